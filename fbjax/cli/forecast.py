@@ -68,9 +68,18 @@ def _information(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any
 
 
 def _toy_fits(toys: Any) -> _Line:
-    good = {name: np.asarray(values)[np.asarray(toys.converged)] for name, values in toys.values.items()}
-    figures = {name: {"median": np.median(x, 0), "scatter": np.std(x, 0)} for name, x in good.items() if len(x)}
-    return _Line("toy fits", toys, figures, "\n" + repr(toys).partition("\n")[2])
+    return _Line("toy fits", toys, toys.summary, "\n" + repr(toys).partition("\n")[2])
+
+
+def _reach_line(name: str, result: Any, figures: dict[str, Any], text: str, unit: str) -> _Line:
+    """The line of a `Reach` in ``unit``, with its Monte Carlo errors if it came from toys."""
+    if result.toy_error is not None:
+        figures = figures | {"toy_error": result.toy_error}
+        text += f"; Monte Carlo error {result.toy_error:.2g} {unit}"
+    if result.band_errors is not None:
+        figures = figures | {"band_errors": result.band_errors}
+        text += f", and at most {np.max(result.band_errors / result.bands):.1%} of a band"
+    return _Line(name, result, figures, text)
 
 
 def _derived(information: Any, names: Sequence[str], speeds: list[float]) -> Iterator[_Line]:
@@ -95,12 +104,13 @@ def _reach(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> 
         name, options = null_name(null), {"null": null, "free": free, **asked.quadrature()}
         options |= {"toys": asked.toys, "key": settings.key("toys", 1 + index)} if asked.toys else {}
         result = fb.expected_significance(*model, **options)
-        yield _Line(f"significance against {name}", result, {"sigma": result.value}, f"{result.value:.3g} sigma")
+        text = f"{result.value:.3g} sigma"
+        yield _reach_line(f"significance against {name}", result, {"sigma": result.value}, text, "sigma")
         result = fb.required_exposure(*model, significance=asked.significance, power=asked.power, **options)
         figures = {"tonne_years": result.value, "events": result.events}
         goal = f"for {asked.significance:g} sigma in {asked.power:.0%} of experiments"
         text = f"{result.value:.4g} tonne years, or {result.events:.4g} WIMP events, {goal}"
-        yield _Line(f"exposure to reject {name}", result, figures, text)
+        yield _reach_line(f"exposure to reject {name}", result, figures, text, "tonne years")
     if asked.limit or (asked.limit is None and (possible["background"] or asked.masses)):
         yield from _limits(settings, model, free)
 
@@ -117,9 +127,8 @@ def _limits(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) ->
         )
         figures = {"mass": mass, "median": result.value, "bands": result.bands}
         band = f"1 sigma: {result.bands[1]:.3g} to {result.bands[3]:.3g}"
-        yield _Line(
-            f"limit at {mass:g} GeV", result, figures, f"{result.value:.3g} cm^2 at {asked.confidence:.0%} ({band})"
-        )
+        text = f"{result.value:.3g} cm^2 at {asked.confidence:.0%} ({band})"
+        yield _reach_line(f"limit at {mass:g} GeV", result, figures, text, "cm^2")
 
 
 def _json(figures: Any) -> str:

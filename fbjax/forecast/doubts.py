@@ -11,6 +11,9 @@ from fbjax import _checks
 from fbjax.forecast.minimize import Solution
 
 FEW_EVENTS = 10.0
+FEW_FOR_A_LIMIT = 80.0  # below this count, the asymptotic limit of a counting experiment can be 3% too low
+FEW_TOYS = 10  # the fewest that may decide a test
+LIMIT_ERROR = 0.01  # the largest Monte Carlo error of a valid limit, as a share of it
 
 
 class Doubts(NamedTuple):
@@ -24,6 +27,8 @@ class Doubts(NamedTuple):
     on_boundary: Array | bool = False
     look_elsewhere: Array | bool = False
     too_few_toys: Array | bool = False
+    imprecise: Array | bool = False
+    coarse_limit: Array | bool = False
 
     @classmethod
     def of(cls, fits: Solution) -> "Doubts":
@@ -42,10 +47,10 @@ class Doubts(NamedTuple):
 
     @property
     def need_toys(self) -> bool:
-        return bool(np.any(self.few_events | self.on_boundary | self.look_elsewhere))
+        return bool(np.any(self.few_events | self.on_boundary | self.look_elsewhere | self.coarse_limit))
 
     def after_toys(self) -> "Doubts":
-        return self._replace(few_events=False, on_boundary=False, look_elsewhere=False)
+        return self._replace(few_events=False, on_boundary=False, look_elsewhere=False, coarse_limit=False)
 
     @property
     def message(self) -> str:
@@ -70,6 +75,11 @@ _REASONS = {
     "on_boundary": "a nuisance parameter is on a bound, so the asymptotic formula may be off: use toys",
     "look_elsewhere": "a free parameter has no effect under one hypothesis, so an asymptotic answer is local: use toys",
     "too_few_toys": "no toy was as extreme, so the significance is only a lower bound: give more toys",
+    "imprecise": (
+        f"the Monte Carlo error is large (over {LIMIT_ERROR:.0%} of a limit, or fewer than {FEW_TOYS} toys decide a "
+        "test): give more toys"
+    ),
+    "coarse_limit": f"fewer than {FEW_FOR_A_LIMIT:g} events carry the limit, so it may be over 3% too low: use toys",
 }
 
 

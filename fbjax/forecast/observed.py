@@ -23,6 +23,7 @@ from fbjax.forecast.minimize import Solution, compare
 from fbjax.forecast.problem import Hypothesis, Null, Parameters, Problem, about, against, confidence_level, hypothesis
 from fbjax.forecast.sampled import Sampler, sides
 from fbjax.forecast.study import padded_length, toy_count
+from fbjax.inference.summary import with_error
 from fbjax.recoil.wimp import Wimp
 
 Data = Sequence[tuple[Experiment, Events]]
@@ -38,6 +39,7 @@ class Significance(eqx.Module, Judged):
         statistic: -2 log of the profile likelihood ratio; its square root is the asymptotic significance.
         best: the best fit, by name.
         toys, failed: how many toys were run, and how many of them were left out because a fit failed.
+        p_error: the Monte Carlo standard error of a p-value from toys; else None.
     """
 
     value: float
@@ -47,18 +49,26 @@ class Significance(eqx.Module, Judged):
     toys: int
     failed: int
     doubts: Doubts
+    p_error: float | None = None
 
     def __repr__(self) -> str:
         origin = f"{self.toys} toys, {self.failed} failed" if self.toys else "asymptotic"
         sign = "<=" if self.doubts.too_few_toys else "="
         origin += f"; asymptotically {np.sqrt(self.statistic):.2f} sigma" if self.toys else ""
-        return f"Significance({self.message}; p {sign} {self.p_value:.3g}, {self.value:.2f} sigma; {origin})"
+        p_value = f"{self.p_value:.3g}"
+        if self.p_error and not self.doubts.too_few_toys:
+            p_value = with_error(self.p_value, self.p_error)
+        return f"Significance({self.message}; p {sign} {p_value}, {self.value:.2f} sigma; {origin})"
 
 
 class Interval(eqx.Module, Judged):
     """A confidence interval from ``low`` to ``high``, and the ``best`` fit. Look at ``valid`` and ``message`` first.
 
-    An end that the data do not close is the parameter's bound. ``toys`` is zero if the interval is asymptotic.
+    An end that the data do not close is the parameter's bound.
+
+    Attributes:
+        toys, rounds: the toys in a round, or zero if the interval is asymptotic, and how many rounds it rests on.
+        toy_error: the Monte Carlo standard error of a limit ``high`` from toys; else None.
     """
 
     best: float
@@ -67,10 +77,15 @@ class Interval(eqx.Module, Judged):
     confidence: float
     doubts: Doubts
     toys: int = 0
+    toy_error: float | None = None
+    rounds: int = 1
 
     def __repr__(self) -> str:
         span = f"{self.low:.4g} to {self.high:.4g} at {self.confidence:.1%}, best {self.best:.4g}"
-        return f"Interval({self.message}; {span}; {f'{self.toys} toys' if self.toys else 'asymptotic'})"
+        origin = f"{self.rounds * self.toys} toys" if self.toys else "asymptotic"
+        if self.toy_error is not None:
+            origin += f", Monte Carlo error {self.toy_error / self.high:.1%}"
+        return f"Interval({self.message}; {span}; {origin})"
 
 
 class Profile:

@@ -38,20 +38,24 @@ class Reach(eqx.Module, Judged):
         value: the significance, the exposure in tonne years, or the cross section in cm^2; infinite if out of reach.
         events: the expected number of WIMP events that goes with it.
         bands: for a limit, its quantiles at -2, -1, 0, 1 and 2 sigma, (5,).
+        toy_error, band_errors: the Monte Carlo standard errors of ``value`` and ``bands``, if from toys; else None.
     """
 
     value: Array
     events: Array
     doubts: Doubts
     bands: Array | None = None
+    toy_error: Array | None = None
+    band_errors: Array | None = None
 
     def __repr__(self) -> str:
         if not _checks.is_concrete(self):
             return "Reach(traced)"
-        numbers = {"value": self.value, "events": self.events} | ({} if self.bands is None else {"bands": self.bands})
-        texts = (
-            f"{k}={np.array2string(np.asarray(v), formatter={'all': '{:.4g}'.format})}" for k, v in numbers.items()
-        )
+        texts = []
+        for name, digits in {"value": 4, "toy_error": 2, "events": 4, "bands": 4, "band_errors": 2}.items():
+            if (numbers := getattr(self, name)) is not None:
+                rounded = f"{{:.{digits}g}}".format
+                texts.append(f"{name}={np.array2string(np.asarray(numbers), formatter={'all': rounded})}")
         return f"Reach({self.message}; {', '.join(texts)})"
 
 

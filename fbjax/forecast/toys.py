@@ -1,4 +1,4 @@
-"""Many simulated experiments, fitted in one compiled call."""
+"""Many simulated experiments, fitted side by side."""
 
 import warnings
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from fbjax.basis.distribution import Halo
 from fbjax.experiment.experiment import Experiment
 from fbjax.forecast.problem import Null, Parameters, Problem, against, hypothesis
 from fbjax.forecast.study import Study, Trial, nominal, toy_count
+from fbjax.inference.summary import with_error
 from fbjax.recoil.wimp import Wimp
 
 
@@ -47,13 +48,40 @@ class Toys(eqx.Module):
         bound = np.count_nonzero(self.on_bound)
         return f"{self.failed} of {len(self.converged)} toy fits failed, and {bound} ended on a bound"
 
+    @property
+    def summary(self) -> dict[str, dict[str, np.ndarray]]:
+        """For each parameter, the ``median`` and ``scatter`` of the converged fits, and the Monte Carlo standard
+        errors of these, ``median_error`` and ``scatter_error``."""
+        good = np.asarray(self.converged)
+        return {name: _summary(np.asarray(values)[good]) for name, values in self.values.items() if good.any()}
+
     def __repr__(self) -> str:
-        lines, good = [self.message], np.asarray(self.converged)
-        for name, values in self.values.items() if good.any() else ():
-            with np.printoptions(precision=4):
-                middle, spread = (np.asarray(f(np.asarray(values)[good], axis=0)) for f in (np.median, np.std))
-                lines.append(f"  {name}: median {np.array2string(middle)}, scatter {np.array2string(spread)}")
+        lines = [self.message]
+        for name, figures in self.summary.items():
+            median = _with_errors(figures["median"], figures["median_error"])
+            scatter = _with_errors(figures["scatter"], figures["scatter_error"])
+            lines.append(f"  {name}: median {median}, scatter {scatter}")
         return "\n".join(lines)
+
+
+def _summary(values: np.ndarray) -> dict[str, np.ndarray]:
+    """Of ``values`` (T, ...). The errors assume no shape of distribution."""
+    root = np.sqrt(len(values))
+    # The share of toys below the true median is binomial: 1/2 +- 1 / (2 root).
+    below, median, above = np.quantile(values, 0.5 + np.array([-0.5, 0.0, 0.5]) / root, axis=0)
+    scatter = values.std(axis=0)
+    pulls = (values - values.mean(axis=0)) / np.where(scatter > 0, scatter, 1.0)
+    return {
+        "median": median,
+        "median_error": (above - below) / 2,
+        "scatter": scatter,
+        "scatter_error": scatter * np.std(pulls**2, axis=0) / (2 * root),
+    }
+
+
+def _with_errors(values: np.ndarray, errors: np.ndarray) -> str:
+    text = ", ".join(map(with_error, np.ravel(values), np.ravel(errors)))
+    return f"[{text}]" if np.ndim(values) else text
 
 
 def fit_toys(
