@@ -21,6 +21,12 @@ def is_concrete(*values: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def require_concrete(value: Any, name: str) -> None:
+    """Refuse a traced value where it decides a shape, or a table that is built on the host."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} must be concrete: inside jit, grad and vmap, give a constant and not a traced value")
+
+
 def _without_unit(value: Any, name: str, unit: str) -> Any:
     if isinstance(value, list | tuple):
         return [_without_unit(item, name, unit) for item in value]

@@ -1,7 +1,8 @@
 """The kinds of object that a result file may hold, each stored as the arguments of its constructor.
 
 The names here, and those of the arguments, are the file format, which every later release must read. So a new argument
-needs a default that keeps the old meaning, and a class whose arguments change gets a ``build`` that takes the old ones.
+needs a default or a ``migrate`` that keeps the old meaning, and a class whose arguments change gets a ``build`` that
+takes the old ones.
 """
 
 import dataclasses
@@ -18,6 +19,7 @@ from fbjax.basis.expansion import SampleExpansion, Truncation
 from fbjax.forecast import doubts, information, observed, problem, reach, toys
 from fbjax.inference import predictive
 from fbjax.io import functions
+from fbjax.recoil.nuclei import with_plain_counts
 
 Getters = Mapping[str, Callable[[Any], Any]]
 _NOT_DATA = ("self", "devices")
@@ -31,6 +33,7 @@ class Kind:
         getters: the arguments that are not attributes of the same name.
         exact: attributes that the constructor rescales, and so could change in the last bit. They are put back.
         checked: attributes that give stored numbers their meaning. They must come out as they were.
+        migrate: turns the arguments in a file of any version into those that mean the same today.
         build: stands in for the constructor.
         costly: whether building it is real work, which is not worth doing just to check a file.
     """
@@ -39,6 +42,7 @@ class Kind:
     getters: Getters = dataclasses.field(default_factory=dict)
     exact: tuple[str, ...] = ()
     checked: tuple[str, ...] = ()
+    migrate: Callable[[Mapping[str, Any]], Mapping[str, Any]] = dict
     build: Callable[..., Any] | None = None
     costly: bool = False
 
@@ -50,13 +54,23 @@ class Kind:
         return own | {name: get(value) for name, get in self.getters.items()}
 
     def create(self, arguments: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
-        value = (self.build or self.cls)(**arguments)
+        value = (self.build or self.cls)(**self.migrate(arguments))
         for name in self.checked:
             if not np.array_equal(getattr(value, name), attributes[name]):
                 raise ValueError(f"the {name} of its {self.cls.__name__} are not those that this release builds")
         if names := [name for name in self.exact if attributes.get(name) is not None]:
             value = eqx.tree_at(lambda v: [getattr(v, name) for name in names], value, [attributes[n] for n in names])
         return value
+
+
+def _target(arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Format 1 had one-body spin currents only, and took every number in a compound for a count of atoms."""
+    if "spin_currents" in arguments:
+        return arguments
+    material: dict[str, Any] = {}
+    for name, amount in arguments["material"].items():
+        material[with_plain_counts(name)] = material.get(with_plain_counts(name), 0.0) + amount
+    return {**arguments, "material": material, "spin_currents": "one_body"}
 
 
 def _information(halo: Any, wimp: Any, experiments: Any, free: Any, **fields: Any) -> forecast.Information:
@@ -92,7 +106,7 @@ KINDS = {
     "ParticleHalo": Kind(halo.ParticleHalo),
     "Mixture": Kind(halo.Mixture, exact=("fractions",)),
     "Wimp": Kind(recoil.Wimp),
-    "Target": Kind(recoil.Target),
+    "Target": Kind(recoil.Target, migrate=_target),
     "Site": Kind(recoil.Site),
     "Table": Kind(experiment.Table),
     "Concentration": Kind(experiment.Concentration),

@@ -1,13 +1,12 @@
 """The nuclear response: the cross section of a nucleus in units of a nucleon's."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax.recoil.constants import HBAR_C, PROTON_MASS
 from fbjax.recoil.kinematics import momentum, reduced_mass
-from fbjax.recoil.spin_data import SPINS, STRUCTURE
+from fbjax.recoil.spin_response import spin_response
 from fbjax.recoil.target import Target
 from fbjax.recoil.wimp import Wimp
 
@@ -33,44 +32,13 @@ def coherent_form_factor(target: Target, energy: ArrayLike) -> Array:
     return jnp.broadcast_to(function(q, jnp.asarray(target.mass_numbers)), q.shape)
 
 
-def spin_form_factor(target: Target, energy: ArrayLike) -> Array:
-    """S(q) / S(0) of spin-dependent scattering, (..., S), unless the target has its own.
-
-    It is exp(-u) times a fitted polynomial, with u = (q b)^2 / 2 and b the oscillator length. The polynomial keeps its
-    last value beyond the fit, and is 1 for a nucleus that has none. A lone proton has no form factor.
-    """
-    q, mass_number = momentum(target, energy), target.mass_numbers
-    if target.spin_form_factor is not None:
-        return jnp.broadcast_to(target.spin_form_factor(q, jnp.asarray(mass_number)), q.shape)
-    b_squared = (mass_number > 1) * 41.467 / (45 * mass_number ** (-1 / 3) - 25 * mass_number ** (-2 / 3))  # fm^2
-    u = (q / HBAR_C) ** 2 * b_squared / 2
-    reach, *coefficients = np.array([STRUCTURE.get(name, (0.0, 1.0) + (0.0,) * 9) for name in target.names]).T
-    held, polynomial = jnp.minimum(u, reach), jnp.zeros_like(u)
-    for coefficient in reversed(coefficients):
-        polynomial = polynomial * held + coefficient / coefficients[0]
-    return polynomial * jnp.exp(-u)
-
-
-def spin_amplitudes(target: Target) -> np.ndarray:
-    """(S, 2) sqrt(4 (J + 1) / 3 J) times <S_p> and <S_n>; zero for a nucleus with even Z and N, which has no spin."""
-    spinless = {one.name: (0.0, 0.0, 0.0) for one in target.isotopes if one.charge % 2 == one.mass_number % 2 == 0}
-    known = spinless | SPINS | dict(target.spins)
-    if missing := [name for name in target.names if name not in known]:
-        raise ValueError(
-            f"the WIMP has a spin-dependent coupling, but there are no spin data for {', '.join(missing)}: "
-            f"give them as Target(..., spins={{{missing[0]!r}: (J, S_p, S_n)}})"
-        )
-    rows = [known[name] for name in target.names]
-    return np.array([np.multiply(spins, np.sqrt(4 * (j + 1) / (3 * j)) if j else 0.0) for j, *spins in rows])
-
-
 def cross_section(wimp: Wimp, target: Target, energy: ArrayLike) -> Array:
     """sigma_N F^2(E) / mu_N^2 of each species, (..., S), in cm^2 / GeV^2. Times mu_p^2, it is
 
-    sigma_si [Z + (A - Z) f_n / f_p]^2 F^2 + sigma_sd (4 (J + 1) / 3 J) (a_p <S_p> + a_n <S_n>)^2 S(q) / S(0).
+    sigma_si [Z + (A - Z) f_n / f_p]^2 F^2 + sigma_sd 4 pi S(q) / 3 (2 J + 1).
     """
     coherence = (target.charges + (target.mass_numbers - target.charges) * wimp.fn_over_fp) ** 2
     total = wimp.sigma_si * coherence * coherent_form_factor(target, energy)
     if wimp.sigma_sd is not None:
-        total += wimp.sigma_sd * (spin_amplitudes(target) @ wimp.spin_couplings) ** 2 * spin_form_factor(target, energy)
+        total += wimp.sigma_sd * spin_response(target, wimp.spin_couplings, energy)
     return total / reduced_mass(wimp.mass, PROTON_MASS) ** 2

@@ -11,6 +11,7 @@ from fbjax.recoil.constants import ATOMIC_MASS, ELECTRON_MASS
 
 _SYMBOLS = {element.symbol: element for element in periodictable.elements if element.number > 0}
 _LARGEST_ELEMENTAL_MOLECULE = 8  # S8; a larger number after a lone symbol can only be a mass number
+_FEWEST_ROUND_A_CHAIN = 8  # other atoms: no molecule with a single carbon has so many, so C14H12 is stilbene
 _HELP = 'give an isotope ("F19"), an element ("Xe") or a formula ("CF4", "C[12]F4"), minding the letter case'
 
 
@@ -54,11 +55,44 @@ def atoms(material: str) -> dict[Isotope, float]:
         molecule = element and int(lone[2]) <= _LARGEST_ELEMENTAL_MOLECULE and int(lone[2]) not in element.isotopes
         if not molecule:
             return {isotope(material): 1.0}
+    if doubtful := _counts_like_isotopes(material):
+        as_isotopes = _rewritten(material, doubtful, "{}[{}]")
+        raise ValueError(
+            f'"{material}" is ambiguous: write "{as_isotopes}" for the isotope {doubtful[0][0]}, '
+            f'or "{with_plain_counts(material)}" for {doubtful[0][2]} atoms of {doubtful[0][1]}'
+        )
     counts: Counter = Counter()
     for atom, count in _formula(material).items():
         for nucleus, share in _shares(atom, material).items():
             counts[nucleus] += count * share
     return dict(counts)
+
+
+def with_plain_counts(material: str) -> str:
+    """The formula, written so that no count of atoms can be taken for a mass number: "Li6F" becomes "(Li)6F"."""
+    return _rewritten(material, _counts_like_isotopes(material), "({}){}")
+
+
+def _counts_like_isotopes(material: str) -> list[re.Match]:
+    """Each symbol and number in a compound that could as well name an isotope, as Li6 does in "Li6F"."""
+    found = []
+    for match in re.finditer(r"([A-Z][a-z]?)(\d+)(?![.\d])", material):
+        element = _SYMBOLS.get(match[1])
+        number = int(match[2])
+        if match[0] == material or element is None or element.symbol == "H" or number not in element.isotopes:
+            continue
+        natural = [each.isotope for each in element if each.abundance]
+        too_light_to_last = number < min([2 * element.number, *natural])  # such as the O12 of Bi4Ge3O12
+        is_chain = element.symbol == "C" and sum(_formula(material).values()) - number >= _FEWEST_ROUND_A_CHAIN
+        if not (too_light_to_last or is_chain):
+            found.append(match)
+    return found
+
+
+def _rewritten(material: str, matches: list[re.Match], form: str) -> str:
+    for match in reversed(matches):
+        material = material[: match.start()] + form.format(*match.groups()) + material[match.end() :]
+    return material
 
 
 def _formula(material: str) -> dict:

@@ -26,8 +26,11 @@ class Target(eqx.Module):
         by: "pressure" if the amounts are partial pressures (or numbers of molecules), "mass" if they are masses.
         form_factor: replaces Helm's in spin-independent scattering: a JAX function ``(q, mass_number) -> F^2`` of
             the momentum transfer (..., S), in GeV, and the mass numbers (S,).
-        spin_form_factor: the same for spin-dependent scattering, equal to 1 at q = 0.
-        spins: ``{isotope: (J, <S_p>, <S_n>)}``, to add to the built-in nuclear spins or replace them.
+        spin_form_factor: the same for spin-dependent scattering, equal to 1 at q = 0. It replaces the shape alone.
+        spins: ``{isotope: (J, <S_p>, <S_n>)}``, to add to the built-in nuclear spins or replace them. These isotopes
+            get one-body currents.
+        spin_currents: "two_body" takes spin-dependent rates from the structure factors of Klos et al., for the nuclei
+            that they cover. "one_body" takes them from <S_p> and <S_n>, as gas and bubble-chamber results do.
 
     Attributes:
         names: the S isotopes, such as ("He3", "He4", "F19", ...); every per-species array follows this order.
@@ -42,6 +45,7 @@ class Target(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     by: str = eqx.field(static=True)
     spins: tuple[tuple[str, tuple[float, ...]], ...] = eqx.field(static=True)
+    spin_currents: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -51,16 +55,19 @@ class Target(eqx.Module):
         form_factor: FormFactor | None = None,
         spin_form_factor: FormFactor | None = None,
         spins: Mapping[str, tuple[float, float, float]] | None = None,
+        spin_currents: str = "two_body",
     ):
         mixture = {material: 1.0} if isinstance(material, str) else material
         if not isinstance(mixture, Mapping) or not all(isinstance(name, str) for name in mixture):
             raise TypeError(f"a target is a name or a mapping from names to amounts, got {material!r:.80}")
         if by not in ("pressure", "mass"):
             raise ValueError(f'by must be "pressure" or "mass", got {by!r}')
+        if spin_currents not in ("two_body", "one_body"):
+            raise ValueError(f'spin_currents must be "two_body" or "one_body", got {spin_currents!r}')
         unit = "Torr" if by == "pressure" else "t"
         amounts = [_checks.non_negative(value, f"the amount of {name}", unit, ()) for name, value in mixture.items()]
         self.amounts = _checks.finite(amounts, "amounts")
-        if _checks.is_concrete(self.amounts) and not np.any(self.amounts):
+        if _checks.is_concrete(self.amounts) and not np.asarray(self.amounts).any():
             raise ValueError(f"a target needs a positive amount of something, got {material!r:.80}")
         self.components = tuple(name.strip() for name in mixture)
         present = {nucleus for name in self.components for nucleus in nuclei.atoms(name)}
@@ -69,6 +76,7 @@ class Target(eqx.Module):
         self.form_factor = _as_pytree(form_factor, "form_factor")
         self.spin_form_factor = _as_pytree(spin_form_factor, "spin_form_factor")
         self.spins = tuple(_spin_entry(name, values, self.names) for name, values in dict(spins or {}).items())
+        self.spin_currents = spin_currents
 
     @property
     def material(self) -> dict[str, Array]:
@@ -132,6 +140,7 @@ def _spin_entry(name: str, values: Any, names: tuple[str, ...]) -> tuple[str, tu
     name = nuclei.isotope(name).name
     if name not in names:
         raise ValueError(f"spins names {name}, which is not in the target ({', '.join(names)})")
+    _checks.require_concrete(values, "spins")
     spin, proton, neutron = np.asarray(_checks.finite(values, f"spins[{name!r}]", "", (3,))).tolist()
     if spin < 0 or (2 * spin) % 1:
         raise ValueError(f"the spin J of {name} must be 0 or a positive multiple of 1/2, got {spin}")

@@ -9,7 +9,6 @@ import fbjax as fb
 from fbjax.basis.quadrature import sphere
 from fbjax.recoil import form_factors, kinematics
 from fbjax.recoil.rates import rate_factor
-from fbjax.recoil.spin_data import SPINS, STRUCTURE
 
 HALO, V_LAB = fb.StandardHalo(238.0, 544.0), (11.1, 250.2, 7.3)
 WIND = (-0.0443020977591, -0.99859323057, -0.02913561384157)
@@ -100,44 +99,6 @@ def test_couplings_and_own_form_factors():
     assert rate_factor(fb.Wimp(50.0, 1e-45, fn_over_fp=-54 / 77), fb.Target("Xe131"), 10.0) < 1e-25 * plain
     half = fb.Target("Xe131", form_factor=lambda q, a: 0.5, spin_form_factor=lambda q, a: 0.0)
     np.testing.assert_allclose(jax.jit(rate_factor)(fb.Wimp(50.0, 1e-45, sigma_sd=1e-40), half, 30.0), plain / 2)
-
-
-def test_spin_dependent_normalisation():
-    def ratio(name, couplings):
-        spin = rate_factor(fb.Wimp(50.0, sigma_sd=1e-45, spin_couplings=couplings), fb.Target(name), 1e-9)
-        return float((spin / rate_factor(fb.Wimp(50.0, 1e-45), fb.Target(name), 1e-9))[0])
-
-    assert ratio("H1", (1, 0)) == pytest.approx(1.0)
-    assert ratio("H1", (0, 1)) == ratio("He4", (1, 1)) == 0
-    assert 19**2 * ratio("F19", (1, 0)) == pytest.approx(4 * 0.478**2)
-    assert 131**2 * ratio("Xe131", (0, 1)) == pytest.approx(20 / 9 * 0.272**2)
-
-
-@pytest.mark.parametrize(
-    ("name", "published"),
-    [("F19", 0.108058), ("Na23", 0.0325305), ("Al27", 0.0888149), ("Si29", 0.0140647), ("Ge73", 0.215608),
-     ("I127", 0.092848), ("Xe129", 0.0547144), ("Xe131", 0.0417857)],
-)  # fmt: skip
-def test_spins_agree_with_the_published_isoscalar_structure_factor(name, published):
-    """S_00(0) comes from another table than the spins do."""
-    j, proton, neutron = SPINS[name]
-    assert (2 * j + 1) * (j + 1) / (4 * np.pi * j) * (proton + neutron) ** 2 == pytest.approx(published, rel=0.01)
-    reach, *coefficients = STRUCTURE[name]
-    assert np.polynomial.polynomial.polyval(np.linspace(0, reach, 500), coefficients).min() > 0
-
-
-def test_spin_form_factor_of_xenon():
-    """At u = 1, with the published oscillator length of 2.2853 fm, the fit is the sum of its coefficients over e."""
-    target = fb.Target("Xe129")
-    energy = (0.1973269804 / 2.2853) ** 2 / target.masses * 1e6
-    np.testing.assert_allclose(form_factors.spin_form_factor(target, energy), 0.0258, rtol=3e-3)
-
-
-def test_missing_spin_data_is_named_and_can_be_given():
-    wimp = fb.Wimp(50.0, sigma_sd=1e-40)
-    with pytest.raises(ValueError, match="no spin data for Br79, Br81"):
-        fb.energy_rate(HALO, wimp, fb.Target("CF3Br"), 10.0, V_LAB)
-    assert rate_factor(wimp, fb.Target("Br79", spins={"Br79": (1.5, 0.13, 0.0)}), 10.0) > 0
 
 
 def test_quantities_are_converted():

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -43,6 +45,25 @@ def test_compounds_and_mixtures():
 def test_unknown_nuclei_are_named(name):
     with pytest.raises(ValueError, match=name or "unknown"):
         fb.Target(name)
+
+
+@pytest.mark.parametrize("name", ["Li6F", "C12F4", "C13H4", "H2O18", "Cs2Li6YCl6", "Na23I127", "Ca40WO4", "B10F3"])
+def test_a_count_that_could_be_a_mass_number_asks_and_both_answers_work(name):
+    with pytest.raises(ValueError, match="is ambiguous") as caught:
+        fb.Target(name)
+    _, as_isotope, as_count = re.findall(r'"(.*?)"', str(caught.value))
+    assert as_isotope.replace("[", "").replace("]", "") == as_count.replace("(", "").replace(")", "") == name
+    assert not np.array_equal(fb.Target(as_isotope).mass_fractions, fb.Target(as_count).mass_fractions)
+
+
+def test_the_two_readings_of_lithium_6_fluoride():
+    assert share(fb.Target("Li[6]F"), "Li") == pytest.approx(6.0151 / (6.0151 + 18.9984), rel=1e-4)
+    assert share(fb.Target("(Li)6F"), "Li") == pytest.approx(6 * 6.94 / (6 * 6.94 + 18.9984), rel=2e-3)
+
+
+@pytest.mark.parametrize("name", ["H2O", "CH4", "C3F8", "C4H10", "C12H26", "C14H12", "Bi4Ge3O12", "Li2MoO4", "D2O"])
+def test_ordinary_compounds_are_not_ambiguous(name):
+    assert len(set(fb.Target(name).elements)) > 1
 
 
 def test_bad_mixtures():

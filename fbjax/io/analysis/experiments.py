@@ -95,6 +95,7 @@ class ExperimentSection(Section):
     target: Material
     target_by: Literal["pressure", "mass"] = "pressure"
     spins: dict[str, Vector] | None = None
+    spin_currents: Literal["two_body", "one_body"] = "two_body"
     form_factor: Tables | None = None
     spin_form_factor: Tables | None = None
     exposure: float
@@ -117,7 +118,7 @@ class ExperimentSection(Section):
         for name in ("form_factor", "spin_form_factor"):
             with at(name):
                 factors[name] = getattr(self, name) and _form_factor(getattr(self, name), plain, top)
-        return Target(self.target, by=self.target_by, spins=self.spins, **factors)
+        return Target(self.target, by=self.target_by, spins=self.spins, spin_currents=self.spin_currents, **factors)
 
     def build(self, name: str) -> Experiment:
         parts: dict[str, Any] = {"backgrounds": []}
