@@ -21,6 +21,7 @@ def mode_counts(x_max: float | None, n_max: int | None, l_max: int | None) -> tu
     """How many zeros of each j_l are kept."""
     if x_max is None and (n_max is None or l_max is None):
         raise ValueError("a basis needs x_max, or both n_max and l_max")
+    _checks.require_concrete((x_max, n_max, l_max), "x_max, n_max and l_max")
     n_top = np.inf if n_max is None else _checks.integer(n_max, "n_max", 1)
     l_top = np.inf if l_max is None else _checks.integer(l_max, "l_max")
     x_top = np.inf if x_max is None else float(_checks.finite(x_max, "x_max", shape=()))

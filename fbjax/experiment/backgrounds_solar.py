@@ -205,8 +205,7 @@ def _integral_above(values: np.ndarray, energy: np.ndarray) -> np.ndarray:
 
 
 def _columns(spectrum: Any) -> Array:
-    if not _checks.is_concrete(spectrum):
-        raise TypeError("a neutrino spectrum must be concrete; its flux and scale may be traced")
+    _checks.require_concrete(spectrum, "a neutrino spectrum")
     if isinstance(spectrum, tuple | list) and len(spectrum) == 2:
         energy, shape = _checks.finite(spectrum[0], "neutrino energies", "MeV"), np.asarray(spectrum[1])
         if energy.shape != shape.shape:

@@ -83,22 +83,33 @@ class Concentration(eqx.Module):
     @classmethod
     def from_mean_axis_angle(cls, energy: ArrayLike, degrees: ArrayLike, hold_ends: bool = False) -> "Concentration":
         """From a table of the mean angle between the true and measured axes. 57 degrees or more is kappa = 0."""
-        from scipy.optimize import brentq
-
         angles = _checks.positive(degrees, "the mean angle between axes", "deg")
         _checks.require(angles, "the mean angle between axes", lambda x: (x >= 0.1) & (x <= 58), "0.1 to 58 degrees")
-        kappa = [
-            0.0 if angle >= _ISOTROPIC_ANGLE else brentq(lambda k, a=angle: _mean_axis_angle(k) - a, 1e-3, 1e6)
-            for angle in np.ravel(angles)
-        ]
-        return cls(Table(energy, np.array(kappa), hold_ends))
+        with jax.ensure_compile_time_eval():
+            kappa = _kappa_of_mean_axis_angle(angles)
+        return cls(Table(energy, kappa, hold_ends))
 
 
-def _mean_axis_angle(kappa: float) -> float:
+def _mean_axis_angle(log_kappa: Array) -> Array:
+    """In degrees, (...)."""
+    kappa = jnp.exp(log_kappa)[..., None]
     nodes, weights = np.polynomial.legendre.leggauss(48)
-    angle = (nodes + 1) / 2 * min(np.pi / 2, 8 / np.sqrt(kappa))
-    weights = weights * np.sin(angle) * (np.exp(kappa * (np.cos(angle) - 1)) + np.exp(-kappa * (np.cos(angle) + 1)))
-    return float(np.degrees(np.average(angle, weights=weights)))
+    angle = (nodes + 1) / 2 * jnp.minimum(np.pi / 2, 8 / jnp.sqrt(kappa))
+    density = jnp.exp(kappa * (jnp.cos(angle) - 1)) + jnp.exp(-kappa * (jnp.cos(angle) + 1))
+    return jnp.degrees(jnp.average(angle, axis=-1, weights=weights * jnp.sin(angle) * density))
+
+
+@jax.jit
+def _kappa_of_mean_axis_angle(degrees: Array) -> Array:
+    """By bisection in log kappa, and then a step of Newton's method, which carries the derivative."""
+    wanted = jnp.minimum(degrees, _ISOTROPIC_ANGLE)
+
+    def halve(turn: Array, log_kappa: Array) -> Array:
+        return log_kappa + jnp.where(_mean_axis_angle(log_kappa) > wanted, 8.0, -8.0) * 0.5**turn
+
+    log_kappa = jax.lax.stop_gradient(jax.lax.fori_loop(0, 40, halve, jnp.zeros_like(wanted)))
+    angle, slope = jax.jvp(_mean_axis_angle, (log_kappa,), (jnp.ones_like(log_kappa),))
+    return jnp.where(degrees < _ISOTROPIC_ANGLE, jnp.exp(log_kappa + (wanted - angle) / slope), 0.0)
 
 
 class PerEvent(eqx.Module):

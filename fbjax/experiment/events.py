@@ -103,14 +103,26 @@ class Events(eqx.Module):
         frames = {events.frame for events in lists}
         if len(frames) != 1:
             raise ValueError(f"lists of events must share one frame, got {sorted(frames)}")
+        names = sorted({name for events in lists for name in events.species_names})
+        numbers: Any = np if _checks.is_concrete(lists) else jnp
+
+        def column(events: Events, name: str) -> Any:
+            if name != "species":
+                return events.seconds if name == "time" else getattr(events, name)
+            if events.species_index is None:
+                return None
+            renumbered = numbers.asarray([names.index(one) for one in events.species_names], dtype=int)
+            return renumbered[numbers.asarray(events.species_index)]
+
         columns: dict[str, Any] = {}
-        for name in ("energy", "direction", "seconds", "species", "energy_resolution", "angular_resolution"):
-            parts = [getattr(events, name) for events in lists]
-            label = "time" if name == "seconds" else name
+        for name in ("energy", "direction", "time", "species", "energy_resolution", "angular_resolution"):
+            parts = [column(events, name) for events in lists]
             if len({part is None for part in parts}) > 1:
-                raise ValueError(f"only some of the lists of events have {label}")
-            columns[label] = None if parts[0] is None else np.concatenate(parts)
-        return cls(**columns, frame=frames.pop())
+                raise ValueError(f"only some of the lists of events have {name}")
+            columns[name] = None if parts[0] is None else numbers.concatenate(parts)
+        if columns["species"] is not None and numbers is np:
+            columns["species"] = np.array(names, dtype=str)[columns["species"]]  # keeps only the names that occur
+        return cls(**columns, frame=frames.pop(), species_names=names)
 
 
 def _own(value: ArrayLike | None, name: str, unit: str, shape: tuple[int, ...]) -> Array | None:
@@ -131,4 +143,5 @@ def _encode(species: Any, names: tuple[str, ...], shape: tuple[int, ...]) -> tup
             f'species must be names such as "He" or "F19", or integers with species_names, got {index.dtype}'
         )
     _checks.require(index, "species", lambda x: (x >= 0) & (x < len(names)), f"an index into {names}")
-    return names, jax.device_put(index.astype(int))
+    with jax.ensure_compile_time_eval():
+        return names, jax.device_put(index.astype(int))

@@ -58,8 +58,7 @@ class Run(eqx.Module):
     def __init__(self, intervals: Any, site: Site | None = None, sun_velocity: ArrayLike | tuple = SUN_VELOCITY):
         if site is not None and not isinstance(site, Site):
             raise TypeError(f"site must be a Site(latitude, longitude), got {site!r:.80}")
-        if not _checks.is_concrete(intervals, site):
-            raise TypeError("a run's intervals and site must be concrete: build the Run outside jit, grad and vmap")
+        _checks.require_concrete((intervals, site), "a run's intervals and site")
         seconds = _sorted_intervals(intervals)
         self.intervals, self.site = _checks.finite(seconds, "intervals"), site
         self.sun_velocity = _checks.finite(sun_velocity, "sun_velocity", "km/s", (3,))

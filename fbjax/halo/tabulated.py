@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -42,7 +43,7 @@ class GridHalo(FormulaHalo):
         self.values, bound = _normalized(table, self.origin, self.step, self.v_esc)
         what = "the share of the grid's mass that is slower than v_esc"
         _checks.require(bound, what, lambda x: x >= LEAST_ACCEPTANCE, f"at least {LEAST_ACCEPTANCE}")
-        if _checks.is_concrete(table, self.v_esc):
+        if _checks.is_concrete(nodes, table, self.v_esc):
             _warn_if_cropped(nodes, np.asarray(table), float(self.v_esc))
 
     @property
@@ -101,14 +102,18 @@ def _normalized(values: Array, origin: Array, step: Array, v_esc: Array) -> tupl
     return values / norm, norm / (jnp.maximum(values.sum(), 1.0) * step.prod())
 
 
-def _even_axes(axes: Sequence[ArrayLike]) -> list[np.ndarray]:
+def _even_axes(axes: Sequence[ArrayLike]) -> list[Any]:
+    """The axes, checked: as NumPy arrays unless they are traced."""
     if len(axes) != 3:
         raise ValueError(f"axes must be three arrays of velocities, for x, y and z, got {len(axes)}")
-    nodes = [np.asarray(_checks.finite(axis, f"axes[{i}]", "km/s")) for i, axis in enumerate(axes)]
+    nodes: list[Any] = [_checks.finite(axis, f"axes[{i}]", "km/s") for i, axis in enumerate(axes)]
     for i, axis in enumerate(nodes):
         if axis.ndim != 1 or len(axis) < 2:
             raise ValueError(f"axes[{i}] must be a list of at least 2 velocities, got shape {axis.shape}")
-        steps = np.diff(axis)
+        if not _checks.is_concrete(axis):
+            continue
+        nodes[i] = np.asarray(axis)
+        steps = np.diff(nodes[i])
         if steps.min() <= 0 or np.ptp(steps) > 1e-3 * steps.max():
             raise ValueError(f"axes[{i}] must rise in even steps, got steps from {steps.min():g} to {steps.max():g}")
     return nodes

@@ -18,7 +18,7 @@ class Free(eqx.Module):
     """A parameter to be fitted or sampled, in the package's units.
 
     Its prior is flat from ``low`` to ``high``, or flat in the logarithm if ``log``. ``mean`` and ``sigma`` add a
-    Gaussian constraint, which counts as an outside measurement: fits use it too.
+    Gaussian constraint, which counts as an outside measurement: fits use it too. A traced bound must be finite.
     """
 
     low: Array
@@ -38,17 +38,19 @@ class Free(eqx.Module):
     ):
         if hasattr(low, "unit") or hasattr(high, "unit"):
             raise TypeError(f"the bounds of Free are plain numbers in the package's units, got {low} and {high}")
-        if not float(low) < float(high):
-            raise ValueError(f"a free parameter needs low < high, got {low} and {high}")
-        if log and not 0 < low < high < np.inf:
-            raise ValueError(f"a logarithmic prior needs positive, finite bounds, got {low} and {high}")
+        if _checks.is_concrete(low, high):
+            if not float(low) < float(high):
+                raise ValueError(f"a free parameter needs low < high, got {low} and {high}")
+            if log and not 0 < float(low) < float(high) < np.inf:
+                raise ValueError(f"a logarithmic prior needs positive, finite bounds, got {low} and {high}")
         if (mean is None) != (sigma is None):
             raise ValueError("a Gaussian constraint needs both mean and sigma")
-        with jax.ensure_compile_time_eval():
-            self.low, self.high = jax.device_put((np.float64(low), np.float64(high)))
+        self.low = _bound(low)
+        self.high = _bound(high)
         self.mean = None if mean is None else _checks.finite(mean, "mean")
         self.sigma = None if sigma is None else _checks.positive(sigma, "sigma")
-        self.log, self.bounded = bool(log), (bool(np.isfinite(low)), bool(np.isfinite(high)))
+        self.log = bool(log)
+        self.bounded = (_is_finite(self.low), _is_finite(self.high))
 
     @property
     def proper(self) -> bool:
@@ -104,6 +106,15 @@ class Free(eqx.Module):
     def pull(self, value: Array) -> Array:
         """(value - mean) / sigma as a vector, which is empty without a constraint."""
         return jnp.zeros(0) if self.mean is None or self.sigma is None else jnp.ravel((value - self.mean) / self.sigma)
+
+
+def _bound(value: Any) -> Array:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.float64(value)) if _checks.is_concrete(value) else jnp.asarray(value, dtype=float)
+
+
+def _is_finite(bound: Array) -> bool:
+    return not _checks.is_concrete(bound) or bool(np.isfinite(np.asarray(bound)))
 
 
 class Model(eqx.Module):

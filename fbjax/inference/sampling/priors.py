@@ -156,6 +156,7 @@ class LogNormalPrior(Prior):
     ):
         defaults = Free(0.1, mean=0.0, sigma=1.0), Free(0.5, 3.0)
         self._set(reference, (fluctuation, smoothness), defaults, amplitude_spread)
+        _checks.require_concrete(x_max, "the field's x_max")
         if x_max is not None and not 4.5 <= x_max <= 64:
             raise ValueError(f"the field's x_max must be from 4.5 to 64, got {x_max}")
         self.x_max = None if x_max is None else float(x_max)
