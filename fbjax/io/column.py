@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import numpy as np
@@ -27,9 +27,22 @@ def require_size(rows: int, columns: int, source: str) -> None:
             raise ValueError(f"{source} has {count:,} {what} or more, and the limit is {limit:,}")
 
 
+def quoted(line: str, position: int) -> str:
+    """The part of ``line`` around ``position``, in quotes."""
+    start = max(0, position - 60)
+    return f"'{line[start : position + 40].strip()}'"
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
-    """Values under a header. ``load`` gives them, so that a binary file's unused columns are never read."""
+    """Values under a header. ``load`` gives them, so that a binary file's unused columns are never read.
+
+    Attributes:
+        number: its place in the source, counted from 1.
+        remarks: the lines of title, comment and metadata that may speak of it.
+        vector: the label of the (N, 3) array of which it is a component.
+        spare: whether it lies beside the table, or has the wrong shape, and so can only be reported as ignored.
+    """
 
     source: str
     label: str
@@ -38,6 +51,10 @@ class Column:
     name: str = ""
     lines: np.ndarray | None = None
     decimal: str = "."
+    number: int = 0
+    remarks: tuple[str, ...] = ()
+    vector: str = ""
+    spare: bool = False
 
     @classmethod
     def headed(cls, source: str, label: str, load: Any, unit: str = "", **details: Any) -> "Column":
@@ -54,12 +71,23 @@ class Column:
     def _title(self) -> str:
         return f"column '{self.label:.60}'" if self.label else "a column with no name"
 
+    def remark(self, pattern: re.Pattern[str]) -> str | None:
+        """The first remark, or else the label, in which ``pattern`` is found, quoted for a message."""
+        for line in (*self.remarks, self.label):
+            if found := pattern.search(line):
+                return quoted(line, found.start())
+        return None
+
+    def place(self, row: int) -> str:
+        """The file, the line or row, and the column, for a message."""
+        line = f"row {row} (from 0)" if self.lines is None else f"line {self.lines[row]}"
+        return f"{self.source}, {line}, {self._title}"
+
     def fail(self, row: int, problem: str) -> NoReturn:
         """Raise an error that names the line or row, the value and the ``problem``."""
-        place = f"row {row} (from 0)" if self.lines is None else f"line {self.lines[row]}"
         value = self.load().iloc[row]
-        shown = "the value is missing" if pd.isna(value) else f"{str(value)!r:.60} {problem}"
-        raise ValueError(f"{self.source}, {place}, {self._title}: {shown}")
+        shown = "the value is missing" if pd.isna(value) is True else f"{str(value)!r:.60} {problem}"
+        raise ValueError(f"{self.place(row)}: {shown}")
 
     def require(self, good: Any, problem: str) -> None:
         """Fail at the first row where ``good`` is false."""
@@ -115,56 +143,3 @@ class Column:
         factor = self.factor(units, given, option) or 1.0
         # Dividing by 1000 is exact where multiplying by 0.001 is not, and an energy may sit on a threshold.
         return self.numbers() / round(1 / factor) if factor in (1e-2, 1e-3, 1e-5, 1e-6) else self.numbers() * factor
-
-
-def _renamed(column: Column, label: str) -> Column:
-    name, unit = split_header(label)
-    return dataclasses.replace(column, label=column.label or label, name=name, unit=unit or column.unit)
-
-
-def _apply(columns: list[Column], names: Sequence[str | None] | Mapping[str, str | None]) -> list[list[Column]]:
-    """The columns that the user's ``names`` give a meaning, and those that they do not mention."""
-    source = columns[0].source
-    if not isinstance(names, Mapping):
-        if len(names) != len(columns):
-            raise ValueError(f"{source} has {len(columns)} columns, but columns= names {len(names)}: '' skips one")
-        return [[_renamed(column, name) for column, name in zip(columns, names, strict=True) if name], []]
-    chosen = {}
-    for old, new in names.items():
-        found = [c for c in columns if c.label == old] or [c for c in columns if c.name == split_header(old)[0]]
-        if len(found) != 1:
-            hint = nearest(old, [column.label for column in columns])
-            raise ValueError(f"{source} has {len(found) or 'no'} columns called '{old}', a key of columns=: {hint}")
-        chosen[found[0]] = new
-    return [[_renamed(old, new) for old, new in chosen.items() if new], [c for c in columns if c not in chosen]]
-
-
-def assign(columns: list[Column], roles: Mapping[str, str], names: Any = None) -> dict[str, Column]:
-    """The column that plays each role. ``roles`` maps a role to its other names, apart by spaces.
-
-    A column that the user ``names`` goes before one with the role's own name, and that before any other.
-    """
-    named, others = ([], columns) if names is None else _apply(columns, names)
-    meaning = {name: role for role, more in roles.items() for name in (role.replace("_", ""), *more.split())}
-    for column in named:
-        if column.name not in meaning:
-            raise ValueError(f"columns= has the unknown name '{column.name}': {nearest(column.name, roles)}")
-    found = {}
-    for role in roles:
-        exact = [column for column in others if column.name == role.replace("_", "")]
-        chosen, alike = ([column for column in group if meaning.get(column.name) == role] for group in (named, others))
-        if len(rivals := chosen or exact or alike) > 1:
-            labels = " and ".join(f"'{column.label}'" for column in rivals[:2])
-            raise ValueError(f"{rivals[0].source}: both {labels} could be the {role}: choose with columns=")
-        if rivals:
-            found[role] = rivals[0]
-    return found
-
-
-def missing(columns: list[Column], what: str, example: Sequence[str]) -> ValueError:
-    """The error for a source in which no column is ``what``."""
-    labels = ", ".join(f"'{column.label:.40}'" for column in columns[:20] if column.label)
-    if not labels:
-        return ValueError(f"{columns[0].source} has no header: name its columns, as in columns={list(example)}")
-    hint = f"say which it is, as in columns={{'its name': '{what}'}}"
-    return ValueError(f"{columns[0].source} has no {what} column among {labels}: {hint}")

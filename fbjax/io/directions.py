@@ -1,19 +1,24 @@
 """Unit vectors from columns of components or angles."""
 
+import re
 from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
 
 from fbjax.io.column import Column
+from fbjax.io.notices import warn
 from fbjax.io.options import Options
-from fbjax.io.units import ANGLE, ENERGY, unit_key
+from fbjax.io.remarks import ANGLES, with_unit
+from fbjax.io.roles import skipping
+from fbjax.io.units import ANGLE, unit_key
 from fbjax.recoil.earth import equatorial_to_galactic
 
 ROLES = {
     **{f"q{axis}": f"dir{axis} direction{axis} n{axis} u{axis} qhat{axis}" for axis in "xyz"},
     **{f"q_{axis}": f"dir{axis}" for axis in ("north", "west", "zenith")},
     **{f"e{axis}": f"energy{axis}" for axis in "xyz"},
+    **{f"d{axis}": "" for axis in "xyz"},
     "l": "glon gall galacticlongitude",
     "b": "glat galb galacticlatitude",
     "ra": "rightascension",
@@ -26,6 +31,7 @@ ROLES = {
     "phi": "φ",
     "theta": "θ",
     "cos_theta": "costh cosθ",
+    "sense": "",
 }
 # The ways to write a direction, each with the axes that its names imply.
 _FORMS = {
@@ -40,6 +46,14 @@ _FORMS = {
     ("phi", "theta"): None,
     ("phi", "cos_theta"): None,
 }
+# A track's displacement, of any length. As these names have other uses, any other form goes first.
+_DISPLACEMENT = ("dx", "dy", "dz")
+_SIGNS = {"+": 1.0, "-": -1.0, "recoil": 1.0, "arrival": -1.0}
+_OTHER_AXES = re.compile(
+    r"(?i)\b(?:detector|lab|laboratory|local|horizontal|equatorial)[-_ ](?:frame|axes|coord)"
+    r"|(?:frame|axes|coord\w*|directions?)\W+(?:(?:is|are|in|the)\W+)*(?:detector|lab|laboratory|equatorial|icrs)\b"
+)
+_ARRIVAL = re.compile(r"(?i)(?:arrival|incoming) directions?|directions? of arrival|sense\W+arrival")
 _FRAMES = ("galactic", "equatorial", "detector")
 _LENGTH_TOLERANCE = 0.02  # components rounded to two decimals pass
 
@@ -67,20 +81,29 @@ def find_form(found: Mapping[str, Column]) -> tuple[str, ...]:
         if present := [role for role in form if role in found and role not in ("l", "b")]:
             absent = " and ".join(role for role in form if role not in found)
             raise ValueError(f"{found[present[0]]} needs {absent} beside it: name or skip it with columns=")
-    return ()
+    return _DISPLACEMENT if all(role in found for role in _DISPLACEMENT) else ()
 
 
-def _frame(form: tuple[str, ...], first: Column, given: str | None) -> str:
-    stated = _FORMS[form] or (unit_key(first.unit) if unit_key(first.unit) in _FRAMES else None)
+def _frame(form: tuple[str, ...], columns: list[Column], given: str | None) -> str:
+    first = columns[0]
+    stated = _FORMS.get(form) or (unit_key(first.unit) if unit_key(first.unit) in _FRAMES else None)
     if stated and given and stated != given:
         raise ValueError(f"{first} is in {stated} axes, but frame='{given}'")
-    if len(form) == 2 and not (stated or given):
-        raise ValueError(f"{first} does not say in which axes it is: set frame= to one of {', '.join(_FRAMES)}")
-    return stated or given or "galactic"
+    if frame := stated or given:
+        return frame
+    advice = f"set frame= to one of {', '.join(_FRAMES)}"
+    if form == _DISPLACEMENT:
+        advice += f"; or, if it is no direction, {skipping(columns)}"
+    if len(form) == 2 or form == _DISPLACEMENT:
+        raise ValueError(f"{first} does not say in which axes it is: {advice}")
+    if remark := first.remark(_OTHER_AXES):
+        warn(f"{first} is read in Galactic axes, but the file says {remark}: {advice}")
+    return "galactic"
 
 
 def _degrees(columns: list[Column], given: str | None) -> list[np.ndarray]:
     """Angles without a unit are in degrees only if their size shows it."""
+    columns = [with_unit([column], ANGLES, given)[0] for column in columns]
     factors = [column.factor(ANGLE, given, "angle_unit") for column in columns]
     angles = [column.numbers() for column in columns]
     sizes = [np.abs(angle).max(initial=0) for angle in angles]
@@ -113,12 +136,22 @@ def _from_angles(form: tuple[str, ...], around: Column, up: Column, unit: str | 
     return np.stack([radius * np.cos(turn), radius * np.sin(turn), height], axis=-1)
 
 
-def energy_vectors(found: Mapping[str, Column], unit: str | None) -> np.ndarray:
-    """(N, 3) Ex, Ey and Ez in keV. With no unit of their own, they are in that of the energy."""
-    columns = [found[role] for role in ("ex", "ey", "ez")]
-    units = [column.unit for column in (*columns, found.get("energy")) if column and unit_key(column.unit) in ENERGY]
-    shared = unit or next(iter(units), None)
-    return np.stack([c.scaled(ENERGY, unit if c.unit else shared, "energy_unit") for c in columns], axis=-1)
+def _displacements(columns: list[Column]) -> np.ndarray:
+    units = {unit_key(column.unit) for column in columns} - {"", *_FRAMES}
+    if len(units) > 1:
+        raise ValueError(f"{columns[0]} and the other components differ in unit ({', '.join(sorted(units))}): use one")
+    return np.stack([column.numbers() for column in columns], axis=-1)
+
+
+def _signs(column: Column) -> np.ndarray:
+    """+1 where an event's direction is kept, and -1 where it is reversed."""
+    if column.is_numeric():
+        signs = column.numbers()
+    else:
+        signs = column.text().str.lower().map(_SIGNS).to_numpy(dtype=float, na_value=np.nan)
+    advice = f"write +1 to keep a direction and -1 to reverse it, or set {skipping([column])}"
+    column.require(np.abs(signs) == 1, f"is not a sense: {advice}")
+    return signs
 
 
 def unit_vectors(vectors: np.ndarray, first: Column, length: np.ndarray | float, normalize: bool) -> np.ndarray:
@@ -132,20 +165,30 @@ def unit_vectors(vectors: np.ndarray, first: Column, length: np.ndarray | float,
 
 
 def read_directions(
-    found: Mapping[str, Column], energy: np.ndarray, given: DirectionFormat, energy_unit: str | None
+    found: Mapping[str, Column], energy: np.ndarray, energy_vectors: np.ndarray | None, given: DirectionFormat
 ) -> tuple[np.ndarray | None, str]:
-    """(N, 3) directions of the recoils, if the source has any, and their frame, "galactic" or "detector"."""
+    """(N, 3) directions of the recoils, if the source has any, and their frame, "galactic" or "detector".
+
+    ``energy_vectors`` are Ex, Ey and Ez in keV, if those give the direction.
+    """
     if not (form := find_form(found)):
         return None, "galactic"
     columns = [found[role] for role in form]
-    frame = _frame(form, columns[0], given.frame)
+    frame = _frame(form, columns, given.frame)
     if len(form) == 2:
         vectors = _from_angles(form, columns[0], columns[1], given.angle_unit)
+    elif form == _DISPLACEMENT:
+        vectors = unit_vectors(_displacements(columns), columns[0], 1.0, normalize=True)
     elif form[0] == "ex":
-        vectors = unit_vectors(energy_vectors(found, energy_unit), columns[0], energy, given.normalize)
+        assert energy_vectors is not None
+        vectors = unit_vectors(energy_vectors, columns[0], energy, given.normalize)
     else:
         plain = dict.fromkeys(("", frame), 1.0)
         components = [column.numbers() if given.normalize else column.scaled(plain) for column in columns]
         vectors = unit_vectors(np.stack(components, axis=-1), columns[0], 1.0, given.normalize)
+    if "sense" in found:
+        vectors = vectors * _signs(found["sense"])[:, None]
+    if given.sense is None and (remark := columns[0].remark(_ARRIVAL)):
+        warn(f"{columns[0]} is read as the recoil's direction, but the file says {remark}: set sense= to settle it")
     vectors = -vectors if given.sense == "arrival" else vectors
     return (vectors @ equatorial_to_galactic.T, "galactic") if frame == "equatorial" else (vectors, frame)

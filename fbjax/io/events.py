@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-import warnings
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,15 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbjax._checks import FbjaxWarning
 from fbjax.experiment.events import Events
-from fbjax.io import directions
+from fbjax.io import directions, ignored
 from fbjax.io.atomic import PathLike, replacing
-from fbjax.io.column import Column, assign, missing
-from fbjax.io.options import FileFormat
-from fbjax.io.sources import open_columns, require_same_length
+from fbjax.io.column import Column
+from fbjax.io.energies import read_energies
+from fbjax.io.notices import warn
+from fbjax.io.options import FileFormat, optional_module
+from fbjax.io.remarks import ANGULAR_RESOLUTIONS, ENERGY_RESOLUTIONS, Quantity, with_unit
+from fbjax.io.roles import assign, missing, unused
+from fbjax.io.rows import one_table
+from fbjax.io.sources import open_columns
 from fbjax.io.times import TimeFormat, read_times
-from fbjax.io.units import ANGLE, ENERGY, ENERGY_NAMES, PURE
+from fbjax.io.units import ENERGY, ENERGY_NAMES, unit_key
 from fbjax.recoil.earth import SUN_VELOCITY, Site, lab_velocity
 
 _ROLES = {
@@ -30,7 +34,9 @@ _ROLES = {
     "energy_resolution": "",
     "angular_resolution": "",
 }
-_WEIGHTS = ("weight", "weights", "count", "counts", "entries", "nevents")
+_ENERGY_VECTOR = ("ex", "ey", "ez")
+# A spreadsheet may cut a line at any of these marks, whichever one the file uses.
+_FORMULA = re.compile(r"""(?:^|[\s,;|"])[-=+@]""")
 _REVERSED_SIGMAS = 3.5
 
 
@@ -56,11 +62,28 @@ def _with_sense(given: EventFormat, found: Mapping[str, Column]) -> EventFormat:
     return given
 
 
-def _energy(found: Mapping[str, Column], unit: str | None) -> np.ndarray:
+def _needed(found: Mapping[str, Column]) -> dict[str, Column]:
+    """Without the direction's columns other than those of the form that is read."""
+    form = directions.find_form(found)
+    kept = {*form, "sense"} if form else set()
     if "energy" not in found:
-        return np.linalg.norm(directions.energy_vectors(found, unit), axis=-1)
-    energy = found["energy"].scaled(ENERGY, unit, "energy_unit")
-    found["energy"].require(energy >= 0, "is a negative energy")
+        kept.update(_ENERGY_VECTOR)
+    return {role: column for role, column in found.items() if role in kept or role not in directions.ROLES}
+
+
+def _energy_vectors(found: Mapping[str, Column], unit: str | None) -> np.ndarray | None:
+    """(N, 3) Ex, Ey and Ez in keV. With no unit of their own, they are in that of the energy."""
+    if "ex" not in found:
+        return None
+    columns = [found[role] for role in _ENERGY_VECTOR]
+    if "energy" in found and unit_key(found["energy"].unit) in ENERGY:
+        columns.append(found["energy"])
+    return np.stack(read_energies(columns, unit)[:3], axis=-1)
+
+
+def _energy(column: Column, unit: str | None) -> np.ndarray:
+    (energy,) = read_energies([column], unit)
+    column.require(energy >= 0, "is a negative energy")
     return energy
 
 
@@ -73,23 +96,13 @@ def _species(column: Column) -> np.ndarray:
     return np.array([part[2].capitalize() + part[1] + part[3] for part in parts if part], dtype=str)[codes]
 
 
-def _resolution(column: Column | None, units: Mapping[str, float]) -> np.ndarray | None:
+def _resolution(column: Column | None, quantity: Quantity) -> np.ndarray | None:
     if column is None:
         return None
-    column.require((values := column.scaled(units)) > 0, "is not a positive resolution")
+    (column,) = with_unit([column], quantity)
+    values = column.scaled(quantity.units)
+    column.require(values > 0, "is not a positive resolution")
     return values
-
-
-def _warn_if_weighted(table: list[Column], names: Any) -> None:
-    """A histogram, or a weighted simulation, looks just like a list of events."""
-    for column in table if names is None or isinstance(names, Mapping) else ():
-        if column.name in _WEIGHTS and column.label not in (names or ()) and not (column.load() == 1).all():
-            skip = f"columns={{'{column.label}': ''}}"
-            warnings.warn(
-                f"{column} is ignored, and each row is one event: if that is right, set {skip}",
-                FbjaxWarning,
-                stacklevel=3,
-            )
 
 
 def _warn_if_reversed(events: Events, source: str, site: Site | None) -> None:
@@ -104,51 +117,60 @@ def _warn_if_reversed(events: Events, source: str, site: Site | None) -> None:
         return
     cosines = np.sum(np.asarray(events.direction) * wind, axis=-1) / np.linalg.norm(wind, axis=-1)
     if cosines.sum() > _REVERSED_SIGMAS * np.sqrt(np.sum(cosines**2)):
-        warnings.warn(
+        warn(
             f"{source}: the directions point along the laboratory's motion (mean cosine {cosines.mean():+.2f}), and "
             "WIMP recoils point against it, so the sense may be reversed: set sense='arrival' if these are directions "
-            "of arrival, or sense='recoil' to keep them",
-            FbjaxWarning,
-            stacklevel=3,
+            "of arrival, or sense='recoil' to keep them"
         )
 
 
-def read_events(source: Any, columns: Any = None, *, site: Site | None = None, **options: Any) -> Events:
-    """Events from a text, NumPy, HDF5, ROOT or Parquet file, a DataFrame, or a dict of arrays.
+def _events(found: Mapping[str, Column], given: EventFormat) -> Events:
+    vectors = _energy_vectors(found, given.energy_unit)
+    if "energy" in found:
+        energy = _energy(found["energy"], given.energy_unit)
+    else:
+        energy = np.linalg.norm(np.asarray(vectors), axis=-1)
+    direction, frame = directions.read_directions(found, energy, vectors, given)
+    time = found.get("time", found.get("date"))
+    if frame == "detector" and time is None:
+        source = next(iter(found.values())).source
+        raise ValueError(f"{source} has directions in the detector's frame, which need a time column")
+    return Events(
+        energy,
+        direction,
+        None if time is None else read_times(time, found.get("date"), given),
+        species=_species(found["species"]) if "species" in found else None,
+        energy_resolution=_resolution(found.get("energy_resolution"), ENERGY_RESOLUTIONS),
+        angular_resolution=_resolution(found.get("angular_resolution"), ANGULAR_RESOLUTIONS),
+        frame=frame,
+    )
 
-    Columns are found by name: ``energy`` and, if known, a direction (``qx, qy, qz``; ``Ex, Ey, Ez``; ``l, b``;
-    ``ra, dec``; ``azimuth, altitude``), ``time``, ``species``, ``energy_resolution`` and ``angular_resolution``. A unit
-    in a header is honoured. What is ambiguous is refused, with the option that settles it. See docs/files.md.
+
+def read_events(source: Any, columns: Any = None, *, site: Site | None = None, **options: Any) -> Events:
+    """Events from a text, ECSV, JSON, FITS, NumPy, HDF5, ROOT or Parquet file, a DataFrame, or a dict of arrays.
+
+    Columns are found by name: ``energy`` and, if known, a direction (``qx, qy, qz``; ``dx, dy, dz``; ``Ex, Ey, Ez``;
+    ``l, b``; ``ra, dec``; ``azimuth, altitude``), its ``sense``, ``time``, ``species``, ``energy_resolution`` and
+    ``angular_resolution``. Any others are named as ignored. A unit in a header is honoured. What is ambiguous is
+    refused, with the option that settles it. See docs/files.md.
 
     Args:
         source: a path, or a table in memory.
         columns: a name for each column ("" skips one), or a dict from the source's names to those above.
         site: lets the check for a reversed sense cover directions in the detector's frame.
-        **options: ``key``, ``separator``, ``decimal``, ``encoding``, ``energy_unit``, ``frame``, ``sense``,
-            ``angle_unit``, ``normalize``, ``time_format``, ``time_origin``, ``timezone`` and ``day_first``.
+        **options: ``key``, ``separator``, ``decimal``, ``encoding``, ``flatten``, ``energy_unit``, ``frame``,
+            ``sense``, ``angle_unit``, ``normalize``, ``time_format``, ``time_origin``, ``timezone`` and ``day_first``.
     """
     given = EventFormat.parse({"columns": columns, **options})
-    with open_columns(source, given) as table:
-        found = assign([_without_sense(column) for column in table], _ROLES, given.columns)
-        if "energy" not in found and not {"ex", "ey", "ez"} <= set(found):
+    with open_columns(source, given) as opened:
+        table = [_without_sense(column) for column in opened]
+        found = assign(table, _ROLES, given.columns)
+        if "energy" not in found and not set(_ENERGY_VECTOR) <= set(found):
             raise missing(table, "energy", ["energy", "qx", "qy", "qz"] if len(table) >= 4 else ["energy"])
-        require_same_length(found)
-        _warn_if_weighted(table, given.columns)
+        found = _needed(found)
         given = _with_sense(given, found)
-        energy = _energy(found, given.energy_unit)
-        direction, frame = directions.read_directions(found, energy, given, given.energy_unit)
-        time = found.get("time", found.get("date"))
-        if frame == "detector" and time is None:
-            raise ValueError(f"{table[0].source} has directions in the detector's frame, which need a time column")
-        events = Events(
-            energy,
-            direction,
-            None if time is None else read_times(time, found.get("date"), given),
-            species=_species(found["species"]) if "species" in found else None,
-            energy_resolution=_resolution(found.get("energy_resolution"), PURE),
-            angular_resolution=_resolution(found.get("angular_resolution"), ANGLE),
-            frame=frame,
-        )
+        events = _events(one_table(found, given.flatten), given)
+        ignored.report_for_events(unused(table, found.values(), given.columns), events.direction is not None)
     if given.sense is None:
         _warn_if_reversed(events, table[0].source, site)
     return events
@@ -167,10 +189,22 @@ def _frame_of(events: Events) -> pd.DataFrame:
     return pd.DataFrame({name: np.asarray(values) for name, values in columns.items() if values is not None})
 
 
+def _refuse_formulas(events: Events, path: PathLike) -> None:
+    """The species are the only text of the user's own in an event file."""
+    names = [] if events.species is None else np.unique(events.species).tolist()
+    for name in names:
+        if _FORMULA.search(unicodedata.normalize("NFKC", name)):
+            raise ValueError(
+                f"{path} is not written, since a spreadsheet would run the species {name!r:.60} as a formula: "
+                "name an element or isotope, such as He or F19"
+            )
+
+
 def write_events(path: PathLike, events: Events, *, overwrite: bool = False) -> None:
     """Write a table that `read_events` reads back: keV, unit vectors of the recoils and ISO times in UTC.
 
-    The name ends in .csv, .tsv, .txt or .dat, with or without .gz; or in .parquet.
+    The name ends in .csv, .tsv, .txt or .dat, with or without .gz; or in .parquet. A species that a spreadsheet would
+    run as a formula is refused.
     """
     if not isinstance(events, Events):
         raise TypeError(f"write_events takes a path and then Events, got {type(events).__name__}")
@@ -178,6 +212,10 @@ def write_events(path: PathLike, events: Events, *, overwrite: bool = False) -> 
     separators = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
     if suffix not in (*separators, ".parquet"):
         raise ValueError(f"the name of an event file must end in {', '.join(separators)} or .parquet, got {path}")
+    if suffix == ".parquet":
+        optional_module("pyarrow", str(path))
+    else:
+        _refuse_formulas(events, path)
     with replacing(path, overwrite) as temporary:
         if suffix == ".parquet":
             _frame_of(events).to_parquet(temporary, index=False)

@@ -31,13 +31,17 @@ Row = list[str]
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """How a table is written. ``start`` lines precede the data; a separator of "" means a single column."""
+    """How a table is written. ``start`` lines precede the data; a separator of "" means a single column.
+
+    ``header`` has the numbers of the lines that give the labels and units, unless those are comments.
+    """
 
     separator: str
     decimal: str
     start: int
     labels: Row
     units: Row
+    header: list[int]
 
 
 def _split(line: str, separator: str) -> Row:
@@ -146,8 +150,10 @@ def find_layout(lines: list[str], given: FileFormat, source: str) -> Layout:
     if first is None and len(words) > 3:
         raise ValueError(f"{source} is not a table of numbers: it starts {lines[words[0][0]]!r:.60}")
 
+    header = []
     if words and max(len(row) for _, row in words[-2:]) >= width:
         last, labels, units = _header(words)
+        header = [number for number, _ in words[-2 if units else -1 :]]
     elif words and len(words[-1][1]) > 1 and separator != " " and not isinstance(given.columns, list):
         raise ValueError(
             f"{source}: line {words[-1][0] + 1} has {len(words[-1][1])} names, but the rows below have {width} values: "
@@ -169,4 +175,4 @@ def find_layout(lines: list[str], given: FileFormat, source: str) -> Layout:
     start = min(data, default=len(lines))
     while start > max(last, 0) and lines[start - 1] == '""':  # a missing value, which the parser names
         start -= 1
-    return Layout(separator, decimal, start, labels, units + [""] * (len(labels) - len(units)))
+    return Layout(separator, decimal, start, labels, units + [""] * (len(labels) - len(units)), header)

@@ -1,6 +1,7 @@
 """Checked options of the readers and the analysis file: an unknown key is refused with the nearest right one."""
 
 import difflib
+import importlib
 import re
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
@@ -20,6 +21,27 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     if close := difflib.get_close_matches(word.lower(), by_case, n=1):
         return f"did you mean '{by_case[close[0]]}'?"
     return f"the choices are {', '.join(by_case.values()):.400}"
+
+
+def choose(names: list[str], key: str | None, source: str, what: str) -> str:
+    """The one of a file's tables, trees or groups that the option ``key`` names, or else the only one."""
+    if not names:
+        raise ValueError(f"{source} holds no {what}")
+    if key is None and len(names) > 1:
+        raise ValueError(f"{source} holds {len(names)} {what}s ({', '.join(names):.200}): choose one with key=")
+    if key is not None and key not in names:
+        raise ValueError(f"{source} has no {what} called '{key}': {nearest(key, names)}")
+    return key or names[0]
+
+
+def optional_module(module: str, source: str) -> Any:
+    """A module of a package that only some formats need."""
+    package = module.partition(".")[0]
+    try:
+        importlib.import_module(package)
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(f"{source} needs the package {package}: pip install {package}") from None
 
 
 def _path(location: Iterable[Any], value: Any) -> str:
@@ -93,3 +115,4 @@ class FileFormat(Options):
     separator: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    flatten: bool = False

@@ -2,6 +2,7 @@
 
 import io
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ _HEAD_BYTES = 2_000_000
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 _TOTAL = re.compile(r"(?i)(?:(?:grand |sub)?totals?|sum|mean|average):?")
 _QUOTED = re.compile(rf'(?m)^{COMMENT}.*|"(?<![^\n,;\t]")[^"]*"'.encode())
+_COMMENT_LINE = re.compile(rf"\n({COMMENT}.*)".encode())
 _DATE_GAP = re.compile(rb"(?<=\d\d[-/.]\d\d[-/.]\d\d) (?=\d\d:\d\d)")
 
 
@@ -95,6 +97,17 @@ def _refuse_totals(frame: pd.DataFrame, source: str) -> None:
             raise ValueError(f"{source}, line {line}: '{label}' marks a row of totals, not of data: remove it")
 
 
+def _remarks(lines: list[str], body: bytes, layout: Layout, given: FileFormat) -> tuple[str, ...]:
+    """The title above the header, and the comments anywhere."""
+    # Words that the user renames one by one may be no header, but a title that has as many.
+    may_be_title = layout.separator == " " and isinstance(given.columns, list)
+    above = [line for number, line in enumerate(lines[: layout.start]) if may_be_title or number not in layout.header]
+    has_comments = any(mark in body for mark in (b"#", b"%", b"!", b"//"))
+    below = [line.decode() for line in _COMMENT_LINE.findall(b"\n" + body)] if has_comments else []
+    remarks = [unicodedata.normalize("NFKC", line).lstrip("#%!/ \t") for line in dict.fromkeys(above + below)]
+    return tuple(filter(None, remarks))
+
+
 def text_columns(path: Path, given: FileFormat) -> list[Column]:
     """The columns of a text file; their labels are empty if it has no header."""
     source, text = str(path), read_text(path, given.encoding)
@@ -109,7 +122,8 @@ def text_columns(path: Path, given: FileFormat) -> list[Column]:
     text = text[sum(len(line.encode()) + 1 for line in lines[: layout.start]) :]
     frame = _parse(_without_comments(text, layout), layout, source)
     _refuse_totals(frame, source)
-    details = {"lines": frame.index.to_numpy(), "decimal": layout.decimal}
+    remarks = _remarks(lines, text, layout, given)
+    details = {"lines": frame.index.to_numpy(), "decimal": layout.decimal, "remarks": remarks}
     return [
         Column.headed(source, label, lambda index=index: frame.iloc[:, index], unit, **details)
         for index, (label, unit) in enumerate(zip(layout.labels, layout.units, strict=True))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fbjax.io.column import Column
+from fbjax.io.notices import warn
 from fbjax.io.options import Options
 from fbjax.io.units import CLOCKS, DURATION, unit_key
 from fbjax.recoil.constants import DAY
@@ -22,6 +23,16 @@ _NATIONAL = r"^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4}),?"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 NAMED_MONTH = rf"([0-9]{{1,2}})[- ]({'|'.join(_MONTHS)})[a-z]*[- ]([0-9]{{4}})"
 _PATTERN_HINT = "give time_format=, such as '%b %d %Y %H:%M'"
+_DATE_NAMES = ("date", "datetime", "utc", "epoch")
+_OTHER_ORIGIN = re.compile(
+    r"(?i)(?<![a-z])gps[\W_]*(?:time|sec|s\b)|times?[\W_]+(?:in\W+)?gps|mjdref"
+    r"|\b(?:s|sec|secs|[a-z]*seconds|ms|us|ns|days|times?)\W+(?:since|from|after|into)\s(?!.{0,20}(?:1970|epoch|unix))\D"
+    r"|\b(?:seconds|days) since (?!1970|1858)\d"
+)
+_OTHER_ZONE = re.compile(
+    r"(?i:local[ _]time|time[ _]?zone\W+(?![\W_]*(?:utc|gmt|z)\b)\w|(?:utc|gmt) ?[-+] ?0?[1-9])"
+    r"|(?i:times?)\W+(?:(?:is|are|in)\W+)*(?:CES?T|[ECMP][SD]T|[BJK]ST|AE[SD]T|(?i:local))\b"
+)
 
 
 class TimeFormat(Options):
@@ -35,6 +46,24 @@ class TimeFormat(Options):
 
 def _within(seconds: np.ndarray, first_year: int, last_year: int) -> np.ndarray:
     return (seconds >= (first_year - 1970) * _YEAR) & (seconds < (last_year - 1970) * _YEAR)
+
+
+def _question_guess(column: Column, clock: str) -> None:
+    """Speak up if numbers that lie in the range of ``clock`` may well count something else."""
+    statement = rf"(?i)\b(?:times?|t|timestamps?)[\W_]+(?:(?:is|are|in|as|given|format|units?)\W+)*{clock}\b(?!\W*\d)"
+    if column.remark(re.compile(statement)):
+        return
+    unit = column.unit if unit_key(column.unit) in DURATION else "s"
+    counted = f"time_origin= with columns={{'{column.label}': '{column.name} [{unit}]'}}"
+    options = f"set time_format='{clock}', or else {counted}"
+    is_bare = not unit_key(column.unit) and column.name not in _DATE_NAMES
+    if is_bare and clock == "mjd":
+        column.fail(0, f"may be an MJD or seconds into a run: {options}")
+    if remark := column.remark(_OTHER_ORIGIN):
+        warn(f"{column} is read as {clock} time, but the file says {remark}: {options}")
+    elif is_bare and clock == "jd":
+        # As seconds, these would all have to fall in the same six hours of a run's 29th day.
+        warn(f"{column} is read as a Julian date, but may be seconds into a run: {options}")
 
 
 def _from_numbers(column: Column, given: TimeFormat) -> np.ndarray:
@@ -59,6 +88,8 @@ def _from_numbers(column: Column, given: TimeFormat) -> np.ndarray:
         # The narrow span keeps a spreadsheet's day count, and most counts from the start of a run, from passing.
         good = _within(seconds, 1971, 2100) if stated else _within(seconds, 2000, 2058)
         if good.all():
+            if not stated and len(counts):
+                _question_guess(column, clock)
             return seconds
         if stated or good.mean() > 0.5:
             column.require(good, f"is not a likely time as {clock}: check it, or set time_format= or time_origin=")
@@ -85,6 +116,8 @@ def _localized(column: Column, times: pd.Series, zone: str | None) -> pd.Series:
     if zone is None:
         if unit_key(column.unit) not in ("", "utc", "gmt", "ut", "iso", "iso8601"):
             raise ValueError(f"{column} is marked '{column.unit}' and its times have no zone: set timezone=")
+        if remark := column.remark(_OTHER_ZONE):
+            warn(f"{column} has no zone and is read as UTC, but the file says {remark}: set timezone=")
         return times
     try:
         local = times.dt.tz_localize(zoneinfo.ZoneInfo(zone), ambiguous="NaT", nonexistent="NaT")

@@ -6,6 +6,7 @@ import unicodedata
 
 # Each table gives the factor to fbjax's own unit. Keys are as `unit_key` spells them.
 ENERGY = {"milliev": 1e-6, "ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6, "evnr": 1e-3, "kevnr": 1.0, "kevr": 1.0}
+ENERGY |= {"electronvolt": 1e-3, "electronvolts": 1e-3, "kiloelectronvolt": 1.0, "megaelectronvolt": 1e3}
 ANGLE = {
     **dict.fromkeys(("deg", "degs", "degree", "degrees", "°", "o"), 1.0),
     **dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi),
@@ -13,6 +14,7 @@ ANGLE = {
     "mrad": 0.18 / math.pi,
 }
 SPEED = {"km/s": 1.0, "kms": 1.0, "kms-1": 1.0, "m/s": 1e-3, "ms-1": 1e-3, "cm/s": 1e-5, "cms-1": 1e-5}
+SPEED |= {"km/sec": 1.0, "kilometer/second": 1.0, "m/sec": 1e-3, "meter/second": 1e-3, "cm/sec": 1e-5}
 SPEED |= dict.fromkeys(("kpc/gyr", "pc/myr"), 3.0856775814913673e16 / (1e9 * 365.25 * 86400))
 DURATION = {
     **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
@@ -45,6 +47,11 @@ def is_unit(cell: str) -> bool:
     return unit_key(cell) in _KNOWN or cell == "-" or bool(_BRACKET.fullmatch(cell))
 
 
+def words(label: str) -> list[str]:
+    """The words and numbers of ``trackStart_x0`` or of a sentence, in lower case."""
+    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+|[^\W\d_]", label)]
+
+
 def split_header(label: str) -> tuple[str, str]:
     """The name, in lower case without punctuation, and the unit of ``energy [eV]``, ``E_keV`` or ``E/keV``."""
     label = unicodedata.normalize("NFKC", label).strip()
@@ -58,3 +65,8 @@ def split_header(label: str) -> tuple[str, str]:
                 name, unit = label[: gap.start()], label[gap.end() :]
                 break
     return re.sub(r"[\W_]", "", name).lower(), unit
+
+
+def is_energy(label: str) -> bool:
+    """Whether a label names the energy. Three of those in one entry are more likely three recoils than a vector."""
+    return split_header(label)[0] in ("energy", *ENERGY_NAMES.split())

@@ -100,7 +100,7 @@ def test_what_a_binary_file_leaves_open_is_asked(tmp_path, monkeypatch):
         fb.read_events(tmp_path / "a.npy")
     (tmp_path / "a.root").write_bytes(b"root\0")
     monkeypatch.setitem(sys.modules, "uproot", None)
-    with pytest.raises(ImportError, match=r"fbjax\[root\]"):
+    with pytest.raises(ImportError, match=r"needs the package uproot: pip install uproot$"):
         fb.read_events(tmp_path / "a.root")
 
 
@@ -162,6 +162,8 @@ def test_an_azimuth_runs_from_north_to_east():
         ({"time": ["now"] * 3}, "is not a time"),
         ({"time [s]": [10.0, 200.0, 3000.0]}, "time_origin="),
         ({"time": [45293.0, 45294.0, 45295.0]}, "not clearly Unix seconds or MJD"),
+        ({"time": [60400.5, 60500.25, 61000.0]}, "MJD or seconds into a run: set time_format='mjd', .*time_origin="),
+        ({"timestamp": [52000, 60500, 71000]}, "MJD or seconds into a run"),
         ({"time": [*UNIX[:2], 0.0]}, "row 2 .*not a likely time"),
         ({"species": ["F", "fluorine", "He"]}, "'fluorine' is not an element"),
         ({"energy_resolution [keV]": [1, 1, 1]}, "unit 'keV'"),
@@ -186,7 +188,9 @@ def test_what_is_ambiguous_names_its_option(columns, message):
         ({"time": ["2 Jan 2024 03:04:05", "14-MAR-2024 13:00", "1 July 2024"]}, {}),
         ({"time": UNIX}, {}),
         ({"timestamp_ms": UNIX * 1000}, {}),
-        ({"time": UNIX / 86400 + 40587}, {}),
+        ({"time": UNIX / 86400 + 40587}, {"time_format": "mjd"}),
+        ({"time [d]": UNIX / 86400 + 40587}, {}),
+        ({"date": UNIX / 86400 + 40587}, {}),
         ({"MJD": UNIX / 86400 + 40587}, {}),
         ({"JD": UNIX / 86400 + 2440587.5}, {}),
         ({"time [h]": (UNIX - 1704067200) / 3600}, {"time_origin": "2024-01-01"}),

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import fbjax as fb
+from fbjax.io.analysis import read_analysis
 
 
 @pytest.mark.parametrize(
@@ -28,7 +29,7 @@ def test_tables(tmp_path, content, options):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("1 0.1\n3 0.2\n2 0.3\n4 0.4\n", "line 3.*out of order"),
+        ("1 0.1\n3 0.2\n3 0.3\n4 0.4\n", "line 3.*repeated with another value"),
         ("1 0.1\n", "at least 2 rows"),
         ("1 2 3\n4 5 6\n", "must have two columns"),
         ("energy,rate [1/keV/kg/day]\n1,2\n3,4\n", "unit '1/keV/kg/day'.*scale="),
@@ -69,3 +70,70 @@ def test_published_files(shared_data):
     stars = np.genfromtxt(shared_data / "gaia_halo_stars.csv", delimiter=",", names=True)
     np.testing.assert_array_equal(velocities, np.c_[-stars["GalRVel"], stars["GalphiVel"], stars["GalzVel"]])
     assert (len(velocities), weights) == (1534, None)
+
+
+def test_published_files_in_kevee_are_refused_for_that(shared_data):
+    for name, read in (("data", fb.read_events), ("efficiency", fb.read_table), ("background", fb.read_table)):
+        with pytest.raises(ValueError, match=r"unit 'keV_ee'.*quenching") as caught:
+            read(shared_data / "damic" / f"excess-workshop-damic-{name}.csv")
+        assert "energy_unit" not in str(caught.value)
+
+
+@pytest.mark.parametrize("rows", ["10.1, 0.8\n3.2, 0.2\n100, 0.9\n", "3.2, 0.2\n3.2, 0.2\n10.1, 0.8\n100, 0.9\n"])
+def test_a_digitised_curve_is_sorted_with_a_warning(tmp_path, rows):
+    (tmp_path / "curve.csv").write_text(rows)
+    with pytest.warns(fb.FbjaxWarning, match=r"line 2.*3\.2 keV is repeated or out of order.*sorted"):
+        table = fb.read_table(tmp_path / "curve.csv")
+    assert (table.energy.tolist(), table.values.tolist()) == ([3.2, 10.1, 100], [0.2, 0.8, 0.9])
+
+
+@pytest.mark.parametrize(
+    ("header", "options"),
+    [
+        ("energy,He,F,C\n", {"column": "F"}),
+        ("keV,He,F,C\n", {"column": 3}),
+        ("keV,He,F,C\n", {"columns": {"F": "value"}}),
+        ("E,eff,acceptance,rate\n", {"column": "acceptance"}),
+        ("x,He,F,C\n", {"column": "F", "columns": {"x": "energy"}}),
+        ("", {"column": 3}),
+    ],
+)
+def test_a_choice_of_column_in_a_wide_table(tmp_path, header, options):
+    (tmp_path / "wide.csv").write_text(header + "3,53,57,1\n6,44,56,2\n")
+    table = fb.read_table(tmp_path / "wide.csv", **options)
+    assert (table.energy.tolist(), table.values.tolist()) == ([3, 6], [57, 56])
+
+
+@pytest.mark.parametrize(
+    ("header", "options", "message"),
+    [
+        ("energy,He,F\n", {}, "choose the values with column=, from 'He', 'F'"),
+        ("", {}, "column=, counted from 1"),
+        ("energy,He,F\n", {"column": "Xe"}, "no columns called 'Xe'"),
+        ("row,He,F\n", {"column": "F"}, "no energy column"),
+        ("", {"column": 1}, "is the energy.*counted from 1"),
+        ("", {"column": 0}, "columns 1 to 3, but column=0"),
+    ],
+)
+def test_a_wide_table_asks_for_the_choice(tmp_path, header, options, message):
+    (tmp_path / "wide.csv").write_text(header + "3,53,57\n6,44,56\n")
+    with pytest.raises(ValueError, match=message):
+        fb.read_table(tmp_path / "wide.csv", **options)
+
+
+def test_the_analysis_file_takes_the_readers_options(tmp_path):
+    (tmp_path / "wide.csv").write_text("energy,He,F\n3,0.1,0.2\n60,0.3,0.4\n")
+    (tmp_path / "events.json").write_text('[{"energy": [5, 6], "track_angle": 10}, {"energy": [7], "track_angle": 20}]')
+    (tmp_path / "analysis.toml").write_text("""
+        wimp.mass = 50
+        [[experiments]]
+        target = "F19"
+        exposure = 1
+        energy_range = [3, 60]
+        readout = "none"
+        events = { file = "events.json", flatten = true }
+        response.efficiency = { file = "wide.csv", column = "F" }
+    """)
+    [(experiment, events)] = read_analysis(tmp_path / "analysis.toml").build_data()
+    assert events.energy.tolist() == [5, 6, 7]
+    assert experiment.response.efficiency.values.tolist() == [0.2, 0.4]

@@ -124,7 +124,7 @@ REFUSED = [
     ('energy\n""\n3.0\n', "line 2: the value is missing"),
     ('energy\n1.5\n\n""\n3.0\n', "line 4: the value is missing"),
     ("date,time,energy\n45292,05:30,1\n", "column 'date time': '45292 05:30' is not a time"),
-    (CLEAN.replace("energy", "energy [keVee]"), "unit 'keVee'.*energy_unit="),
+    (CLEAN.replace("energy", "energy [keVee]"), "unit 'keVee'.*quenching"),
     (CLEAN.replace("energy", "charge"), "no energy column among 'charge'"),
     (CLEAN.replace("qz", "qq"), "needs qz"),
     ("energy [keV],energy [eV]\n1,1000\n", "both .* could be the energy"),

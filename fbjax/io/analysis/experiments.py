@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Discriminator, Tag
 
 from fbjax.experiment import Events, Experiment, Plane, Run
 from fbjax.experiment.readout import has_sense
+from fbjax.io import ignored
 from fbjax.io.analysis.backgrounds import BackgroundSection
 from fbjax.io.analysis.response import ResponseSection, TableSection, is_by_species
 from fbjax.io.analysis.section import Section, Source, Vector, at, text_or_else
@@ -147,4 +148,7 @@ class ExperimentSection(Section):
         with warnings.catch_warnings():
             if not has_sense(experiment.readout):
                 warnings.filterwarnings("ignore", ".*the sense may be reversed")
+                warnings.filterwarnings("ignore", f".*{ignored.NO_SENSE}")
+            if experiment.readout == "none":
+                warnings.filterwarnings("ignore", f".*{ignored.NO_DIRECTIONS}")
             return read_events(self.events.file, site=site, **self.events.given("file"))
