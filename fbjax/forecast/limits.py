@@ -3,7 +3,8 @@
 The statistic is -2 log L(cross section) / L(best), with the best fit kept between zero and the value under test.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.experiment import Experiment
 from fbjax.forecast import objective, reach
-from fbjax.forecast.doubts import Doubts
+from fbjax.forecast.doubts import FEW_EVENTS, FEW_FOR_A_LIMIT, Doubts
 from fbjax.forecast.minimize import Solution, holding, minimize
 from fbjax.forecast.objective import Quadrature
 from fbjax.forecast.observed import Data, Interval, Profile, crossing, observed_model, tagged, toy_number
@@ -36,11 +37,9 @@ from fbjax.forecast.problem import (
     specifications,
 )
 from fbjax.forecast.reach import Reach
-from fbjax.forecast.sampled import Sampler
-from fbjax.forecast.study import nominal, toy_count
+from fbjax.forecast.study import toy_count
+from fbjax.forecast.toy_limits import BANDS, Expected, Observed, toy_limits
 from fbjax.recoil.wimp import Wimp
-
-_BANDS = np.arange(-2.0, 3.0)
 
 
 def expected_limit(
@@ -60,23 +59,23 @@ def expected_limit(
 
     Args:
         free, quadrature: as in `expected_significance`.
-        toys: if not zero, the limit comes from this many toys at each of some ten cross sections. That is right at
-            low counts, but slower, and does not pass through `jax.grad` or `jax.vmap`.
+        toys: if not zero, the limits come from rounds of this many toys, as in `upper_limit`. That is right at low
+            counts, but slower, and does not pass through `jax.grad` or `jax.vmap`.
         key: for the toys; ``jax.random.key(0)`` by default.
     """
     level, (problem, unit) = confidence_level(confidence), _problem(hypothesis(halo, wimp, experiments), free)
     rule = Quadrature.resolving(halo.order, quadrature)
-    result, least = _expected(problem, unit, level, rule)
+    result, least, asimov = _expected(problem, unit, level, rule)
     objective.require_positive(least)
     if toy_count(toys, problem) and np.isfinite(result.value):
-        truth, guess = np.array(nominal(problem)), float(result.value / unit)
-
-        def quantiles(_: float, background: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return np.quantile(background, special.ndtr(-_BANDS), method="nearest"), truth
-
-        sampler = Sampler(problem, toys, key, (rule.species,) * len(problem.model.experiments))
-        bands = sampler.limits(truth, quantiles, guess, 1 - float(level))
-        result = Reach(unit * bands[2], result.events * bands[2] / guess, sampler.judge(result.doubts), unit * bands)
+        size = 1 - float(level)
+        signal = float(result.events / result.value * unit)  # the events that a strength of 1 gives
+        question = Expected(problem, (problem, asimov), asimov.means, rule.tags(len(problem.model.experiments)))
+        limits = toy_limits(question, _guess(np.asarray(result.bands / unit), signal, size), size, toys, key)
+        bands = unit * limits.strengths
+        errors = unit * limits.errors
+        events = jnp.asarray(signal * limits.strengths[2])
+        result = Reach(bands[2], events, limits.judge(result.doubts), bands, errors[2], errors)
     result.doubts.warn()
     return result
 
@@ -93,7 +92,14 @@ def upper_limit(
 ) -> Interval:
     """The observed upper limit on the cross section (cm^2), as the ``high`` end of an interval from zero.
 
-    The cross section is that of `expected_limit`, and the other arguments are those of `significance`.
+    The cross section is that of `expected_limit`.
+
+    Args:
+        halo, wimp, data, free, key: as in `significance`.
+        toys: how many toys make a round. Rounds are added until the limit's Monte Carlo error is below 1%; if 30 are
+            not enough, the result is not valid. By default a round has 1,000 if fewer than 80 events carry the limit
+            or a nuisance parameter is on a bound or has no effect, and there are none if not. With 0, the answer is
+            asymptotic and warns in those cases.
     """
     level, (problem, unit) = float(confidence_level(confidence)), _problem(observed_model(halo, wimp, data), free)
     profile = Profile(problem, data)
@@ -102,26 +108,53 @@ def upper_limit(
         (doubts := Doubts(no_sensitivity=True)).warn()
         return Interval(0.0, 0.0, np.inf, level, doubts)
     best, background = float(fits.values[0, 0]), fits.values[1]
-    rule = Quadrature.resolving(halo.order, {"species": any(tagged(data))})
+    rule = Quadrature.resolving(halo.order, {})._replace(species=tagged(data))
     asimov = _background_asimov(problem, background, rule)
 
     def excess(strength: float) -> float:
-        typical = float(_asimov_statistic(*asimov, np.asarray(strength, float)))
+        typical = float(_asimov_test(*asimov, np.asarray(strength, float))[0])
         return np.log(1 - level) - _log_cls(profile.test(strength, strength)[0], typical)
 
     limit = crossing(excess, 0.0, np.inf, best + 1 / signal)
-    doubts = profile.test(limit, limit)[2] if np.isfinite(limit) else Doubts(no_sensitivity=True)
-    if number := toy_number(toys, problem, doubts) * bool(np.isfinite(limit)):
+    doubts = _asymptotic_doubts(profile, asimov, limit)
+    result = Interval(float(best * unit), 0.0, float(limit * unit), level, doubts)
+    if (number := toy_number(toys, problem, doubts)) and np.isfinite(limit):
+        question = Observed(problem, asimov, background, tagged(data), best=fits.values[0], test=_tests(profile, fits))
+        limits = toy_limits(question, _guess(np.array([limit]), signal, 1 - level), 1 - level, number, key)
+        high = float(unit * limits.strengths[0])
+        error = float(unit * limits.errors[0])
+        result = Interval(result.best, 0.0, high, level, limits.judge(doubts), number, error, limits.rounds)
+    result.doubts.warn()
+    return result
 
-        def observed(strength: float, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            statistic, there = profile.test(strength, strength)[:2]
-            return np.array([statistic]), np.asarray(there.values[1])
 
-        sampler = Sampler(problem, number, key, tagged(data))
-        limit = sampler.limits(background, observed, limit, 1 - level)[0]
-        doubts = sampler.judge(doubts)
-    doubts.warn()
-    return Interval(float(best * unit), 0.0, float(limit * unit), level, doubts, number)
+def _asymptotic_doubts(profile: Profile, asimov: tuple[Problem, objective.Dataset], limit: float) -> Doubts:
+    if not np.isfinite(limit):
+        return Doubts(no_sensitivity=True)
+    _, fits, doubts = profile.test(limit, limit)
+    # After a deficit the events that matter are the missing ones, so those expected are counted too.
+    expected = float(_asimov_test(*asimov, np.asarray(limit, float))[1])
+    events = min(float(fits.point.effective_count[1]), expected)
+    return doubts._replace(few_events=events < FEW_EVENTS, coarse_limit=FEW_EVENTS <= events < FEW_FOR_A_LIMIT)
+
+
+def _tests(profile: Profile, fits: Solution) -> Callable[[float], tuple[float, np.ndarray]]:
+    """The observed statistic and the best fit at any strength, given the ``fits`` that test no signal."""
+    # From here, a nuisance that the signal does not pull stays exactly put, and no tilt magnifies a fit's tolerance.
+    profile.start = np.append(profile.start[0], fits.values[1, 1:])
+
+    @functools.cache
+    def test(strength: float) -> tuple[float, np.ndarray]:
+        statistic, there, _ = profile.test(strength, strength)
+        return statistic, np.asarray(there.values[1])
+
+    return test
+
+
+def _guess(asymptotic: np.ndarray, signal: float, size: float) -> np.ndarray:
+    """Strengths near the limits from toys. No outcome excludes more than that of no events: CLs = exp(-signal)."""
+    largest_finite = asymptotic[np.isfinite(asymptotic)].max()
+    return np.maximum(np.minimum(asymptotic, largest_finite), -np.log(size) / signal)
 
 
 def _problem(model: Hypothesis, free: Parameters) -> tuple[Problem, Array]:
@@ -138,7 +171,10 @@ def _problem(model: Hypothesis, free: Parameters) -> tuple[Problem, Array]:
 
 
 @eqx.filter_jit
-def _expected(problem: Problem, unit: Array, level: Array, quadrature: Quadrature) -> tuple[Reach, Array]:
+def _expected(
+    problem: Problem, unit: Array, level: Array, quadrature: Quadrature
+) -> tuple[Reach, Array, objective.Dataset]:
+    """The result, the least rate, and the background's Asimov data."""
     truth = problem.nominal.at[0].set(0.0)
     data = objective.asimov_data(problem, quadrature, truth)
     events = objective.signal_events(problem, data)
@@ -152,14 +188,15 @@ def _expected(problem: Problem, unit: Array, level: Array, quadrature: Quadratur
         ratio = reach.profiled_ratio(problem, data, fit.values)
         return reach.implicit(t, ratio, goal, slope, found), reach.judge(data, fit, found)
 
-    strengths, doubts = jax.lax.map(limit, (ndtri(1 - (1 - level) * ndtr(_BANDS)) + _BANDS) ** 2)
+    strengths, doubts = jax.lax.map(limit, (ndtri(1 - (1 - level) * ndtr(BANDS)) + BANDS) ** 2)
     found = jnp.isfinite(strengths)
     finite = jnp.where(found, strengths, 0.0)
     bands, count = jnp.where(found, unit * finite, jnp.inf), jnp.where(found[2], events * finite[2], jnp.inf)
     # The background alone is never negative, so look at the rate at the limit.
     least = objective.least_rate(objective.with_truth(problem, data, truth.at[0].set(finite[2])))
     doubts = jax.tree.map(lambda flag: flag[2], doubts)._replace(negative_rate=least < -objective.ROUNDING)
-    return Reach(bands[2], count, doubts, bands), least
+    few_events = doubts.few_events | (objective.events_behind_limit(problem, data, finite[2]) < FEW_EVENTS)
+    return Reach(bands[2], count, doubts._replace(few_events=few_events), bands), least, jax.lax.stop_gradient(data)
 
 
 @eqx.filter_jit
@@ -169,8 +206,10 @@ def _background_asimov(problem: Problem, values: Array, quadrature: Quadrature) 
 
 
 @jax.jit
-def _asimov_statistic(problem: Problem, data: objective.Dataset, strength: Array) -> Array:
-    return 2 * minimize(problem, data, holding(problem.bounds, strength), data.means).point.value
+def _asimov_test(problem: Problem, data: objective.Dataset, strength: Array) -> tuple[Array, Array]:
+    """The statistic of the background's Asimov data, and how many events would carry a limit at this strength."""
+    fit = minimize(problem, data, holding(problem.bounds, strength), data.means)
+    return 2 * fit.point.value, objective.events_behind_limit(problem, data, strength)
 
 
 def _log_cls(statistic: float, typical: float) -> float:

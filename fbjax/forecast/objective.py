@@ -17,23 +17,22 @@ from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.experiment import measure
 from fbjax.experiment.backgrounds import FlatBackground
-from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.observations import Observations
 from fbjax.experiment.readout import isotropic_density
 from fbjax.forecast import rings
 from fbjax.forecast.cycles import as_cycles
 from fbjax.forecast.problem import CROSS_SECTION, Hypothesis, Problem
 
-_NO_RATE = 1e-100
+NO_RATE = 1e-100
 ROUNDING = 1e-10  # of the largest rate: anything smaller is not told from zero
 
 
 class Quadrature(NamedTuple):
-    """The arguments of `asimov_nodes`."""
+    """The arguments of `asimov_nodes`. ``species`` may have one entry for each experiment."""
 
     energies: int
     degree: int
-    species: bool = False
+    species: bool | tuple[bool, ...] = False
 
     @classmethod
     def resolving(cls, order: int, options: dict[str, Any], degree: int = 0) -> "Quadrature":
@@ -43,6 +42,10 @@ class Quadrature(NamedTuple):
         energies = _checks.integer(options.get("energies", max(48, order)), "energies", 8, 4096)
         degree = _checks.integer(options.get("degree", max(32, degree, 2 * order // 3)), "degree", 2, 512)
         return cls(energies, degree, bool(options.get("species", False)))
+
+    def tags(self, experiments: int) -> tuple[bool, ...]:
+        """Whether the events of each experiment name their species."""
+        return self.species if isinstance(self.species, tuple) else (self.species,) * experiments
 
 
 class Templates(NamedTuple):
@@ -168,11 +171,14 @@ def event_data(
     return Dataset(tuple(rows), templates(problem, rows, True), counted, means, boost=boost)
 
 
-def _nodes(problem: Problem, experiment: Experiment, extent: Halo, rule: Quadrature) -> tuple[Observations, Array]:
+def _nodes(problem: Problem, index: int, extent: Halo, rule: Quadrature) -> tuple[Observations, Array]:
+    experiment = problem.model.experiments[index]
+    species = rule.tags(len(problem.model.experiments))[index]
     if problem.shape_names and not experiment.backgrounds:
         # A fit may put events beyond the truth's endpoint. With a background, the nodes span the whole energy range.
         experiment = eqx.tree_at(lambda old: old.backgrounds, experiment, (FlatBackground(0.0),))
-    rows, volumes = as_cycles(experiment, *measure.asimov_nodes(experiment, extent, problem.model.wimp, *rule))
+    nodes = measure.asimov_nodes(experiment, extent, problem.model.wimp, rule.energies, rule.degree, species)
+    rows, volumes = as_cycles(experiment, *nodes)
     # Rings lie about v_lab, so they cannot serve a fit that moves it.
     moving = any(".v_lab" in name or ".run." in name for name in problem.shape_names)
     return rows if moving else rings.as_rings(experiment, rows, rule.degree), volumes
@@ -182,8 +188,8 @@ def asimov_data(
     problem: Problem, quadrature: Quadrature, truth: Array | None = None, extent: Halo | None = None
 ) -> Dataset:
     """The data in which every count equals its expectation, on nodes that follow the halo or else ``extent``."""
-    model = problem.model
-    nodes = [_nodes(problem, each, model.halo if extent is None else extent, quadrature) for each in model.experiments]
+    extent = problem.model.halo if extent is None else extent
+    nodes = [_nodes(problem, index, extent, quadrature) for index in range(len(problem.model.experiments))]
     rows, volumes = tuple(each for each, _ in nodes), jnp.concatenate([each.ravel() for _, each in nodes])
     blank = Dataset(rows, templates(problem, rows, False), volumes, problem.nominal, volumes)
     return with_truth(problem, blank, problem.nominal if truth is None else truth)
@@ -206,7 +212,7 @@ def least_rate(data: Dataset) -> Array:
     """The least true rate of Asimov data, over the largest."""
     assert data.truth is not None and data.volumes is not None
     rates = jnp.where(data.volumes > 0, jax.lax.stop_gradient(data.truth), 0.0)
-    return rates.min() / jnp.maximum(jnp.abs(rates).max(), _NO_RATE)
+    return rates.min() / jnp.maximum(jnp.abs(rates).max(), NO_RATE)
 
 
 def require_positive(least: Array) -> None:
@@ -219,11 +225,11 @@ def require_positive(least: Array) -> None:
 
 def misfit(data: Dataset, rates: Array, count: Array) -> Array:
     """The negative log-likelihood without the constraints. For Asimov data it is zero at the truth."""
-    used, rates = data.weights > 0, jnp.where(rates < _NO_RATE, _NO_RATE, rates)
+    used, rates = data.weights > 0, jnp.where(rates < NO_RATE, NO_RATE, rates)
     if data.truth is None or data.volumes is None:
         return count - data.weights @ jnp.log(jnp.where(used, rates, 1.0))
     # Summed row by row, a faint signal keeps its digits beside a large background.
-    ratio = jnp.where(used, rates, 1.0) / jnp.where(used & (data.truth > _NO_RATE), data.truth, _NO_RATE)
+    ratio = jnp.where(used, rates, 1.0) / jnp.where(used & (data.truth > NO_RATE), data.truth, NO_RATE)
     return jnp.sum(jnp.where(used, data.weights * (ratio - 1 - jnp.log(ratio)), data.volumes * rates))
 
 
@@ -233,16 +239,32 @@ def penalty(problem: Problem, data: Dataset, values: Array) -> Array:
 
 def evaluate(problem: Problem, data: Dataset, values: Array) -> Point:
     (rates, count), (slopes, count_slope) = linearize(problem, data, values)
-    used = (data.weights > 0) & (rates > _NO_RATE)
+    used = (data.weights > 0) & (rates > NO_RATE)
     scores = jnp.where(used[:, None], slopes / jnp.where(used, rates, 1.0)[:, None], 0.0)
-    first = (scores[:, 0] / jnp.maximum(jnp.abs(scores[:, 0]).max(initial=0.0), 1e-300)) ** 2
     return Point(
         value=misfit(data, rates, count) + penalty(problem, data, values),
         gradient=count_slope - data.weights @ scores + problem.precisions * (values - data.means),
         curvature=scores.T @ (data.weights[:, None] * scores) + jnp.diag(problem.precisions),
         impossible=jnp.sum(jnp.where(used, 0.0, data.weights)),
-        effective_count=(data.weights @ first) ** 2 / jnp.maximum(data.weights @ first**2, 1e-300),
+        effective_count=_effective_count(data.weights, scores[:, 0]),
     )
+
+
+def _effective_count(weights: Array, scores: Array) -> Array:
+    information = (scores / jnp.maximum(jnp.abs(scores).max(initial=0.0), 1e-300)) ** 2
+    return (weights @ information) ** 2 / jnp.maximum(weights @ information**2, 1e-300)
+
+
+def events_behind_limit(problem: Problem, background: Dataset, strength: Array) -> Array:
+    """The effective count that a signal of this ``strength`` leaves on top of the Asimov data ``background``.
+
+    It is small where a few events would decide a limit, however many others there are with little to say.
+    """
+    assert background.truth is not None
+    both = with_truth(problem, background, background.means.at[0].set(strength))
+    assert both.truth is not None
+    signal_share = jnp.where(both.weights > 0, 1 - background.truth / jnp.maximum(both.truth, NO_RATE), 0.0)
+    return _effective_count(both.weights, signal_share)
 
 
 def scaled(data: Dataset, factor: Array) -> Dataset:

@@ -28,6 +28,7 @@ from fbjax.recoil.wimp import Wimp
 
 Data = Sequence[tuple[Experiment, Events]]
 DEFAULT_TOYS = 1000
+_TOYS_FOR_A_HINT = 20_000  # if only a handful of those reach the observed statistic
 
 
 class Significance(eqx.Module, Judged):
@@ -169,7 +170,8 @@ def significance(
         null, free: as in `expected_significance`.
         toys: how many toys give the p-value. They are drawn from the best fit of the null hypothesis. By default
             there are 1,000 if counts are low or a nuisance parameter is on a bound or has no effect, and none if
-            not. With 0, the answer is asymptotic and warns in those cases.
+            not; if only a handful of them are as extreme as the data, there are 20,000. With 0, the answer is
+            asymptotic and warns in those cases.
         key: for the toys; ``jax.random.key(0)`` by default.
     """
     problem, value = against(observed_model(halo, wimp, data), null, free)
@@ -178,15 +180,22 @@ def significance(
     # A cross section that is fitted may start from zero.
     unseen = not profile.signal > 0 and ("strength" in problem.labels or float(wimp.sigma_si) > 0)
     doubts = doubts._replace(no_sensitivity=unseen)
-    sigma, failed = np.sqrt(statistic), 0
+    sigma = np.sqrt(statistic)
+    p_error = None
+    failed = 0
     p_value = sides(problem, value) * ndtr(-sigma)
     if number := toy_number(toys, problem, doubts):
         sampler = Sampler(problem, number, key, tagged(data))
-        p_value, sigma, failed = sampler.p_value(value, fits.values[1], statistic, profile.start)
+        p_value, p_error, failed = sampler.p_value(value, fits.values[1], statistic, profile.start)
+        if sampler.imprecise and toys is None:
+            number = _TOYS_FOR_A_HINT
+            sampler = Sampler(problem, number, key, tagged(data))
+            p_value, p_error, failed = sampler.p_value(value, fits.values[1], statistic, profile.start)
+        sigma = sampler.sigma(value, p_value)
         doubts = sampler.judge(doubts)
     doubts.warn()
     best = problem.parameters.unflatten(fits.values[0])
-    return Significance(float(sigma), float(p_value), statistic, best, number, failed, doubts)
+    return Significance(float(sigma), float(p_value), statistic, best, number, failed, doubts, p_error)
 
 
 def tagged(data: Data) -> tuple[bool, ...]:

@@ -89,10 +89,9 @@ def expected_significance(
     result, nearest, least = _significance(problem, value, rule)
     objective.require_positive(least)
     if toys and 0 < result.value < np.inf:
-        sampler = Sampler(problem, toys, key, (rule.species,) * len(problem.model.experiments))
-        result = Reach(
-            jnp.asarray(sampler.median_significance(value, nearest)), result.events, sampler.judge(result.doubts)
-        )
+        sampler = Sampler(problem, toys, key, rule.tags(len(problem.model.experiments)))
+        median, error = map(jnp.asarray, sampler.median_significance(value, nearest))
+        result = Reach(median, result.events, sampler.judge(result.doubts), toy_error=error)
     result.doubts.warn()
     return result
 
@@ -123,10 +122,11 @@ def required_exposure(
     objective.require_positive(least)
     if toys and np.isfinite(result.value):
         experiments = problem.model.experiments
-        sampler = Sampler(problem, toys, key, (rule.species,) * len(experiments))
+        sampler = Sampler(problem, toys, key, rule.tags(len(experiments)))
         guess = float(result.value) / sum(float(each.exposure) for each in experiments)
-        factor = sampler.boost(value, nearest, guess, float(sigma), float(power)) / guess
-        result = Reach(factor * result.value, factor * result.events, sampler.judge(result.doubts))
+        factor, error = np.divide(sampler.boost(value, nearest, guess, float(sigma), float(power)), guess)
+        doubts = sampler.judge(result.doubts)
+        result = Reach(result.value * factor, result.events * factor, doubts, toy_error=result.value * error)
     result.doubts.warn()
     return result
 

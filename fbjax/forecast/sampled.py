@@ -1,4 +1,4 @@
-"""Significances, exposures and limits from toys, for where the asymptotic formulae do not hold."""
+"""Significances and exposures from toys, for where the asymptotic formulae do not hold."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,12 +8,15 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr, ndtri
 
-from fbjax.forecast.doubts import Doubts
+from fbjax.forecast.doubts import FEW_TOYS, Doubts
 from fbjax.forecast.problem import Problem
-from fbjax.forecast.study import Outcome, Study, Trial, nominal
+from fbjax.forecast.resampling import quantiles, resamplings
+from fbjax.forecast.study import Outcome, Study, Trial, nominal, require_some
 
+_STEP = 1.25  # from one exposure on a ladder to the next
 _MOST_RUNGS = 24
-_IN_THE_TAIL = 10  # the fewest toys that may decide a test
+_SPARE_RUNGS = 3  # beyond those that hold the answer, to hold its scatter
+_STRAYS = 0.05  # the share of that scatter which may lie off the ladder
 
 
 def sides(problem: Problem, value: Any) -> int:
@@ -23,89 +26,121 @@ def sides(problem: Problem, value: Any) -> int:
 
 
 class Sampler:
-    """``toys`` toys at a time of one problem. Every truth reuses the same keys, which keeps a scan smooth."""
+    """``toys`` toys at a time of one problem. Each answer comes with its Monte Carlo standard error."""
 
     def __init__(self, problem: Problem, toys: int, key: Array | None, species: Sequence[bool]):
-        self.problem, self.toys, self.species, self.spoilt, self.exhausted = problem, toys, species, False, False
+        self.problem = problem
+        self.toys = toys
+        self.species = species
         self.keys = jax.random.split(jax.random.key(0) if key is None else key)
+        self.spoilt = False  # too many fits failed
+        self.exhausted = False  # no toy was as extreme as the outcome under test
+        self.imprecise = False
 
     def judge(self, doubts: Doubts) -> Doubts:
         """The ``doubts`` about an asymptotic answer, for the one from these toys."""
         failed = bool(doubts.not_converged) or self.spoilt
-        return doubts.after_toys()._replace(not_converged=failed, too_few_toys=self.exhausted)
+        return doubts.after_toys()._replace(not_converged=failed, too_few_toys=self.exhausted, imprecise=self.imprecise)
 
     def p_value(self, value: Any, null: Any, statistic: float, start: Any) -> tuple[float, float, int]:
-        """The p-value of ``statistic`` among toys of the parameters ``null`` (n,), its sigma, and the failures."""
+        """The p-value of ``statistic`` among toys of the parameters ``null`` (n,), its error, and the failures."""
         drawn = self._study(null).run(self.keys[0], self.toys, Trial(value), start)
-        p_value = float(drawn.tail(statistic))
-        self.spoilt |= drawn.spoils(p_value)
-        self.exhausted = p_value * (self.toys - drawn.failed) < 1
-        return p_value, max(float(-ndtri(p_value / sides(self.problem, value))), 0.0), drawn.failed
+        p_value = self._tail(drawn, statistic)
+        return p_value, float(np.sqrt(p_value * (1 - p_value) / (self.toys - drawn.failed))), drawn.failed
 
-    def median_significance(self, value: Any, null: Any) -> float:
+    def sigma(self, value: Any, p_value: Any) -> Any:
+        """The significance of a p-value in a test of ``value``."""
+        return np.maximum(-ndtri(p_value / sides(self.problem, value)), 0.0)
+
+    def median_significance(self, value: Any, null: Any) -> tuple[float, float]:
         """That of toys of the nominal model."""
         start = nominal(self.problem)
-        drawn = self._study(start).run(self.keys[1], self.toys, Trial(value), start)
-        return self.p_value(value, null, float(np.median(self._statistics(drawn))), start)[1]
+        present = self._study(start).run(self.keys[1], self.toys, Trial(value), start)
+        absent = self._study(null).run(self.keys[0], self.toys, Trial(value), start)
+        statistics = np.sort(self._statistics(present))
+        p_value = self._tail(absent, float(np.median(statistics)))
+        resampled = [
+            absent.tail(quantiles(statistics, of_present[present.converged], 0.5), of_absent)
+            for of_absent, of_present in self._resamplings()
+        ]
+        return float(self.sigma(value, p_value)), float(np.std(self.sigma(value, np.array(resampled))))
 
-    def boost(self, value: Any, null: Any, guess: float, significance: float, power: float) -> float:
+    def boost(self, value: Any, null: Any, guess: float, significance: float, power: float) -> tuple[float, float]:
         """The factor on the exposures at which a share ``power`` of the nominal model's toys reject the null."""
-        size, start = sides(self.problem, value) * ndtr(-significance), nominal(self.problem)
+        size = sides(self.problem, value) * ndtr(-significance)
+        start = nominal(self.problem)
         self._require(min(size, power, 1 - power), f"{significance:g} sigma with a power of {power:g}")
         room = self._study(start, 2 * guess).room
 
         def misses(boost: float) -> np.ndarray:
+            """The normal quantile of the share that fails to reject: from the toys, and then from each resampling."""
             absent, present = (
                 self._study(truth, boost).run(key, self.toys, Trial(value), start, room=room)
                 for truth, key in zip((null, start), self.keys, strict=True)
             )
             self.spoilt |= absent.spoils(size)
-            missed = np.sum(absent.tail(self._statistics(present)) > size)
-            return np.array([ndtri((missed + 0.5) / (self.toys - present.failed + 1))])
+            statistics = self._statistics(present)
 
-        return float(self._ladder(misses, guess, 1.25, ndtri(1 - power))[0])
+            def share(of_absent: np.ndarray, of_present: np.ndarray) -> float:
+                weights = of_present[present.converged]
+                missed = weights @ (absent.tail(statistics, of_absent) > size)
+                return (missed + 0.5) / (weights.sum() + 1)
 
-    def limits(self, background: Any, statistics: Callable[..., tuple], guess: float, size: float) -> np.ndarray:
-        """The strengths at which CLs falls to ``size``, for each of the ``statistics(strength, background's)``.
+            plain = np.ones(self.toys)
+            return ndtri([share(plain, plain), *(share(*factors) for factors in self._resamplings())])
 
-        That function also gives the nuisance parameters with which to simulate the signal.
-        """
-        self._require(size, f"a limit at {1 - size:g}")
-        room = self._study([3 * guess, *background[1:]]).room
-
-        def log_cls(strength: float) -> np.ndarray:
-            trial, start = Trial(strength, strength), [strength, *background[1:]]
-            absent = self._study([0.0, *background[1:]]).run(self.keys[0], self.toys, trial, start, room=room)
-            values, truth = statistics(strength, self._statistics(absent))
-            present = self._study([strength, *truth[1:]]).run(self.keys[1], self.toys, trial, start, room=room)
-            self.spoilt |= present.spoils(size)
-            return np.log(present.tail(values) / absent.tail(values))
-
-        return self._ladder(log_cls, guess, 1.35, np.log(size))
+        return self._ladder(misses, guess, ndtri(1 - power))
 
     def _study(self, truth: Any, boost: float = 1.0) -> Study:
         return Study(self.problem, truth, self.species, boost)
 
+    def _resamplings(self) -> zip:
+        """Pairs of factors on the toys of the null hypothesis and of the nominal model."""
+        alike = np.zeros(self.toys, int)
+        return zip(resamplings(alike, 0), resamplings(alike, 1), strict=True)
+
+    def _tail(self, drawn: Outcome, statistic: float) -> float:
+        require_some(drawn.converged)
+        p_value = float(drawn.tail(statistic))
+        as_extreme = round(p_value * (1 + self.toys - drawn.failed)) - 1
+        self.spoilt |= drawn.spoils(p_value)
+        self.exhausted = as_extreme == 0
+        self.imprecise = 0 < as_extreme < FEW_TOYS
+        return p_value
+
     def _statistics(self, drawn: Outcome) -> np.ndarray:
-        if drawn.failed == self.toys:
-            raise ValueError(f"all {self.toys} toy fits failed: narrow the free parameters' bounds, or fix some")
+        require_some(drawn.converged)
         self.spoilt |= drawn.spoils(0.5)
         return drawn.statistic[drawn.converged]
 
     def _require(self, tail: float, what: str) -> None:
-        if self.toys * tail < _IN_THE_TAIL * (1 - 1e-9):
-            raise ValueError(f"{what} needs at least {np.ceil(_IN_THE_TAIL / tail - 1e-6):.0f} toys, got {self.toys}")
+        if self.toys * tail < FEW_TOYS * (1 - 1e-9):
+            raise ValueError(f"{what} needs at least {np.ceil(FEW_TOYS / tail - 1e-6):.0f} toys, got {self.toys}")
 
-    def _ladder(self, function: Callable[[float], np.ndarray], guess: float, step: float, level: float) -> np.ndarray:
-        """Where each of the falling, noisy curves ``function(x)`` reaches ``level``, from rungs round ``guess``."""
+    def _ladder(self, function: Callable[[float], np.ndarray], guess: float, level: float) -> tuple[float, float]:
+        """Where the first of the falling, noisy curves ``function(x)`` reaches ``level``, and the scatter of where the
+        others do, from rungs round ``guess``."""
         rungs = {0: function(guess)}
-        for _ in range(_MOST_RUNGS):
-            low, high = min(rungs), max(rungs)
-            if rungs[low].min() > level >= rungs[high].max():
-                curves = np.minimum.accumulate([rungs[rung] for rung in range(low, high + 1)]).T
-                return np.array(
-                    [np.interp(-level, -each, guess * step ** np.arange(low, high + 1.0)) for each in curves]
-                )
-            rung = low - 1 if rungs[low].min() <= level else high + 1
-            rungs[rung] = function(guess * step**rung)
-        raise ValueError(f"{self.toys} toys are too few to follow so rare an outcome: give more")
+
+        def extend(downwards: bool) -> None:
+            rung = min(rungs) - 1 if downwards else max(rungs) + 1
+            rungs[rung] = function(guess * _STEP**rung)
+
+        def strays() -> tuple[np.ndarray, np.ndarray]:
+            """Which curves cross below the ladder, and which above."""
+            return rungs[min(rungs)] <= level, rungs[max(rungs)] > level
+
+        while any(side[0] for side in strays()):
+            if len(rungs) == _MOST_RUNGS:
+                raise ValueError(f"{self.toys} toys are too few to follow so rare an outcome: give more")
+            extend(downwards=strays()[0][0])
+        for _ in range(_SPARE_RUNGS):
+            below, above = np.mean(strays(), axis=1)
+            if below + above > _STRAYS:
+                extend(downwards=below > above)
+
+        places = sorted(rungs)
+        curves = np.minimum.accumulate([rungs[rung] for rung in places]).T
+        crossings = [np.interp(-level, -curve, guess * _STEP ** np.array(places, float)) for curve in curves]
+        self.imprecise = bool(np.mean(strays(), axis=1).sum() > _STRAYS)
+        return float(crossings[0]), float(np.std(crossings[1:]))

@@ -1,11 +1,10 @@
-"""Drawing and fitting toys in one compiled call.
+"""Drawing and fitting toys, one batch on each device to a compiled call, since such a call cannot be interrupted.
 
 Each experiment has one endless stream of events, made in chunks from the key, and the toys take their events from it
 in turn. So a toy depends on the key and its place alone: not on the padding, the batches or the devices.
 """
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -14,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding
 
 from fbjax import _checks
 from fbjax.experiment.events import Events
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import describe
+from fbjax.experiment.observations import Observations, describe
 from fbjax.experiment.simulation import Simulator, generator
 from fbjax.forecast.minimize import compare, minimize
 from fbjax.forecast.objective import event_data
@@ -26,9 +26,11 @@ from fbjax.forecast.problem import Hypothesis, Problem
 from fbjax.inference import sharding
 
 MOST_TOYS = 10_000_000
+MOST_FAILED = 0.01  # the share of toys whose fits may fail
 _ROWS, _LARGEST_BATCH = 2048, 64  # events and toys fitted side by side; a batch waits for its slowest fit
 _CHUNK = 2048
 _BYTES_PER_ROW = 1000
+TIE = 1e-5  # statistics this close are equal but for the fits' tolerance, as those of equal counts are
 
 
 class Trial(NamedTuple):
@@ -36,6 +38,20 @@ class Trial(NamedTuple):
 
     value: Any
     ceiling: Any = np.inf
+
+
+class Toy(NamedTuple):
+    """One simulated set of experiments."""
+
+    rows: list[Observations]  # for each experiment, its events and then padding
+    counts: Array  # (experiments,)
+    noise: Array  # (n,) standard normal
+    marks: Array  # (rows,) uniform numbers with which to thin the events; 1 for padding
+
+    def measurements(self, problem: Problem, centres: Array) -> Array:
+        """The outside measurements behind the Gaussian constraints, scattered about ``centres`` (n,)."""
+        widths = jax.lax.rsqrt(jnp.where(problem.precisions > 0, problem.precisions, jnp.inf))
+        return centres + widths * self.noise
 
 
 class Outcome(NamedTuple):
@@ -51,16 +67,38 @@ class Outcome(NamedTuple):
     def failed(self) -> int:
         return int(np.count_nonzero(~self.converged))
 
-    def tail(self, statistic: Any) -> np.ndarray:
+    def tail(self, statistic: Any, weights: np.ndarray | float = 1.0) -> np.ndarray:
         """The share of converged toys that reach ``statistic`` (...), counting the observation as one of them."""
-        drawn = np.sort(self.statistic[self.converged])
-        # Toys with no events tie exactly, but for the fits' tolerance.
-        below = np.searchsorted(drawn, np.asarray(statistic) - 1e-5)
-        return (1 + len(drawn) - below) / (1 + len(drawn))
+        order = np.flatnonzero(self.converged)[np.argsort(-self.statistic[self.converged])]
+        running = np.cumsum(np.append(1.0, np.broadcast_to(weights, self.converged.shape)[order]))
+        return running[reaching(self.statistic[order], statistic)] / running[-1]
 
     def spoils(self, p_value: float) -> bool:
         """Whether so many fits failed that this p-value may be wrong."""
-        return self.failed > min(0.01, p_value / 2) * len(self.converged)
+        return self.failed > min(MOST_FAILED, p_value / 2) * len(self.converged)
+
+
+class _Fit(NamedTuple):
+    """The plain analysis of a toy: one fit, or one test."""
+
+    truth: Any
+    boost: Any
+    start: Any
+    trial: Trial | None
+
+    def __call__(self, problem: Problem, toy: Toy) -> Outcome:
+        means = toy.measurements(problem, self.truth)
+        return fit_padded(problem, toy.rows, toy.counts, means, self.start, self.trial, self.boost)
+
+
+def reaching(falling: np.ndarray, cuts: Any) -> np.ndarray:
+    """How many of the ``falling`` statistics (T,) reach each of the ``cuts``. Ties do."""
+    return len(falling) - np.searchsorted(falling[::-1], np.asarray(cuts) - TIE)
+
+
+def require_some(converged: np.ndarray) -> None:
+    if not converged.any():
+        raise ValueError(f"all {len(converged)} toy fits failed: narrow the free parameters' bounds, or fix some")
 
 
 def padded_length(count: float) -> int:
@@ -113,27 +151,52 @@ class Study:
         devices: Sequence[Any] | None = None,
     ) -> Outcome:
         """Draw the toys, padded for at least ``room`` events, and fit each from ``start`` (n,)."""
-        room = np.maximum(room, self.room if n is None else np.full(len(self.means), n))
-        _checks.require_memory(_BYTES_PER_ROW * room.sum(), "a toy of this size", "lower the exposure")
-        keys, counts, noise = self._random(key, toys, n)
-        sizes = tuple(map(padded_length, np.maximum(room, counts.max(axis=0))))
-        mesh = sharding.make_mesh(jax.local_devices() if devices is None else devices)
-        shards = 1 if mesh is None else mesh.size
-        batch = int(np.clip(_ROWS // sum(sizes), 1, min(_LARGEST_BATCH, -(-toys // shards))))
-        counts, noise = (np.pad(each, ((0, -toys % (batch * shards)), (0, 0))) for each in (counts, noise))
-        offsets = np.cumsum(counts, axis=0) - counts
-        batches = tuple(each.reshape(-1, batch, each.shape[1]) for each in (offsets, counts, noise))
         trial = None if trial is None else Trial(*map(np.asarray, np.array(trial, dtype=float)))
-        shared = self.problem, self.simulators, keys, (self.truth, self.boost, np.asarray(start), trial)
-        fits = sharding.to_host(_run(shared, sharding.split(batches, mesh), sizes, mesh))
-        return jax.tree.map(lambda leaf: leaf.reshape(len(counts), *leaf.shape[2:])[:toys], fits)
+        fit = _Fit(self.truth, self.boost, np.asarray(start), trial)
+        return self.analyse(key, toys, fit, room=room, n=n, devices=devices)
 
-    def _random(self, key: Array, toys: int, n: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The streams' keys, the toys' counts, and the errors of their outside measurements."""
-        streams, shape = generator(key).spawn(3), (toys, len(self.means))
-        counts = streams[0].poisson(self.means, shape) if n is None else np.full(shape, n)
-        keys = streams[1].integers(2**32, size=(len(self.means), 2), dtype=np.uint32)
-        return keys, counts, streams[2].standard_normal((toys, len(self.truth)))
+    def analyse(
+        self,
+        key: Array,
+        toys: int,
+        analysis: Callable[[Problem, Toy], Any],
+        *,
+        room: Any = 0,
+        n: int | None = None,
+        devices: Sequence[Any] | None = None,
+    ) -> Any:
+        """What ``analysis``, a pytree of arrays, makes of each toy, stacked on a leading axis."""
+        count_stream, key_stream, noise_stream, mark_stream = generator(key).spawn(4)
+        experiments = len(self.means)
+        room = np.maximum(room, self.room if n is None else np.full(experiments, n))
+        _checks.require_memory(_BYTES_PER_ROW * room.sum(), "a toy of this size", "lower the exposure")
+        counts = count_stream.poisson(self.means, (toys, experiments)) if n is None else np.full((toys, experiments), n)
+        keys = key_stream.integers(2**32, size=(experiments, 2), dtype=np.uint32)
+        sizes = tuple(map(padded_length, np.maximum(room, counts.max(axis=0))))
+
+        mesh = sharding.make_mesh(jax.local_devices() if devices is None else devices)
+        batch = int(np.clip(_ROWS // sum(sizes), 1, _LARGEST_BATCH))
+        piece = batch * (1 if mesh is None else mesh.size)
+        counts = np.pad(counts, ((0, -toys % piece), (0, 0)))
+        offsets = np.cumsum(counts, axis=0) - counts
+        results = []
+        for first in range(0, toys, piece):
+            here = slice(first, first + piece)
+            noise = noise_stream.standard_normal((piece, len(self.truth)))
+            marks = _marks(mark_stream, counts[here], sizes)
+            places, numbers, noise, marks = sharding.split((offsets[here], counts[here], noise, marks), mesh)
+            rows = _draw((self.simulators, keys), (places, numbers), sizes, mesh)
+            # Waiting for each piece leaves nothing queued, so that an interrupt ends the work.
+            results.append(jax.device_get(_run((self.problem, analysis), Toy(rows, numbers, noise, marks), mesh)))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:toys], *results)
+
+
+def _marks(stream: np.random.Generator, counts: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
+    """(toys, rows): a uniform number for each event, and 1 for padding."""
+    real = np.hstack([np.arange(size) < count[:, None] for size, count in zip(sizes, counts.T, strict=True)])
+    marks = np.ones(real.shape)
+    marks[real] = stream.random(np.count_nonzero(real))
+    return marks
 
 
 def _simulator(model: Hypothesis, experiment: Experiment, species: bool) -> Simulator:
@@ -144,22 +207,31 @@ def _simulator(model: Hypothesis, experiment: Experiment, species: bool) -> Simu
 
 
 @eqx.filter_jit
-def _run(shared: tuple, batches: tuple, sizes: tuple[int, ...], mesh: Any) -> Outcome:
-    def run(shared: tuple, batches: tuple) -> Outcome:
-        return jax.lax.map(lambda batch: _batch(shared, batch, sizes), batches)
+def _draw(streams: tuple, places: tuple, sizes: tuple[int, ...], mesh: Any) -> list[Observations]:
+    """For each experiment, the rows (toys, size) of the toys at these ``places``: their offsets and counts."""
 
-    return sharding.over_rows(run, mesh, shared, batches)
+    def draw(streams: tuple, places: tuple) -> list[Observations]:
+        simulators, keys = streams
+        offsets, counts = places
+        rows = []
+        for k, (simulator, size) in enumerate(zip(simulators, sizes, strict=True)):
+            drawn = describe(simulator.experiment, _from_stream(simulator, keys[k], offsets[:, k], counts[:, k], size))
+            rows.append(jax.tree.map(lambda leaf: leaf.reshape(len(counts), -1, *leaf.shape[1:]), drawn))
+        return rows
+
+    return sharding.over_rows(draw, mesh, streams, places)
 
 
-def _batch(shared: tuple, batch: tuple, sizes: tuple[int, ...]) -> Outcome:
-    (problem, simulators, keys, (truth, boost, start, trial)), (offsets, counts, noise) = shared, batch
-    rows = []
-    for k, (simulator, size) in enumerate(zip(simulators, sizes, strict=True)):
-        drawn = describe(simulator.experiment, _from_stream(simulator, keys[k], offsets[:, k], counts[:, k], size))
-        rows.append(jax.tree.map(lambda leaf: leaf.reshape(len(counts), -1, *leaf.shape[1:]), drawn))
-    widths = jax.lax.rsqrt(jnp.where(problem.precisions > 0, problem.precisions, jnp.inf))
-    means = truth[None] + widths[None] * noise
-    return jax.vmap(functools.partial(fit_padded, problem, start=start, trial=trial, boost=boost))(rows, counts, means)
+@eqx.filter_jit
+def _run(task: tuple, toys: Toy, mesh: Any) -> Any:
+    """The analysis of each toy, whole on every device."""
+
+    def run(task: tuple, toys: Toy) -> Any:
+        problem, analysis = task
+        return jax.vmap(lambda toy: analysis(problem, toy))(toys)
+
+    results = sharding.over_rows(run, mesh, task, toys)
+    return results if mesh is None else jax.lax.with_sharding_constraint(results, NamedSharding(mesh, sharding.WHOLE))
 
 
 def _from_stream(simulator: Simulator, key: Array, offsets: Array, counts: Array, size: int) -> Events:
