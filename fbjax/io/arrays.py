@@ -12,7 +12,6 @@ import pandas as pd
 from fbjax.io.column import Column, require_size
 from fbjax.io.metadata import attributes_of, remarks_of, unit_of, units_of_fields, with_remarks
 from fbjax.io.options import nearest
-from fbjax.io.rows import holds_lists
 from fbjax.io.units import is_energy, split_header
 
 SAMPLE_ROWS = 100  # enough to tell vectors from lists of any length
@@ -63,22 +62,32 @@ def _components(whole: Column, read: Callable[[int], Any]) -> list[Column]:
     return components
 
 
+def _is_list(entry: Any) -> bool:
+    return isinstance(entry, list | tuple | np.ndarray)
+
+
+def _is_nested(entry: Any) -> bool:
+    return _is_list(entry) and (len(entry) == 0 or _is_list(entry[0]) or isinstance(entry[0], dict))
+
+
 def _is_vector(entry: Any) -> bool:
-    """Whether it is three numbers, or a list of such threes."""
-    if not isinstance(entry, list | tuple | np.ndarray):
-        return False
-    is_nested = len(entry) == 0 or isinstance(entry[0], list | tuple | np.ndarray)
-    return all(map(_is_vector, entry)) if is_nested else len(entry) == 3
+    """Whether it is three numbers, in a list or under x, y and z; or a list of such vectors."""
+    if isinstance(entry, dict):
+        return entry.keys() == set("xyz")
+    if _is_nested(entry):
+        return all(map(_is_vector, entry))
+    return _is_list(entry) and len(entry) == 3
 
 
 def _component(entry: Any, index: int) -> Any:
-    is_nested = len(entry) == 0 or isinstance(entry[0], list | tuple | np.ndarray)
-    return [vector[index] for vector in entry] if is_nested else entry[index]
+    if _is_nested(entry):
+        return [_component(vector, index) for vector in entry]
+    return entry["xyz"[index] if isinstance(entry, dict) else index]
 
 
 def split_vectors(column: Column, sample: Iterable[Any]) -> list[Column]:
     """The components of a column whose ``sample`` of entries holds vectors; any other column as it is."""
-    entries = [entry for entry in sample if isinstance(entry, list | tuple | np.ndarray) and len(entry)]
+    entries = [entry for entry in sample if isinstance(entry, dict) or (_is_list(entry) and len(entry))]
     if not entries or not all(map(_is_vector, entries)) or is_energy(column.label):
         return [column]
 
@@ -101,12 +110,19 @@ def split_vectors(column: Column, sample: Iterable[Any]) -> list[Column]:
 
 def split_loaded(column: Column) -> list[Column]:
     """`split_vectors` for values that are in memory already."""
-    values = column.load()
-    return split_vectors(column, values.iloc[:SAMPLE_ROWS]) if holds_lists(values) else [column]
+    return split_vectors(column, column.load().iloc[:SAMPLE_ROWS])
 
 
 def _fields(array: Any) -> tuple[str, ...]:
     return getattr(getattr(array, "dtype", None), "names", None) or ()
+
+
+def _field_columns(source: str, name: str, values: Any, unit: str) -> list[Column]:
+    """A field with a few values to a row, other than a vector, is as many columns."""
+    if len(values.shape) != 2 or values.shape[1] == 3:
+        return array_columns(source, name, values, unit)
+    parts = array_columns(source, "", values, unit)
+    return [dataclasses.replace(part, label=f"{name}_{index}") for index, part in enumerate(parts)]
 
 
 def array_columns(source: str, label: str, array: Any, unit: str = "") -> list[Column]:
@@ -117,7 +133,7 @@ def array_columns(source: str, label: str, array: Any, unit: str = "") -> list[C
     if fields := _fields(array):
         columns = []
         for name, own_unit in zip(fields, units_of_fields(array), strict=True):
-            columns += array_columns(source, name, array[name], own_unit)
+            columns += _field_columns(source, name, array[name], own_unit)
         return with_remarks(columns, remarks)
     column = lazy_column(source, label, lambda: array[:], unit_of(array) or unit, remarks=remarks)
     whole = functools.cache(lambda: array[:])
@@ -153,7 +169,7 @@ def mapping_columns(source: str, arrays: Mapping[Any, Any], key: str | None = No
             raise ValueError(f"{source} has nothing called '{key}': {nearest(key, map(str, arrays))}")
         return array_columns(source, "", _as_array(arrays[key]))
     named = {str(name): _as_array(value) for name, value in arrays.items()}
-    remarks = remarks_of({name: np.asarray(value) for name, value in named.items() if not value.shape})
+    remarks = remarks_of({name: np.asarray(value) for name, value in named.items() if value.shape == ()})
     named = {name: value for name, value in named.items() if value.shape}
     tables = [name for name, array in named.items() if _fields(array)]
     if len(tables) > 1:

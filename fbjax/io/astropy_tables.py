@@ -8,10 +8,12 @@ from typing import Any
 
 from fbjax.io.arrays import array_columns, loaded_column, mapping_columns
 from fbjax.io.column import Column, require_size
+from fbjax.io.layout import COMMENT, as_remark
 from fbjax.io.metadata import attributes_of, remarks_of, unit_of, with_remarks
 from fbjax.io.options import choose, optional_module
 from fbjax.io.units import is_energy, unit_key
 
+ECSV_MARK = "# %ECSV"
 _OWN_UNITS = ("kev", "km/s", "deg")
 _TIME_ORIGINS = ("MJDREF", "MJDREFI", "JDREF", "JDREFI", "DATEREF")
 
@@ -45,6 +47,22 @@ def read_with_astropy(source: str, what: Any, format: str, **options: Any) -> li
         else:
             columns += array_columns(source, label, values)
     return with_remarks(columns, remarks_of(attributes_of(table)))
+
+
+def ecsv_columns(text: str, source: str) -> list[Column]:
+    """The columns of an ECSV file. Any lines above its header, and comments below it, are remarks."""
+    lines = text.split("\n")
+    first = next(number for number, line in enumerate(lines) if ECSV_MARK in line)
+    end = next((n for n in range(first, len(lines)) if lines[n].lstrip()[:1] not in ("", "#")), len(lines))
+    remarks = lines[:first]
+    for number, line in enumerate(lines[end:], end + 1):
+        if not line.lstrip().startswith("#"):
+            continue
+        if not re.match(COMMENT, line):  # astropy would drop a row that starts with a spreadsheet's #N/A
+            raise ValueError(f"{source}, line {number}: {line!r:.60} starts with a bad value")
+        remarks.append(line)
+    columns = read_with_astropy(source, lines[first:], "ascii.ecsv")
+    return with_remarks(columns, [as_remark(line) for line in remarks])
 
 
 def _header_remarks(header: Any) -> tuple[str, ...]:

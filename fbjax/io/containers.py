@@ -21,7 +21,7 @@ from fbjax.io.options import choose, nearest, optional_module
 Opened = Iterator[list[Column]]
 _ASTROPY_HDF5 = ".__table_column_meta__"
 _ASTROPY_PARQUET = b"table_meta_yaml"
-_LIST_OF_NUMBERS = re.compile(r"(?:std::(?:vector|array)<|ROOT::\S*RVec<)*(?:double|float)(?:[\[,>].*)")
+_LIST_OF_NUMBERS = re.compile(r"(?:std::(?:vector|array)<|ROOT::\S*RVec<)*(?:double|float|(?:std::)?int\d+_t)[\[,>].*")
 
 
 @contextlib.contextmanager
@@ -95,7 +95,8 @@ def _branch_columns(source: str, label: str, branch: Any) -> list[Column]:
     read = functools.partial(_branch_values, source, label, branch)
     column = lazy_column(source, label, read, remarks=remarks)
     try:
-        sample = read(entry_stop=SAMPLE_ROWS) if _LIST_OF_NUMBERS.fullmatch(branch.typename) else []
+        may_be_vector = _LIST_OF_NUMBERS.fullmatch(branch.typename) or len(branch.keys()) == 3
+        sample = read(entry_stop=SAMPLE_ROWS) if may_be_vector else []
     except Exception:  # a branch that cannot be read is an error only once it is needed
         sample = []
     return split_vectors(column, sample)
@@ -137,7 +138,7 @@ def _field_columns(source: str, file: Any, field: Any) -> list[Column]:
         return file.read([field.name])[0].to_pandas()
 
     column = lazy_column(source, field.name, read, str(unit_among(metadata)), remarks=remarks)
-    if "list<" not in str(field.type).partition(" ")[0]:
+    if not field.type.num_fields:  # neither a list nor a struct
         return [column]
     batch = next(file.iter_batches(SAMPLE_ROWS, columns=[field.name]), None)
     return split_vectors(column, [] if batch is None else batch[0].to_pylist())

@@ -21,7 +21,7 @@ from fbjax.io.remarks import ANGULAR_RESOLUTIONS, ENERGY_RESOLUTIONS, Quantity, 
 from fbjax.io.roles import assign, missing, unused
 from fbjax.io.rows import one_table
 from fbjax.io.sources import open_columns
-from fbjax.io.times import TimeFormat, read_times
+from fbjax.io.times import TimeFormat, needs_date, read_times
 from fbjax.io.units import ENERGY, ENERGY_NAMES, unit_key
 from fbjax.recoil.earth import SUN_VELOCITY, Site, lab_velocity
 
@@ -63,12 +63,15 @@ def _with_sense(given: EventFormat, found: Mapping[str, Column]) -> EventFormat:
 
 
 def _needed(found: Mapping[str, Column]) -> dict[str, Column]:
-    """Without the direction's columns other than those of the form that is read."""
+    """Without the columns that others make needless, such as a second form of the direction."""
     form = directions.find_form(found)
     kept = {*form, "sense"} if form else set()
     if "energy" not in found:
         kept.update(_ENERGY_VECTOR)
-    return {role: column for role, column in found.items() if role in kept or role not in directions.ROLES}
+    needless = directions.ROLES.keys() - kept
+    if "time" in found and not needs_date(found["time"]):
+        needless.add("date")
+    return {role: column for role, column in found.items() if role not in needless}
 
 
 def _energy_vectors(found: Mapping[str, Column], unit: str | None) -> np.ndarray | None:

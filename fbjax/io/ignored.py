@@ -8,6 +8,7 @@ import numpy as np
 from fbjax.io.column import Column
 from fbjax.io.notices import tell, warn
 from fbjax.io.roles import listing, skipping
+from fbjax.io.rows import holds_lists
 from fbjax.io.units import ANGLE, DURATION, unit_key, words
 
 # How two of the warnings end their first clause, for callers to whom that loss is no loss.
@@ -27,10 +28,7 @@ _SPREAD = re.compile(r".*(?:sigma|sig|err|error|rms|std|width|size|pixel|pix)|s"
 
 
 def _is_all_ones(column: Column) -> bool:
-    if column.spare:
-        return False
-    values = column.load()
-    return values.dtype.kind in "biuf" and bool((values == 1).all())
+    return not column.spare and not holds_lists(column.load()) and bool((column.load() == 1).all())
 
 
 def _is_unit_vector(group: list[Column]) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fbjax.io.arrays import loaded_column, spare_column, split_loaded
 from fbjax.io.column import Column, require_size
+from fbjax.io.layout import COMMENT, as_remark
 from fbjax.io.metadata import remarks_of, unit_among, with_remarks
 from fbjax.io.options import choose, nearest
 
@@ -17,6 +18,7 @@ from fbjax.io.options import choose, nearest
 _START = re.compile(
     r"""\s*(?:\{\s*["'}]|\[\s*\{|\[\s*\[\s*[-\d"]|\[\s*-?\d[-+.\deE]*\s*,[-+.,\deE\s\]]*$|\[\s*\]\s*$)"""
 )
+_COMMENT_LINE = re.compile(rf"(?m)^{COMMENT}.*")  # no line of JSON can start so
 _FILLED = re.compile(r"[^\s\x1a]")  # \x1a ends a DOS file
 _VALUE_KEYS = ("value", "values", "data")
 _ABOUT = ("meta", "metadata", "schema", "fields", "header", "attrs")  # these describe a table, and are not one
@@ -24,7 +26,15 @@ _ABOUT = ("meta", "metadata", "schema", "fields", "header", "attrs")  # these de
 
 def is_json(start: str) -> bool:
     """Whether a file with this ``start`` is JSON."""
-    return _START.match(start) is not None
+    start = _COMMENT_LINE.sub("", start).strip()
+    if not _START.match(start):
+        return False
+    try:
+        _, end = json.JSONDecoder().raw_decode(start)
+    except (ValueError, RecursionError):  # most likely, the document is longer than this
+        return True
+    # A plain table may have a title in JSON.
+    return re.match(r"""\s*\n\s*[\w"'.+-]""", start[end:]) is None
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -109,9 +119,9 @@ def _values_key(value: Any) -> str | None:
 
 
 def _is_table(value: Any) -> bool:
-    """Whether it is a list of records, or an object that holds columns or tables."""
+    """Whether it is a list of records other than vectors, or an object that holds columns or tables."""
     if isinstance(value, list):
-        return bool(value) and all(isinstance(item, dict) for item in value)
+        return bool(value) and all(isinstance(item, dict) and item.keys() != set("xyz") for item in value)
     if not isinstance(value, dict) or _values_key(value):
         return False
     return any(_is_table(item) or _is_numbers(item) for item in value.values())
@@ -186,8 +196,7 @@ def _member_columns(source: str, document: Any, key: str, above: str = "") -> li
     return with_remarks(columns, remarks_of(about)) + spares
 
 
-def json_columns(text: str, source: str, key: str | None) -> list[Column]:
-    """The columns of a JSON or JSON Lines file."""
+def _text_columns(text: str, source: str, key: str | None) -> list[Column]:
     lines, documents = zip(*_documents(text, source), strict=True)
     first = documents[0]
     is_record = isinstance(first, dict) and not any(isinstance(value, list | dict) for value in first.values())
@@ -199,3 +208,9 @@ def json_columns(text: str, source: str, key: str | None) -> list[Column]:
         return _document_columns(source, first) if key is None else _member_columns(source, first, key)
     except RecursionError:
         raise ValueError(f"{source}: the JSON is nested too deeply to be a table") from None
+
+
+def json_columns(text: str, source: str, key: str | None) -> list[Column]:
+    """The columns of a JSON or JSON Lines file, which may have lines of comment."""
+    remarks = [as_remark(line) for line in _COMMENT_LINE.findall(text)]
+    return with_remarks(_text_columns(_COMMENT_LINE.sub("", text), source, key), remarks)

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import itertools
 import re
+import unicodedata
 from collections import Counter
 
 from fbjax.io.column import number_pattern, require_size
@@ -42,6 +43,11 @@ class Layout:
     labels: Row
     units: Row
     header: list[int]
+
+
+def as_remark(line: str) -> str:
+    """A line of title or comment without its comment mark, but with its indentation."""
+    return re.sub(r"^\s*[#%!/]+ ?", "", unicodedata.normalize("NFKC", line))
 
 
 def _split(line: str, separator: str) -> Row:

@@ -16,6 +16,7 @@ _UNIT_WORDS = {"unit", "units"}
 _LINKS = "all the is are in of given expressed measured note col column columns field fields schema meta metadata"
 _CLAUSE_END = re.compile(r"[,;|\t]|\.\s|\band\b")
 _AFTER_UNIT_WORD = r"(?:(?<=unit: )|(?<=units: )|(?<=units of ))[^\s,;]*[^\s,;.]"
+_PER_KG_DAY = r"d\.?r\.?u|(?<=/)\(?kg|(?<=/ )\(?kg|per kg|kg\^?\{?-1|kg[ .*-]?days?[ .*]kev"
 _NUMBER_BEFORE = re.compile(r"\d\s*$")
 _NUMBER_AFTER = re.compile(r"[\])]?[\s:=,;]*[-+.]?\d[\d.,eE+-]*")
 _ARITHMETIC_AFTER = re.compile(r"\s*[/*^]")
@@ -52,7 +53,7 @@ ENERGIES = Quantity(
     default="keV",
     option="energy_unit=",
     subjects="energy energies e er eunit",
-    adjectives="recoil nuclear true reconstructed event neutrino r nr nu",
+    adjectives="recoil nuclear event r nr",
     sure=r"(?:[kmgt]ev|(?-i:eV))(?:_?n?r)?|(?:kilo|mega)?electron ?volts?",
     unsure=r"ev|adc|adu|pe|phe|photoelectrons|channels|joules?|j|ergs?",
 )
@@ -96,9 +97,11 @@ VALUES = Quantity(
     option="scale=",
     subjects="value values efficiency efficiencies eff acceptance resolution rate rates angle angles",
     adjectives="energy angular detection cut background",
-    sure=r"mrad|radians?|d\.?r\.?u|(?<=/)\(?kg|(?<=/ )\(?kg|per kg|kg\^?\{?-1|kg[ .*-]?days?[ .*]kev",
-    unsure=r"%|percent|deg|degrees|rad",
+    sure=rf"%(?![.\d])|percent|mrad|radians?|{_PER_KG_DAY}",
+    unsure=r"deg|degrees|rad",
 )
+# Among several curves, only one that is named can be meant.
+ONE_OF_MANY_VALUES = dataclasses.replace(VALUES, subjects="")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,27 +112,31 @@ class _Mention:
     quote: str
 
 
-def _states_plainly(clause: str, label: str, quantity: Quantity, sure: bool) -> bool:
-    """Whether the ``clause`` before a unit speaks of this quantity, and of nothing else."""
+def _states_plainly(before: str, label: str, quantity: Quantity, sure: bool) -> bool:
+    """Whether the last clause of the text ``before`` a unit speaks of this quantity, and of nothing else."""
+    *earlier, clause = _CLAUSE_END.split(before)
     said = {word for word in words(clause) if not word.isdigit()}
     own = {word for word in words(label) if not word.isdigit()}
     subjects = set(quantity.subjects.split())
     if not said <= {*own, *subjects, *_UNIT_WORDS, *quantity.adjectives.split(), *_LINKS.split()}:
         return False
-    names_the_column = bool(own) and own <= said
-    return names_the_column or bool(said & subjects) or (sure and bool(said & _UNIT_WORDS))
+    if (own and own <= said) or said & subjects:
+        return True
+    # A bare "unit:" after another clause, or indented below another line, may belong to that.
+    stands_alone = not earlier and not before.startswith(" ")
+    return sure and stands_alone and bool(subjects) and bool(said & _UNIT_WORDS)
 
 
 def _mentions(line: str, label: str, quantity: Quantity) -> Iterator[_Mention]:
     for found in quantity.pattern.finditer(line):
         sure = found["sure"] is not None
-        clause = _CLAUSE_END.split(line[max(0, found.start() - 200) : found.start()])[-1]
+        before = line[max(0, found.start() - 200) : found.start()]
         after = line[found.end() : found.end() + 200].rstrip(" \t,;")
-        is_value = _NUMBER_BEFORE.search(clause) or _NUMBER_AFTER.fullmatch(after)
+        is_value = _NUMBER_BEFORE.search(before) or _NUMBER_AFTER.fullmatch(after)
         if is_value or not unit_key(found[0]):
             continue
         qualified = _NUMBER_AFTER.match(after) or _ARITHMETIC_AFTER.match(after)
-        plain = not qualified and _states_plainly(clause, label, quantity, sure)
+        plain = not qualified and _states_plainly(before, label, quantity, sure)
         if plain or sure:
             yield _Mention(found[0], quantity.units.get(unit_key(found[0])), plain, quoted(line, found.start()))
 

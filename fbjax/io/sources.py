@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 
 from fbjax.io import containers, decoding, formats
 from fbjax.io.arrays import array_columns, frame_columns, mapping_columns, spare_column
-from fbjax.io.astropy_tables import fits_columns, needs_astropy, read_with_astropy, table_columns
+from fbjax.io.astropy_tables import ECSV_MARK, ecsv_columns, fits_columns, needs_astropy, table_columns
 from fbjax.io.column import Column
 from fbjax.io.json_tables import is_json, json_columns
 from fbjax.io.metadata import attributes_of, remarks_of, with_remarks
@@ -46,11 +47,11 @@ def _text_file_columns(path: Path, start: str, given: FileFormat) -> list[Column
     formats.require_text(start, source)
     if is_json(start):
         return json_columns(decoding.read_text(path, given.encoding, long_lines=True).decode(), source, given.key)
-    if start.lstrip().startswith("# %ECSV"):
-        lines = decoding.read_text(path, given.encoding).decode().split("\n")
-        if needs_astropy("\n".join(line for line in lines if line.startswith("#"))):
+    if ECSV_MARK in start:
+        text = decoding.read_text(path, given.encoding).decode()
+        if needs_astropy("\n".join(re.findall(r"(?m)^#.*", text))):
             with _naming(source):
-                return read_with_astropy(source, lines, "ascii.ecsv")
+                return ecsv_columns(text, source)
     return text_columns(path, given)
 
 

@@ -10,7 +10,7 @@ from fbjax.io.column import Column
 from fbjax.io.energies import read_energies
 from fbjax.io.notices import warn
 from fbjax.io.options import FileFormat
-from fbjax.io.remarks import VALUES, VELOCITIES, with_unit
+from fbjax.io.remarks import ONE_OF_MANY_VALUES, VALUES, VELOCITIES, with_unit
 from fbjax.io.roles import assign, called, listing, missing, unused
 from fbjax.io.rows import one_table
 from fbjax.io.sources import open_columns
@@ -147,7 +147,7 @@ def read_table(source: Any, columns: Any = None, **options: Any) -> Table:
         found = _energy_and_value(table, given)
         first, second = one_table(found, given.flatten).values()
         (energy,) = read_energies([first], given.energy_unit)
-        (second,) = with_unit([second], VALUES, given.scale)
+        (second,) = with_unit([second], VALUES if len(table) == 2 else ONE_OF_MANY_VALUES, given.scale)
         values = second.scaled(VALUES.units, None, "scale") if given.scale is None else second.numbers() * given.scale
         if (count := len(np.unique(energy))) < 2:
             raise ValueError(f"{first.source} must have at least 2 rows of different energy, and has {count}")

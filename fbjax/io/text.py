@@ -2,7 +2,6 @@
 
 import io
 import re
-import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from fbjax.io.column import Column
 from fbjax.io.decoding import read_text
-from fbjax.io.layout import COMMENT, Layout, find_layout
+from fbjax.io.layout import COMMENT, Layout, as_remark, find_layout
 from fbjax.io.options import FileFormat
 
 _HEAD_BYTES = 2_000_000
@@ -29,10 +28,12 @@ def _head(text: bytes) -> list[str]:
     return head.decode().split("\n")
 
 
+def _may_have_comments(body: bytes) -> bool:
+    return any(mark in body for mark in (b"#", b"%", b"!", b"/", b"`"))
+
+
 def _without_comments(body: bytes, layout: Layout) -> bytes:
     """Comments are blanked rather than removed, so that rows keep their line numbers."""
-    if not any(mark in body for mark in (b"#", b"%", b"!", b"/", b"`")):
-        return body
     gap = re.escape(layout.separator or "\n")
     body = re.sub(rf'(?m)^{COMMENT}.*|((?:^|(?<={gap}))"[^"]*")'.encode(), rb"\1", body)
     if b"#" not in body:
@@ -97,15 +98,15 @@ def _refuse_totals(frame: pd.DataFrame, source: str) -> None:
             raise ValueError(f"{source}, line {line}: '{label}' marks a row of totals, not of data: remove it")
 
 
-def _remarks(lines: list[str], body: bytes, layout: Layout, given: FileFormat) -> tuple[str, ...]:
-    """The title above the header, and the comments anywhere."""
+def _remarks(lines: list[str], comments: list[bytes], layout: Layout, given: FileFormat) -> tuple[str, ...]:
+    """The title and comments above the data, and the ``comments`` among them."""
     # Words that the user renames one by one may be no header, but a title that has as many.
     may_be_title = layout.separator == " " and isinstance(given.columns, list)
     above = [line for number, line in enumerate(lines[: layout.start]) if may_be_title or number not in layout.header]
-    has_comments = any(mark in body for mark in (b"#", b"%", b"!", b"//"))
-    below = [line.decode() for line in _COMMENT_LINE.findall(b"\n" + body)] if has_comments else []
-    remarks = [unicodedata.normalize("NFKC", line).lstrip("#%!/ \t") for line in dict.fromkeys(above + below)]
-    return tuple(filter(None, remarks))
+    # A comment on every row is most often one sentence with other numbers.
+    sentences = {line.translate(None, b"0123456789"): line for line in comments}
+    below = [line.decode() for line in sentences.values()]
+    return tuple(as_remark(line) for line in dict.fromkeys(above + below) if line.strip())
 
 
 def text_columns(path: Path, given: FileFormat) -> list[Column]:
@@ -120,9 +121,13 @@ def text_columns(path: Path, given: FileFormat) -> list[Column]:
         lines = _head(text)
     layout = find_layout(lines, given, source)
     text = text[sum(len(line.encode()) + 1 for line in lines[: layout.start]) :]
-    frame = _parse(_without_comments(text, layout), layout, source)
+    comments = []
+    if _may_have_comments(text):
+        comments = _COMMENT_LINE.findall(text)
+        text = _without_comments(text, layout)
+    frame = _parse(text, layout, source)
     _refuse_totals(frame, source)
-    remarks = _remarks(lines, text, layout, given)
+    remarks = _remarks(lines, comments, layout, given)
     details = {"lines": frame.index.to_numpy(), "decimal": layout.decimal, "remarks": remarks}
     return [
         Column.headed(source, label, lambda index=index: frame.iloc[:, index], unit, **details)

@@ -25,9 +25,9 @@ NAMED_MONTH = rf"([0-9]{{1,2}})[- ]({'|'.join(_MONTHS)})[a-z]*[- ]([0-9]{{4}})"
 _PATTERN_HINT = "give time_format=, such as '%b %d %Y %H:%M'"
 _DATE_NAMES = ("date", "datetime", "utc", "epoch")
 _OTHER_ORIGIN = re.compile(
-    r"(?i)(?<![a-z])gps[\W_]*(?:time|sec|s\b)|times?[\W_]+(?:in\W+)?gps|mjdref"
-    r"|\b(?:s|sec|secs|[a-z]*seconds|ms|us|ns|days|times?)\W+(?:since|from|after|into)\s(?!.{0,20}(?:1970|epoch|unix))\D"
-    r"|\b(?:seconds|days) since (?!1970|1858)\d"
+    r"(?i)(?<![a-z])gps[\W_]*(?:time|sec|s\b|epoch)|times?[\W_]+in\W+gps|mjdref"
+    r"|\b(?:s|secs?|[a-z]*seconds|ms|us|ns|days)\W+(?:since|from|after|into)\s(?!.{0,20}(?:1970|1858|epoch|unix))"
+    r"|\btimes?\W+(?:since|into)\s(?!.{0,20}(?:1970|1858|epoch|unix))"
 )
 _OTHER_ZONE = re.compile(
     r"(?i:local[ _]time|time[ _]?zone\W+(?![\W_]*(?:utc|gmt|z)\b)\w|(?:utc|gmt) ?[-+] ?0?[1-9])"
@@ -149,6 +149,11 @@ def _from_text(column: Column, text: pd.Series, given: TimeFormat) -> pd.Series:
     return times if zoned.all() else times.where(zoned, _localized(column, times.mask(zoned), given.timezone))
 
 
+def needs_date(column: Column) -> bool:
+    """Whether it holds times of day, as text, as bytes or in lists."""
+    return any(re.match(r"\W*b?\W*\d\d?:\d\d", str(value)) for value in column.load().iloc[:1])
+
+
 def read_times(column: Column, date: Column | None, given: TimeFormat) -> np.ndarray:
     """Unix seconds of a column of times, or of times of day on the dates in ``date``."""
     if given.time_format not in (None, "iso", *_CLOCKS) and "%" not in str(given.time_format):
@@ -161,7 +166,7 @@ def read_times(column: Column, date: Column | None, given: TimeFormat) -> np.nda
         return _from_numbers(column, given)
     else:
         text = column.text()
-        if date is not None and re.match(r"\d\d?:\d\d", text.iloc[0]):
+        if date is not None and needs_date(column):
             text = date.text() + " " + text
             column = dataclasses.replace(column, label=f"{date.label} {column.label}", load=lambda: text)
         times = _from_text(column, text, given)

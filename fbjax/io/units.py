@@ -6,7 +6,7 @@ import unicodedata
 
 # Each table gives the factor to fbjax's own unit. Keys are as `unit_key` spells them.
 ENERGY = {"milliev": 1e-6, "ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6, "evnr": 1e-3, "kevnr": 1.0, "kevr": 1.0}
-ENERGY |= {"electronvolt": 1e-3, "electronvolts": 1e-3, "kiloelectronvolt": 1.0, "megaelectronvolt": 1e3}
+ENERGY |= {"tev": 1e9, "electronvolt": 1e-3, "electronvolts": 1e-3, "kiloelectronvolt": 1.0, "megaelectronvolt": 1e3}
 ANGLE = {
     **dict.fromkeys(("deg", "degs", "degree", "degrees", "°", "o"), 1.0),
     **dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi),

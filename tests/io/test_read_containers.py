@@ -190,6 +190,16 @@ def test_a_fits_file_that_is_cut_short_or_has_a_gap(tmp_path):
         fb.read_events(tmp_path / "a.fits")
 
 
+def test_an_edited_ecsv_file_loses_no_unit_and_no_row(tmp_path):
+    astropy_table({"energy": EV, **VECTORS}, {"energy": "eV"}).write(tmp_path / "a.ecsv")
+    text = (tmp_path / "a.ecsv").read_text()
+    (tmp_path / "a.ecsv").write_text("# Run 7\n" + text + "# the end\n")
+    assert_same(fb.read_events(tmp_path / "a.ecsv"))
+    (tmp_path / "a.ecsv").write_text(text.replace("3125.0", "#N/A"))
+    with pytest.raises(ValueError, match=r"line 11: '#N/A .* starts with a bad value"):
+        fb.read_events(tmp_path / "a.ecsv")
+
+
 def test_without_astropy_only_a_plain_ecsv_file_is_read(tmp_path, monkeypatch):
     header = "# %ECSV 1.0\n# ---\n# datatype:\n# - {{name: energy, unit: {}, datatype: float64}}\nenergy\n2.5\n"
     monkeypatch.setitem(sys.modules, "astropy", None)
@@ -210,6 +220,7 @@ JSON = {
     **{orient: FRAME.to_json(orient=orient) for orient in ("records", "columns", "index", "split", "table")},
     "lines": FRAME.to_json(orient="records", lines=True),
     "lines with gaps": "\r\n\r\n".join(map(json.dumps, RECORDS)),
+    "fenced, with a comment": f"```json\n// run 7\n{json.dumps(RECORDS)}\n```",
     "indented": json.dumps(RECORDS, indent=2),
     "lists": json.dumps({"run": 7, **FRAME.to_dict("list")}),
     "wrapped": json.dumps({"run": 7, "window": [3, 150], "events": RECORDS}),
@@ -264,7 +275,7 @@ def test_doubtful_json(tmp_path, content, message):
         fb.read_events(tmp_path / "a.json")
 
 
-@pytest.mark.parametrize("title", ["[run 7]", "[2024]", "{draft}", "[[notes]]", "ORCA run", "<untitled>"])
+@pytest.mark.parametrize("title", ["[run 7]", "[2024]", "{draft}", "[[notes]]", '{"run": 7}', "ORCA run", "<untitled>"])
 def test_a_title_is_no_other_format(tmp_path, title):
     (tmp_path / "a.csv").write_text(f"{title}\n{FRAME.to_csv(index=False)}")
     assert_same(fb.read_events(tmp_path / "a.csv"))
@@ -301,6 +312,8 @@ HOLDERS = {
 @pytest.mark.parametrize("hold", HOLDERS.values(), ids=HOLDERS)
 def test_a_vector_in_one_column(tmp_path, hold):
     assert_same(fb.read_events(hold(tmp_path / "listed", {"energy": KEV, "direction": DIRECTION}), sense="recoil"))
+    records = [row["direction"] for row in NESTED]
+    assert_same(fb.read_events(hold(tmp_path / "records", {"energy": KEV, "direction": records})))
     source = hold(tmp_path / "fixed", {"energy": KEV, "main_axis": np.array(DIRECTION)})
     assert_same(fb.read_events(source, columns={"main_axis": "direction"}))
     assert fb.read_events(source, columns=["energy", ""]).direction is None

@@ -85,6 +85,10 @@ def test_other_remarks_change_nothing_and_say_nothing(file, caplog, remark):
         ("# energy unit: ADC\n" + ROWS, fb.read_events, "ADC.*energy_unit="),
         ("# energies in units of 100 eV\n" + ROWS, fb.read_events, "100 eV.*energy_unit="),
         ("# energies in eV\nenergy [keV]\n1\n", fb.read_events, "read as keV, but .*in eV"),
+        ("# neutrino energy in MeV\n" + ROWS, fb.read_events, "read as keV, but .*in MeV"),
+        ("# name: threshold, unit: eV\n" + ROWS, fb.read_events, "read as keV"),
+        ("# threshold:\n#   unit: eV\n" + ROWS, fb.read_events, "read as keV"),
+        ("# resolution in %\nenergy,efficiency,width\n1,0.2,9\n2,0.8,9\n", fb.read_table, "as they stand.*scale="),
         ("MeV,flux\n1,2\n3,4\n", fb.read_table, "read as keV, but the file says 'MeV'"),
         ("# Background in counts/kg/day/keV\n1,2\n3,4\n", fb.read_table, "scale="),
         ("# velocities in units of c\nvx,vy,vz\n1,2,3\n", fb.read_particles, "velocity_unit="),
@@ -227,11 +231,13 @@ def test_every_reader_tells_what_it_ignored(file, tmp_path, caplog):
     with h5py.File(tmp_path / "a.h5", "w") as hdf5:
         hdf5.update({"energy": [1.0, 2.0], "waveforms": np.zeros((2, 5)), "monitor/pressure": [1.0]})
     fb.read_events(tmp_path / "a.h5")
+    fb.read_events(file("energy,date,unix\n1,2023-11-14,1.7e9\n"))
     assert [message.partition(": ")[2] for message in caplog.messages] == [
         "column 'error' is ignored",
         "column number 2 is ignored",
         "column 'id' is ignored",
         "columns 'waveforms', 'monitor' are ignored",
+        "column 'date' is ignored",
     ]
 
 
