@@ -72,8 +72,8 @@ class Question(abc.ABC):
 class Observed(Question):
     """The limit from observed events. ``test(strength)`` gives their statistic, and their best fit at that strength."""
 
-    rungs = 7
-    margin = 1.12
+    rungs = 9  # 2.4% apart, since CLs jumps where two whole-number outcomes change places
+    margin = 1.1
 
     def __init__(self, *arguments: Any, best: Any, test: Callable[[float], tuple[float, np.ndarray]]):
         super().__init__(*arguments)
@@ -167,7 +167,7 @@ class _Rung:
         self._strength = strength
         self._order = np.argsort(-statistics)
         self._statistics = statistics[self._order]
-        log_weights = log_weights[self._order].T
+        log_weights = np.ascontiguousarray(log_weights[self._order].T)
         # A tail can be too rare for floating point, so its largest weight is the unit. Far larger ones lie outside it.
         widest = self._tails(np.exp(log_weights[0])).max()
         unit = log_weights[:, : max(widest, 1)].max()

@@ -8,6 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from exact_cls import FLUORINE, HALO, WIMP, counted
 from scipy import optimize, stats
 
 import fbjax as fb
@@ -18,16 +19,7 @@ from fbjax.forecast.problem import Problem, hypothesis
 from fbjax.forecast.toys import Toys
 
 KEY = jax.random.key(0)
-HALO, WIMP, FLUORINE = fb.StandardHalo(238.0, 544.0), fb.Wimp(50.0, 1e-45), fb.Target("F19")
-WIDTH = 1e-7
 FREE = {"wimp.mass": fb.Free(5.0, 1000.0, log=True), "wimp.sigma_si": fb.Free(0.0)}
-
-
-def counted(n, background):
-    """Data in which 1e-45 cm^2 gives one event."""
-    rate = float(fb.energy_rate(HALO, WIMP, FLUORINE, 10.0, (11.1, 250.2, 7.3)))
-    options = {"readout": "none", "backgrounds": [fb.FlatBackground(rate * background)]}
-    return [(fb.Experiment(FLUORINE, 1 / rate / WIDTH, (10.0, 10.0 + WIDTH), **options), fb.Events(np.full(n, 10.0)))]
 
 
 def spectrometer(exposure):
@@ -67,20 +59,21 @@ def test_low_counts_go_to_toys_and_the_asymptotic_answer_warns():
     assert test.p_value == pytest.approx(stats.poisson.sf(2, 0.8), abs=0.02)
 
 
-@pytest.mark.parametrize(("n", "background"), [(0, 0.0), (1, 0.8)])
-def test_limit_from_toys_is_poissons(n, background):
-    exact = optimize.brentq(
-        lambda s: stats.poisson.cdf(n, s + background) / stats.poisson.cdf(n, background) - 0.1, 0, 9
-    )
-    limit = fb.upper_limit(HALO, WIMP, counted(n, background))
-    assert limit.valid and limit.toys == 1000
-    assert limit.high / 1e-45 == pytest.approx(exact, rel=0.08)
+def test_the_error_of_a_p_value_is_its_scatter_over_keys():
+    tests = [fb.significance(HALO, WIMP, counted(3, 0.8), key=jax.random.key(seed)) for seed in range(12)]
+    exact = stats.poisson.sf(2, 0.8)
+    assert np.mean([test.p_error for test in tests]) == pytest.approx(np.sqrt(exact * (1 - exact) / 1000), rel=0.1)
+    assert 0.5 < np.std([(test.p_value - exact) / test.p_error for test in tests]) < 1.6
+    assert " +- " in repr(tests[0])
 
 
-@pytest.mark.slow
-def test_expected_limit_from_toys_with_no_background():
-    limit = fb.expected_limit(HALO, WIMP, [counted(0, 0.0)[0][0]], toys=1000)
-    np.testing.assert_allclose(limit.bands / 1e-45, np.log(10), rtol=0.08)
+def test_a_p_value_from_a_handful_of_toys_says_so_and_by_default_gets_more():
+    data = counted(4, 0.6)
+    with pytest.warns(FbjaxWarning, match="fewer than 10 toys decide"):
+        assert not fb.significance(HALO, WIMP, data, toys=1000).valid
+    test = fb.significance(HALO, WIMP, data)
+    assert test.valid and test.toys == 20_000
+    assert test.p_value == pytest.approx(stats.poisson.sf(3, 0.6), abs=3 * test.p_error)
 
 
 def test_a_p_value_beyond_the_toys_says_so():
@@ -94,6 +87,8 @@ def test_expected_significance_and_exposure_from_toys_are_poissons():
     ((experiment, _),), wimp = counted(0, 0.8), WIMP.scaled(2.2)
     median = fb.expected_significance(HALO, wimp, [experiment], toys=1000)
     assert median.valid and median.value == pytest.approx(stats.norm.isf(stats.poisson.sf(2, 0.8)), abs=0.2)
+    # A p-value of 0.047 +- 0.0067 is 1.67 +- 0.068 sigma.
+    assert median.toy_error == pytest.approx(0.068, rel=0.3) and "toy_error=" in repr(median)
 
     # The critical count rises in steps, so the power is a sawtooth about its trend.
     def power(factor):
@@ -101,6 +96,7 @@ def test_expected_significance_and_exposure_from_toys_are_poissons():
 
     needed = fb.required_exposure(HALO, wimp, [experiment], significance=stats.norm.isf(0.05), power=0.9, toys=1000)
     assert needed.valid and power(float(needed.value / experiment.exposure)) == pytest.approx(0.9, abs=0.05)
+    assert 0.01 < needed.toy_error / needed.value < 0.15
 
 
 def spectrometer_toys(exposure=55.0, **options):
@@ -184,6 +180,32 @@ def test_failed_fits_are_counted_and_left_out():
     toys, outcome = Toys({}, *fields), study.Outcome(None, *fields)
     assert toys.failed == 1 and not toys.valid and "1 of 3 toy fits failed" in repr(toys)
     assert outcome.tail(2.0) == pytest.approx(2 / 3) and outcome.spoils(0.5)
+
+
+def test_the_errors_of_a_summary_are_those_of_a_gaussian():
+    values = np.random.default_rng(0).normal(3e-45, 2e-45, 40_000)
+    flags = np.ones(len(values), bool)
+    toys = Toys({"wimp.sigma_si": values}, flags, ~flags, np.ones((len(values), 1)), None)
+    summary = toys.summary["wimp.sigma_si"]
+    assert summary["median_error"] / 2e-45 == pytest.approx(np.sqrt(np.pi / 2 / len(values)), rel=0.15)
+    assert summary["scatter_error"] / 2e-45 == pytest.approx(np.sqrt(1 / 2 / len(values)), rel=0.05)
+    assert repr(toys).count("+-") == 2
+
+
+def test_toys_run_in_pieces_between_which_python_can_interrupt(monkeypatch):
+    run = study._run
+    sizes = []
+
+    def interrupted(task, toys, mesh):
+        sizes.append(len(toys.counts))
+        if len(sizes) == 3:
+            raise KeyboardInterrupt
+        return run(task, toys, mesh)
+
+    monkeypatch.setattr(study, "_run", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fb.significance(HALO, WIMP, counted(3, 0.8), toys=100_000)
+    assert len(sizes) == 3 and max(sizes) <= 64 * jax.local_device_count()
 
 
 def test_bad_input():
