@@ -11,10 +11,13 @@ from jax import Array
 from fbjax.basis.distribution import Halo
 from fbjax.basis.quadrature import frame, gauss
 from fbjax.experiment.blur import knows_sense
-from fbjax.experiment.curves import PerEvent
+from fbjax.experiment.corners import corners
+from fbjax.experiment.curves import PerEvent, varying
 from fbjax.experiment.folding import motion_of
 from fbjax.experiment.observations import RESOLUTIONS, Observations, species_masks
 from fbjax.experiment.readout import Plane
+from fbjax.experiment.roughness import FEW_KNOTS
+from fbjax.experiment.smearing import highest_measured
 from fbjax.recoil.kinematics import energy_limits, v_min
 from fbjax.recoil.wimp import Wimp
 
@@ -67,15 +70,19 @@ def _energies(experiment: "Experiment", halo: Halo, wimp: Wimp, count: int) -> F
     response, target = experiment.response, experiment.target
     bottom, top = experiment.energy_range
     low, high = energy_limits(wimp, target, halo.v_esc + experiment.max_speed)
-    own = response.energy_resolution.values.max() if isinstance(response.energy_resolution, PerEvent) else None
-    if response.energy_resolution is not None:
-        high = high * (1 + 4 * response.width_at(target, high, own))
+    high = highest_measured(experiment, high)
     beyond = bool(experiment.backgrounds) or response.energy_resolution is not None
     ends = (bottom if beyond else low.min()), high.max(), top
     first, last, end = (jnp.maximum(jnp.clip(energy, bottom, top), 1e-12) ** 0.25 for energy in ends)
     edges = first + (last - first) * np.linspace(0.0, 1.0, max(count // _POINTS, 1) + 1)
     edges = jnp.append(edges, end) if beyond else edges
-    root, weight = gauss(_POINTS, edges[:-1], edges[1:])
+    points = _POINTS
+    if response.energy_resolution is None and varying(response.efficiency):
+        # Nothing smooths the efficiency's corners. Many short panels need fewer points each.
+        bends = jnp.clip(jnp.concatenate(corners(experiment)) ** 0.25, edges[0], edges[-1])
+        edges = jnp.sort(jnp.concatenate([edges, bends]))
+        points = _POINTS if len(bends) <= FEW_KNOTS else _POINTS // 2
+    root, weight = gauss(points, edges[:-1], edges[1:])
     return (4 * root**3 * weight).ravel(), {"energy": root.ravel() ** 4}
 
 

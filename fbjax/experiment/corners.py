@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from fbjax.experiment.curves import Table, evaluate, tables
+from fbjax.experiment.curves import Table, evaluate, tables, varying
+from fbjax.experiment.roughness import corner_sizes, width_profile, width_steps
 
 if TYPE_CHECKING:
     from fbjax.experiment.experiment import Experiment
@@ -20,12 +21,19 @@ _SHARES = (1 - np.cos(np.pi * (np.append(_FIRST, np.setdiff1d(np.arange(_KNOTS),
 
 
 def corners(experiment: "Experiment") -> list[Array]:
-    """Lists of energies (K,) in keV, the most needed first: one for the tables, and one for steps in functions."""
+    """Lists of energies (K,) in keV: for the tables, for steps in functions, and for where the resolution swells.
+
+    Those of a smooth response have the most needed first. A rough response needs them all.
+    """
     response, energy_range = stop_gradient((experiment.response, experiment.energy_range))
-    curves = jax.tree.leaves((response.efficiency, response.head_tail), is_leaf=callable)
-    functions = [curve for curve in curves if callable(curve) and not isinstance(curve, Table)]
-    found = [_of_tables(tables(response))] if tables(response) else []
-    return [*found, stop_gradient(_of_functions(functions, *energy_range))] if functions else found
+    rough, found = response.roughness, []
+    if tables(response):
+        found.append(_of_tables(tables(response)) if rough is None else _of_long_tables(tables(response), rough.knots))
+    if functions := [one for one in varying((response.efficiency, response.head_tail)) if not isinstance(one, Table)]:
+        found.append(_of_functions(functions, *energy_range))
+    if rough is not None and rough.steps:
+        found.append(_of_widths(varying(response.energy_resolution), rough.steps))
+    return stop_gradient(found)
 
 
 def _of_tables(found: list[Table]) -> Array:
@@ -37,6 +45,24 @@ def _of_tables(found: list[Table]) -> Array:
     repeated = jnp.tril(energy[:, None] == energy, -1).any(axis=1)  # tables often share their energies
     index = jax.lax.top_k(jnp.where(repeated, -1.0, bend), min(len(bend), _KNOTS))[1]
     return jnp.where(repeated[index], 0.0, energy[index])
+
+
+def _of_long_tables(found: list[Table], count: int) -> Array:
+    energy = jnp.concatenate([table.energy for table in found])
+    if count == len(energy):
+        return energy
+    size = jnp.concatenate([corner_sizes(table) for table in found])
+    energy, minus_size = jax.lax.sort((energy, -size), num_keys=2)
+    repeated = jnp.diff(energy, prepend=-1.0) == 0
+    return energy[jax.lax.top_k(jnp.where(repeated, -1.0, -minus_size), count)[1]]
+
+
+def _of_widths(curves: list[Any], count: int) -> Array:
+    """Energies that share out the swelling of all the curves."""
+    profiles = [width_profile(curve) for curve in curves]
+    energy = jnp.concatenate([energy for energy, _ in profiles])
+    total = jnp.cumsum(jnp.concatenate([jnp.append(0.0, width_steps(*profile) + 1e-9) for profile in profiles]))
+    return jnp.interp(total[-1] * (np.arange(count) + 0.5) / count, total, energy)
 
 
 def _of_functions(functions: list[Any], low: Array, high: Array) -> Array:

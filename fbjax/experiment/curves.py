@@ -174,6 +174,18 @@ def evaluate(curve: Any, energy: Array) -> Array:
     return jnp.asarray(curve(energy) if callable(curve) else curve, dtype=float)
 
 
+def sampled(curve: Any, energy: np.ndarray) -> np.ndarray | None:
+    """A curve's values on the host, or None if it holds or closes over a traced value."""
+    with jax.ensure_compile_time_eval():
+        values = evaluate(curve, jnp.asarray(energy))
+    return np.broadcast_to(values, energy.shape) if _checks.is_concrete(values) else None
+
+
+def varying(tree: Any) -> list[Any]:
+    """Every table and function in a pytree."""
+    return [leaf for leaf in jax.tree.leaves(tree, is_leaf=callable) if callable(leaf)]
+
+
 def tables(tree: Any) -> list[Table]:
     """Every table in a pytree."""
     return [leaf for leaf in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Table)) if isinstance(leaf, Table)]

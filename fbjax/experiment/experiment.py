@@ -21,6 +21,7 @@ from fbjax.experiment.readout import Plane, as_readout
 from fbjax.experiment.response import Response
 from fbjax.experiment.run import Run
 from fbjax.experiment.smearing import window
+from fbjax.experiment.table_checks import warn_of_poor_tables
 from fbjax.recoil.earth import SUN_VELOCITY
 from fbjax.recoil.target import Target
 from fbjax.recoil.times import to_datetime, to_seconds
@@ -119,6 +120,7 @@ class Experiment(eqx.Module):
         # With a traced resolution, only the energy range itself is known to be needed.
         low, high = np.asarray(ends if _checks.is_concrete(ends) else self.energy_range).reshape(2, -1)
         response.check(target, *(np.broadcast_to(end, len(target.names)) for end in (low, high)))
+        warn_of_poor_tables(response, target, np.asarray(self.energy_range), _COVER)
 
     @property
     def readout(self) -> str | Plane:

@@ -24,7 +24,7 @@ from fbjax.experiment.moments import Moments, Motion
 from fbjax.experiment.observations import Observations, averaged, lab_velocities
 from fbjax.experiment.readout import direction_nodes
 from fbjax.experiment.response import NARROW_DEGREE
-from fbjax.experiment.smearing import count_nodes, event_nodes, limit_nodes
+from fbjax.experiment.smearing import count_nodes, event_nodes, limit_nodes, relative_size
 from fbjax.experiment.sources import Source
 from fbjax.recoil.kinematics import energy_limits, v_min
 from fbjax.recoil.rates import rate_factor
@@ -77,6 +77,7 @@ def in_blocks(
     if not len(observations):
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape[1:]), leaf.dtype), observations)
         return jnp.zeros((0, *jax.eval_shape(lambda rows: averaged(function, experiment, rows), one).shape[1:]))
+    block = max(block // relative_size(experiment.response), 1)
     return map_blocks(lambda rows: averaged(function, experiment, rows), (observations,), block)
 
 

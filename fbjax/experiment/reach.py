@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from fbjax.experiment.blur import knows_sense
-from fbjax.experiment.curves import PerEvent
+from fbjax.experiment.curves import PerEvent, tables
 from fbjax.experiment.observations import Observations, lab_velocities
 from fbjax.experiment.run import MAX_EARTH_SPEED
-from fbjax.experiment.smearing import window
+from fbjax.experiment.smearing import far_probes, window
 from fbjax.recoil.kinematics import energy_limits, lightest_mass
 from fbjax.recoil.wimp import Wimp
 
@@ -70,11 +70,18 @@ def _reach(experiment: "Experiment", v_esc: Array, wimp: Wimp, rows: Observation
     own = None if rows.energy_resolution is None else rows.energy_resolution[:, None]
     if own is None and isinstance(response.energy_resolution, PerEvent):
         own = response.energy_resolution.values.max()
-    lowest, highest = window(response, target, rows.energy[:, None] * np.ones(len(target.names)), own)
+    measured = rows.energy[:, None] * np.ones(len(target.names))
+    lowest, highest = window(response, target, measured, own, probes=far_probes(experiment))
     steps = np.linspace(0.0, 1.0, 1 if response.energy_resolution is None else 9)[:, None, None]
     energy = lowest ** (1 - steps) * highest**steps
     allowed = jnp.ones(lowest.shape, dtype=bool) if rows.species is None else rows.species > 0
-    recorded = allowed & jnp.any(response.efficiency_at(target, energy) * jnp.ones_like(energy) > 0, axis=0)
+    recorded = jnp.any(response.efficiency_at(target, energy) * jnp.ones_like(energy) > 0, axis=0)
+    for table in tables(response.efficiency):  # it may be above zero only between the steps
+        alive = response.efficiency_at(target, table.energy[:, None] * np.ones(len(target.names))) > 0
+        passed = jnp.pad(jnp.cumsum(alive * np.ones(len(target.names)), axis=0), ((1, 0), (0, 0)))
+        before, after = (jnp.take_along_axis(passed, jnp.searchsorted(table.energy, e), 0) for e in (lowest, highest))
+        recorded |= after > before
+    recorded &= allowed
     forward, backward = (jnp.maximum(v_esc + _headwind(experiment, rows, sign), 0.0)[:, None] for sign in (1.0, -1.0))
     low = energy_limits(wimp, target, jnp.where(wimp.delta < 0, backward, forward))[0]
     high = energy_limits(wimp, target, forward)[1]

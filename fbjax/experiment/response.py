@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.experiment.curves import Concentration, PerEvent, Table, as_curve, evaluate, tables
+from fbjax.experiment.curves import Concentration, PerEvent, Table, as_curve, evaluate, sampled, tables, varying
+from fbjax.experiment.roughness import Roughness, roughness
 from fbjax.recoil.target import Target
 
 SHARP = 1e12  # the kappa that stands for no blur
@@ -41,6 +42,7 @@ class Response(eqx.Module):
     head_tail: Any
     efficiency: Any
     degree: int = eqx.field(static=True)
+    roughness: Roughness | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -61,6 +63,8 @@ class Response(eqx.Module):
             self.degree = NARROW_DEGREE if _narrowest(self.angular_resolution) < _NARROW else WIDE_DEGREE
         else:
             self.degree = _checks.integer(degree, "degree", 8, 256)
+        others = varying((self.angular_resolution, self.head_tail, self.efficiency))
+        self.roughness = roughness(varying(self.energy_resolution), others)
 
     # Each method takes true energies (..., S) in keV and gives an array that broadcasts to their shape.
 
@@ -164,16 +168,9 @@ def _rule(name: str) -> tuple[Callable[[np.ndarray], Any], str]:
     return (lambda x: (x >= 0) & (x <= 1)), "a probability, from 0 to 1"
 
 
-def _sampled(curve: Any, energy: np.ndarray, function: Callable = evaluate) -> np.ndarray | None:
-    """A curve's values, or None if it holds or closes over a traced value."""
-    with jax.ensure_compile_time_eval():
-        values = function(curve, jnp.asarray(energy))
-    return np.broadcast_to(values, energy.shape) if _checks.is_concrete(values) else None
-
-
 def _check_function(curve: Any, name: str, energy: np.ndarray) -> None:
     test, what = _rule(name)
-    values = _sampled(curve, energy)
+    values = sampled(curve, energy)
     if values is not None and (bad := np.flatnonzero(~test(values))).size:
         raise ValueError(f"{name} must be {what}, but its function gives {values[bad[0]]} at {energy[bad[0]]:.4g} keV")
 
@@ -184,7 +181,7 @@ def _narrowest(resolution: Any) -> float:
         return min(map(_narrowest, resolution.values()))
     curve = resolution.kappa if isinstance(resolution, Concentration) else resolution
     values = curve.values if isinstance(curve, Table | PerEvent) else curve
-    values = _sampled(values, np.geomspace(1.0, 300.0, 256)) if callable(values) else values
+    values = sampled(values, np.geomspace(1.0, 300.0, 256)) if callable(values) else values
     if values is None or not _checks.is_concrete(values):
         return np.inf
     if isinstance(resolution, Concentration):

@@ -17,15 +17,18 @@ MARGIN = 1.25
 
 class Steps(eqx.Module):
     """R piecewise-constant functions, each above a function that is to be sampled: ``heights`` (K, R) between
-    ``edges`` (K + 1, R), with the running ``areas`` (K + 1, R)."""
+    ``edges`` (K + 1, R), with the running ``areas`` (K + 1, R). The function may have sharp peaks at the ``knots``."""
 
     edges: Array
     heights: Array
     areas: Array
 
-    def __init__(self, function: Callable[[Array], Array], edges: Array):
+    def __init__(self, function: Callable[[Array], Array], edges: Array, knots: Array | None = None):
         inner = edges[:-1, None] + np.linspace(0, 1, _PROBES)[None, :, None] * jnp.diff(edges, axis=0)[:, None]
         peaks = function(inner.reshape(-1, edges.shape[1])).reshape(inner.shape).max(axis=1)
+        if knots is not None:
+            points = jnp.clip(knots[:, None], edges[0], edges[-1])
+            peaks = peaks.at[_bins(edges, points), np.arange(edges.shape[1])].max(function(points))
         padded = jnp.pad(peaks, ((1, 1), (0, 0)))
         self.edges, self.heights = edges, 1.01 * jnp.maximum(peaks, jnp.maximum(padded[2:], padded[:-2]))
         self.areas = jnp.pad(jnp.cumsum(self.heights * jnp.diff(edges, axis=0), axis=0), ((1, 0), (0, 0)))

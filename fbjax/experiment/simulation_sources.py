@@ -18,6 +18,7 @@ from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment import backgrounds_solar as solar
 from fbjax.experiment.backgrounds import CustomBackground, MeasuredBackground, energy_edges
+from fbjax.experiment.curves import tables
 from fbjax.experiment.focusing import far_velocity
 from fbjax.experiment.simulation_detector import Recoils, about, acceptance
 from fbjax.experiment.simulation_rejection import BATCH, MARGIN, UNIFORMS, Steps, choose, pick, ratio
@@ -56,7 +57,9 @@ class RecoilSpectrum(eqx.Module):
         # Narrow the kinematic limits to the energies that can be recorded; a narrow range must not be stepped over.
         ends = jnp.clip(jnp.stack(tuple(experiment.energy_range))[:, None], low, high)
         grid = _geometric(low, high, 4 * _BINS)
-        probes = jnp.concatenate([grid, ends])
+        curves = tables((experiment.response.efficiency, experiment.response.energy_resolution))
+        knots = jnp.concatenate([table.energy for table in curves]) if curves else None
+        probes = jnp.concatenate([grid, ends] + ([] if knots is None else [jnp.clip(knots[:, None], low, high)]))
         seen = acceptance(experiment, probes) > 0
         step = grid[-1] / grid[-2]
         first = jnp.min(jnp.where(seen, probes, high), axis=0) / step
@@ -65,7 +68,7 @@ class RecoilSpectrum(eqx.Module):
         if experiment.response.energy_resolution is None:
             first, last = jnp.maximum(first, ends[0]), jnp.minimum(last, ends[1])
         edges = _geometric(first, jnp.clip(last, first, jnp.maximum(first, high)), _BINS)
-        self.steps = Steps(lambda energy: self.recorded(experiment, energy), edges)
+        self.steps = Steps(lambda energy: self.recorded(experiment, energy), edges, knots)
 
     def recorded(self, experiment: "Experiment", energy: Array) -> Array:
         return self.cross_section(experiment.target, energy) * acceptance(experiment, energy)

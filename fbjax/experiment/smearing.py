@@ -11,8 +11,9 @@ from jax.scipy.special import ndtr
 
 from fbjax.basis.quadrature import gauss
 from fbjax.experiment.corners import corners
-from fbjax.experiment.curves import PerEvent
+from fbjax.experiment.curves import PerEvent, varying
 from fbjax.experiment.response import Response
+from fbjax.experiment.roughness import FEW_KNOTS
 from fbjax.recoil.target import Target
 
 if TYPE_CHECKING:
@@ -21,28 +22,67 @@ if TYPE_CHECKING:
 
 REACH = 6.0  # standard deviations over which a true energy migrates
 _LEAST, _MOST = 1e-12, 1e7  # keV
-_EVENT_KNOTS = 5  # how many of each list of corners become panel edges for one event
+_ROUND_A_PEAK = 12  # panels, for a rough response
 
 
 def window(
-    response: Response, target: Target, energy: Array, own: Array | None = None, reach: Any = REACH
+    response: Response,
+    target: Target,
+    energy: Array,
+    own: Array | None = None,
+    reach: Any = REACH,
+    probes: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The true energies, below and above the measured ``energy`` (..., S), that lie ``reach`` widths from it."""
+    """The true energies, below and above the measured ``energy`` (..., S), that lie ``reach`` widths from it.
+
+    They bound the band about ``energy``. Given the ``probes`` (K,) of `far_probes`, they also take in any other band.
+    """
     if response.energy_resolution is None:
         return energy, energy
     energy = jnp.maximum(energy, _LEAST)
-    if own is not None or not any(map(callable, response.curves("energy_resolution", target))):
+    if own is not None or not varying(response.energy_resolution):
         spread = reach * response.width_at(target, energy, own)
         return energy / (1 + spread), jnp.minimum(energy / jnp.maximum(1 - spread, _LEAST), _MOST)
 
-    # Iterating E = measured -+ reach x sigma(E) moves outwards only, and to within 8% of the reach in 12 steps.
+    # Iterating E = measured -+ reach x sigma(E) moves outwards, and to within 8% of the reach in 12 steps.
     def widen(_: int, ends: Array) -> Array:
         spread = jnp.broadcast_to(reach * response.width_at(target, ends), ends.shape)
-        return jnp.clip(jnp.stack([energy / (1 + spread[0]), energy + spread[1] * ends[1]]), _LEAST, _MOST)
+        moved = jnp.clip(jnp.stack([energy / (1 + spread[0]), energy + spread[1] * ends[1]]), _LEAST, _MOST)
+        if probes is None:
+            return moved
+        return jnp.stack([jnp.minimum(moved[0], ends[0]), jnp.maximum(moved[1], ends[1])])
 
     shape = jnp.broadcast_shapes(energy.shape, jnp.shape(reach), (len(target.names),))
-    ends = jax.lax.fori_loop(0, 12, widen, jnp.broadcast_to(energy, (2, *shape)))
+    ends = jnp.broadcast_to(energy, (2, *shape))
+    if probes is not None:
+        true = probes.reshape((-1,) + (1,) * len(shape))
+        migrates = jnp.abs(true - energy) < reach * response.width_at(target, true) * true
+        sources = jnp.where(migrates, true, ends[0])
+        ends = jnp.stack([jnp.minimum(sources.min(axis=0), ends[0]), jnp.maximum(sources.max(axis=0), ends[1])])
+    ends = jax.lax.fori_loop(0, 12, widen, ends)
     return ends[0], ends[1]
+
+
+def far_probes(experiment: "Experiment") -> Array | None:
+    """For a rough response, true energies (K,) among which are those where its resolution swells; else None."""
+    return None if experiment.response.roughness is None else jnp.concatenate(corners(experiment))
+
+
+def highest_measured(experiment: "Experiment", high: Array) -> Array:
+    """(S,) the measured energies that lie four widths above all true ones up to ``high`` (S,)."""
+    response, probes = experiment.response, far_probes(experiment)
+    if response.energy_resolution is None:
+        return high
+    own = response.energy_resolution.values.max() if isinstance(response.energy_resolution, PerEvent) else None
+    true = high[None] if probes is None else jnp.minimum(jnp.append(probes, _MOST)[:, None], high)
+    return (true * (1 + 4 * response.width_at(experiment.target, true, own))).max(axis=0)
+
+
+def relative_size(response: Response) -> int:
+    """About how many times as many nodes `event_nodes` gives as for a smooth response."""
+    if response.roughness is None or response.energy_resolution is None:
+        return 1
+    return 2 + sum(response.roughness) // 12
 
 
 def event_nodes(
@@ -63,7 +103,10 @@ def event_nodes(
         return _recorded(experiment, observations, jnp.broadcast_to(measured, shape), jnp.ones(shape))
     limits = stop_gradient([jnp.broadcast_to(limit[..., None, :], shape) for limit in (low, high)])
     setting = experiment.response, stop_gradient(experiment.target), jnp.clip(measured, *limits)
-    rule = _peaked_rule(*setting, _own_width(observations), limits, corners(experiment), order)
+    if (probes := far_probes(experiment)) is None:
+        rule = _peaked_rule(*setting, _own_width(observations), limits, corners(experiment), order)
+    else:
+        rule = _rough_rule(*setting, _own_width(observations), limits, probes, order)
     return _recorded(experiment, observations, *rule)
 
 
@@ -124,6 +167,37 @@ def _peaked_rule(
     return jnp.maximum(shifted - shift, _LEAST), weight * shifted * scale * (growth + 1 / growth) / 2
 
 
+def _rough_rule(
+    response: Response, target: Target, peak: Array, own: Array | None, limits: list[Array], bends: Array, order: int
+) -> tuple[Array, Array]:
+    """A rule in the root of the energy, with edges that follow the Gaussian, the response and the true rate."""
+    lowest, highest = stop_gradient(window(response, target, peak, own, probes=bends))
+    first = jnp.maximum(jnp.maximum(lowest, limits[0]), _LEAST)
+    last = jnp.maximum(jnp.minimum(highest, limits[1]), first)
+    following = [
+        _round_a_peak(response, target, peak, own, first, last),
+        jnp.clip(bends[:, None], first, last),
+        _even_edges(jnp.sqrt(first), jnp.sqrt(last), 4 + order // 8) ** 2,
+    ]
+    root, weight = _panel_rule(jnp.sort(jnp.sqrt(jnp.concatenate(following, axis=1)), axis=1), 4)
+    return root**2, 2 * root * weight
+
+
+def _round_a_peak(
+    response: Response, target: Target, peak: Array, own: Array | None, first: Array, last: Array
+) -> Array:
+    """Edges (..., K, S) between ``first`` and ``last`` (..., 1, S): a width apart at ``peak``, and wider far away."""
+    response, peak, own, first, last = stop_gradient((response, jnp.maximum(peak, _LEAST), own, first, last))
+    scale = 2 * jnp.minimum(response.width_at(target, peak, own), 0.5)
+    shift = 0.1 * peak
+
+    def coordinate(energy: Array) -> Array:
+        return jnp.arcsinh(jnp.log((energy + shift) / (peak + shift)) / scale)
+
+    u = _even_edges(coordinate(first), coordinate(last), _ROUND_A_PEAK)[..., 1:-1, :]
+    return jnp.clip((peak + shift) * jnp.exp(scale * jnp.sinh(u)) - shift, first, last)
+
+
 def count_nodes(
     experiment: "Experiment", low: Array, high: Array, breaks: tuple[Array, ...] = (), order: int = 16
 ) -> tuple[Array, Array]:
@@ -150,8 +224,15 @@ def _count_rule(experiment: "Experiment", limits: list[Array], own: Array | None
     response, target = experiment.response, experiment.target
     (low, high, *breaks), (bottom, top) = limits, experiment.energy_range
     first, last = bottom, top
-    if response.energy_resolution is not None:
-        # The acceptance is a pair of error functions, each of which gets panels of its own.
+    # With an energy resolution the acceptance is a pair of error functions, each of which gets panels of its own.
+    if response.energy_resolution is not None and (probes := far_probes(experiment)) is not None:
+        cuts = [jnp.clip(end, low, high) for end in (bottom, top)]
+        bands = [stop_gradient(window(response, target, cut, own, probes=probes)) for cut in cuts]
+        first, last = bands[0][0], bands[1][1]
+        for cut, band in zip(cuts, bands, strict=True):
+            below, above = (jnp.maximum(jnp.clip(edge, low, high), _LEAST) for edge in band)
+            breaks += stop_gradient([below, _round_a_peak(response, target, cut, own, below, above), above])
+    elif response.energy_resolution is not None:
         ends = jnp.concatenate([jnp.clip(end, low, high) for end in (bottom, top, bottom, top)], axis=-2)
         reach = np.array([REACH, REACH, 2.5, 2.5])[:, None]
         below, above = window(*stop_gradient((response, target, ends, own)), reach)
@@ -186,5 +267,5 @@ def _first_inside(bends: Array, low: Array, high: Array) -> Array:
     """The first few ``bends`` between ``low`` and ``high`` (N, 1, S), as (N, few, S), padded with a huge energy."""
     inside = (bends[:, None] > low) & (bends[:, None] < high)
     rank = jnp.einsum("jk,nks->njs", np.tri(len(bends)), inside.astype(float)) * inside
-    chosen = rank[:, None] == np.arange(1, min(len(bends), _EVENT_KNOTS) + 1)[:, None, None]
+    chosen = rank[:, None] == np.arange(1, min(len(bends), FEW_KNOTS) + 1)[:, None, None]
     return jnp.where(chosen.any(axis=2), jnp.sum(chosen * bends[:, None], axis=2), jnp.full_like(high, _MOST))

@@ -10,7 +10,7 @@ from scipy.special import xlogy
 
 from fbjax import _checks
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment.curves import PerEvent
+from fbjax.experiment.smearing import highest_measured
 from fbjax.inference import cells
 from fbjax.inference.ensemble import Ensemble, ensemble, require_match
 from fbjax.inference.intensity import is_linear
@@ -144,9 +144,8 @@ def _predict(draws: Ensemble, index: int, rule: cells.Rule, background_rule: cel
 def _endpoint(model: Model, index: int, v_esc: Any) -> Array:
     """The highest energy, keV, at which a WIMP's recoil may be measured."""
     experiment = model.experiments[index]
-    response, high = experiment.response, energy_limits(model.wimp, experiment.target, v_esc + experiment.max_speed)[1]
-    own = response.energy_resolution.values.max() if isinstance(response.energy_resolution, PerEvent) else None
-    return (high * (1 + 4 * response.width_at(experiment.target, high, own))).max()
+    high = energy_limits(model.wimp, experiment.target, v_esc + experiment.max_speed)[1]
+    return highest_measured(experiment, high).max()
 
 
 def _compare(

@@ -1,0 +1,62 @@
+"""Warnings about tables that are integrated as they stand, but are unlikely to say what their author meant."""
+
+import warnings
+
+import numpy as np
+
+from fbjax import _checks
+from fbjax.experiment.curves import Table, tables
+from fbjax.experiment.response import Response
+from fbjax.experiment.roughness import width_profile
+from fbjax.recoil.target import Target
+
+_BULGE = 1.5  # of sigma between two rows of a table, over the larger of its values at those rows
+
+
+def warn_of_poor_tables(response: Response, target: Target, energy_range: np.ndarray, reach: float) -> None:
+    """Look at the true energies that a table of the energy resolution puts within ``reach`` widths of the range."""
+    if not _checks.is_concrete(response):
+        return
+    messages = []
+    for species, curve in enumerate(response.curves("energy_resolution", target)):
+        if not isinstance(curve, Table):
+            continue
+        energy, width = width_profile(curve, np)
+        sigma = width * energy
+        migrates = np.abs(energy - np.clip(energy, *energy_range)) < reach * sigma
+        messages += _too_coarse(curve, energy, sigma, migrates)
+        for name in ("efficiency", "angular_resolution", "head_tail"):
+            for table in tables(response.curves(name, target)[species]):
+                messages += _too_short(table, name, energy[migrates])
+    for message in dict.fromkeys(messages):
+        warnings.warn(message, _checks.FbjaxWarning, stacklevel=5)
+
+
+def _too_coarse(table: Table, energy: np.ndarray, sigma: np.ndarray, migrates: np.ndarray) -> list[str]:
+    """The fraction sigma / E is joined by straight lines, so sigma bulges between two rows where it falls steeply."""
+    knots = np.asarray(table.energy)
+    at_knots = knots * np.asarray(table.values)
+    row = np.clip(np.searchsorted(knots, energy, side="right") - 1, 0, len(knots) - 2)
+    bulge = migrates * sigma / (np.maximum(at_knots[row], at_knots[row + 1]) + 1e-300)
+    if bulge.max() <= _BULGE:
+        return []
+    worst = bulge.argmax()
+    left, right = row[worst], row[worst] + 1
+    return [
+        f"the table of energy_resolution is too coarse for its slope: sigma is {at_knots[left]:.3g} keV at "
+        f"{knots[left]:.3g} keV and {at_knots[right]:.3g} keV at {knots[right]:.3g} keV, but the straight line between "
+        f"those fractions makes it {sigma[worst]:.3g} keV at {energy[worst]:.3g} keV, from where recoils reach the "
+        "energy range. Add rows there, evenly in log E, or give the resolution as a formula"
+    ]
+
+
+def _too_short(table: Table, name: str, needed: np.ndarray) -> list[str]:
+    """`Response.check` sees to the band about the energy range; this is for recoils from further away."""
+    first, last = np.asarray(table.energy)[[0, -1]]
+    if table.hold_ends or not needed.size or (first * 0.9 <= needed.min() and needed.max() <= 1.1 * last):
+        return []
+    return [
+        f"the table of {name} covers {first:g} to {last:g} keV, but the energy resolution brings recoils of "
+        f"{needed.min():.3g} to {needed.max():.3g} keV into the energy range, and its end values are used for them: "
+        "extend it, or set hold_ends=True"
+    ]
