@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,6 +105,7 @@ class ParametricPosterior(Result):
     """Draws of a `ParametricLikelihood`'s parameters. Every array of draws has leading axes (chain, draw).
 
     ``r_hat`` and ``ess`` are the rank-normalised split R-hat and the bulk effective sample size of each quantity.
+    ``ess_tail`` is the effective sample size of the ends of its 90% interval; a file of format 1 has none.
     ``prior_share`` is the width of a parameter's 90% interval over its prior's: near 1, it rests on the prior.
     ``stats`` has the sampler's statistics under ArviZ's names, and ``key`` the data of the random key.
     """
@@ -116,6 +118,7 @@ class ParametricPosterior(Result):
     ess: dict[str, np.ndarray]
     key: np.ndarray
     warmup: int
+    ess_tail: dict[str, np.ndarray] = eqx.field(default_factory=dict, kw_only=True)
 
     @property
     def divergences(self) -> int:
@@ -129,6 +132,10 @@ class ParametricPosterior(Result):
     def min_ess(self) -> float:
         return float(min((np.min(values) for values in self.ess.values()), default=np.nan))
 
+    @property
+    def min_ess_tail(self) -> float:
+        return float(min((np.min(values) for values in self.ess_tail.values()), default=np.nan))
+
     def interval(self, name: str, level: float = 0.9) -> np.ndarray:
         """The central credible interval, (2, ...), of a parameter or of an attribute such as ``"amplitude"``."""
         if name not in self.parameters and name not in self.r_hat:
@@ -140,8 +147,13 @@ class ParametricPosterior(Result):
         shares = {name: f", {share:.0%} of the prior's width" for name, share in elements(self.prior_share).items()}
         rows = {name: _interval_text(x) + shares.get(name, "") for name, x in elements(self.parameters, 2).items()}
         chains, draws = self.log_likelihood.shape
-        checks = f"R-hat <= {self.max_r_hat:.3f}, bulk ESS >= {self.min_ess:.0f}, {self.divergences} divergences"
-        return rows | {"chains": f"{chains} x {draws} draws, {checks}"}
+        checks = [f"{chains} x {draws} draws", f"R-hat <= {self.max_r_hat:.3f}", f"bulk ESS >= {self.min_ess:.0f}"]
+        if self.ess_tail:
+            checks.append(f"tail ESS >= {self.min_ess_tail:.0f}")
+        checks.append(f"{self.divergences} divergences")
+        if "reached_max_treedepth" in self.stats:
+            checks.append(f"{np.sum(self.stats['reached_max_treedepth'])} trees at the depth limit")
+        return rows | {"chains": ", ".join(checks)}
 
 
 class Posterior(ParametricPosterior):

@@ -31,12 +31,21 @@ def over_rows(function: Callable[[Any, Any], Any], mesh: Mesh | None, shared: An
     return jax.shard_map(function, mesh=mesh, in_specs=(WHOLE, ROWS), out_specs=ROWS, check_vma=False)(shared, rows)
 
 
+def _same(array: Any) -> Any:
+    return array
+
+
+def from_each_device(value: Any, mesh: Mesh | None) -> np.ndarray:
+    """The number that each device's process passed, (devices,), on every process."""
+    return np.array([value]) if mesh is None else to_host(split(np.full(mesh.size, value), mesh))
+
+
 def to_host(tree: Any) -> Any:
     """Whole NumPy arrays on every process."""
 
     def fetch(leaf: Any) -> np.ndarray:
         if isinstance(leaf, jax.Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
-            leaf = jax.jit(lambda x: x, out_shardings=NamedSharding(leaf.sharding.mesh, WHOLE))(leaf)  # type: ignore[attr-defined]
+            leaf = jax.jit(_same, out_shardings=NamedSharding(leaf.sharding.mesh, WHOLE))(leaf)  # type: ignore[attr-defined]
         return np.asarray(leaf)
 
     return jax.tree.map(fetch, tree)

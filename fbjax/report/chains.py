@@ -84,14 +84,15 @@ def plot_trace(posterior: ParametricPosterior, name: str = "log_likelihood", ax:
 
 
 def plot_convergence(posterior: ParametricPosterior, ax: Axes | None = None) -> Axes:
-    """R-hat against the bulk effective sample size of every sampled quantity. Those in the shaded region fail."""
+    """R-hat against the lesser of the bulk and tail effective sample sizes of each quantity. The shaded ones fail."""
     from fbjax.inference.sampling.diagnostics import MAX_R_HAT, MIN_ESS  # imports NumPyro, which is slow
 
     scalars(posterior)
     ax = canvas.axes(ax)
+    sizes = {name: np.minimum(bulk, posterior.ess_tail.get(name, np.inf)) for name, bulk in posterior.ess.items()}
     for label, marker, colour in (("Coefficients", ".", canvas.BLUE), ("Parameters", "D", canvas.ORANGE)):
         if names := [name for name in posterior.r_hat if (name == "coefficients") == (label == "Coefficients")]:
-            ess, r_hat = (np.concatenate([np.ravel(x[n]) for n in names]) for x in (posterior.ess, posterior.r_hat))
+            ess, r_hat = (np.concatenate([np.ravel(x[n]) for n in names]) for x in (sizes, posterior.r_hat))
             # A chain that never moved has an infinite R-hat and no effective draws; it goes in the corner.
             ax.plot(np.maximum(ess, 1), np.minimum(r_hat, 10), marker, ms=4, color=colour, label=label)
     ax.set_xscale("log")
@@ -100,7 +101,8 @@ def plot_convergence(posterior: ParametricPosterior, ax: Axes | None = None) -> 
     bottom, top = min(bottom, 1) - 0.001, 1 + 1.5 * (max(top, MAX_R_HAT) - 1)
     corner = [(left, bottom), (MIN_ESS, bottom), (MIN_ESS, MAX_R_HAT), (right, MAX_R_HAT), (right, top), (left, top)]
     ax.fill(*np.transpose(corner), color=canvas.VERMILION, alpha=0.12, lw=0, label="Not converged")
-    ax.set(xlim=(left, right), ylim=(bottom, top), xlabel="Bulk effective sample size", ylabel="R-hat")
+    label = "Effective sample size, lesser of bulk and tail" if posterior.ess_tail else "Bulk effective sample size"
+    ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=label, ylabel="R-hat")
     ax.xaxis.set(major_formatter="{x:g}", minor_formatter=LogFormatter(minor_thresholds=(2, 0.4)))
     canvas.legend(ax, loc="upper right")
     return ax

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 import fbjax as fb
 
@@ -20,5 +21,16 @@ split = fb.Likelihood(*arguments, devices=jax.devices())
 value, gradient = jax.jit(jax.value_and_grad(lambda c, like: like.log_prob(c)))(given["point"], split)
 best = fb.fit(split)
 posterior = fb.sample(jax.random.key(3), fb.Likelihood(*arguments), draws=250, devices=jax.devices())
+
+# Each process has its own idea of when a checkpoint is due.
+sys.modules[fb.sample.__module__].CHECKPOINT_SECONDS = (0.0, 1e9)[1 - rank]
+path, options = folder / "checkpoint.npz", {"chains": 2, "draws": 75, "warmup": 50}
+whole = fb.sample(jax.random.key(4), split, **options)
+fb.sample(jax.random.key(4), split, checkpoint=fb.Checkpoint(path), **options | {"draws": 25})
+multihost_utils.sync_global_devices("saved")
+assert fb.Checkpoint(path).load()["counters"][0] == 3
+resumed = fb.sample(jax.random.key(4), split, checkpoint=fb.Checkpoint(path), **options)
+np.testing.assert_array_equal(resumed.coefficients, whole.coefficients)
+
 results = {"value": value, "gradient": gradient, "fit": best.coefficients, "draws": posterior.coefficients}
 np.savez(folder / f"{rank}.npz", devices=len(jax.devices()), **results)

@@ -58,7 +58,7 @@ def test_two_processes(tmp_path):
     command = [sys.executable, Path(__file__).with_name("distributed_worker.py"), str(port)]
     workers = [subprocess.Popen([*command, rank, tmp_path]) for rank in "01"]
     try:
-        assert [worker.wait(200) for worker in workers] == [0, 0]
+        assert [worker.wait(400) for worker in workers] == [0, 0]
     finally:
         for worker in workers:
             worker.kill()

@@ -8,8 +8,9 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import fbjax as fb
+from fbjax.inference.sampling import kernel, session
 from fbjax.inference.sampling import sample as sampling
-from fbjax.inference.sampling.diagnostics import r_hat_and_ess
+from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tail_ess
 from fbjax.inference.sampling.field import for_gradients, neumann_modes
 
 KEY = jax.random.key(1)
@@ -112,6 +113,20 @@ def test_mass_and_background_are_sampled_with_the_halo():
     assert np.corrcoef(posterior.unseen_speed.ravel(), posterior.parameters["wimp.mass"].ravel())[0, 1] < -0.9
 
 
+@pytest.mark.slow
+def test_draws_that_are_lost_when_a_chain_leaves_the_tabulated_masses_are_reported(monkeypatch):
+    step = session.Session.step
+
+    def with_no_room_after_50_draws(self):
+        if self.draws == 50 and self.masses is not None:
+            self.masses = (50.0, 50.0)
+        step(self)
+
+    monkeypatch.setattr(session.Session, "step", with_no_room_after_50_draws)
+    posterior = fb.sample(KEY, two_targets(), draws=75, target_accept=0.9)
+    assert "the first 75 draws of each were discarded" in posterior.message and posterior.warmup == 275
+
+
 def test_a_parametric_posterior_matches_quadrature():
     like = fb.ParametricLikelihood(fb.StandardHalo(), WIMP, [ideal(20)], {"halo.v0": fb.Free(100.0, 500.0, log=True)})
     posterior, grid = fb.sample(KEY, like), np.geomspace(100, 500, 200)
@@ -167,6 +182,24 @@ def test_the_diagnostics_are_those_of_arviz():
     r_hat, ess = r_hat_and_ess(draws)
     assert r_hat == pytest.approx(float(arviz.rhat(draws)), abs=1e-4)
     assert ess == pytest.approx(float(arviz.ess(draws)), rel=0.03)
+    assert tail_ess(draws) == pytest.approx(float(arviz.ess(draws, method="tail", prob=(0.05, 0.95))), rel=0.03)
+
+
+def test_chains_that_stick_in_a_tail_are_not_valid():
+    draws = np.random.default_rng(0).standard_normal((4, 1000))
+    draws[:, 200:225] = draws[:, 700:725] = np.linspace(2.0, 3.0, 25)
+    diagnostics = Diagnostics(*({"mass": figure} for figure in (*r_hat_and_ess(draws), tail_ess(draws))))
+    (problem,) = diagnostics.problems()
+    assert problem.startswith("The tail ESS of mass is")
+
+
+def test_trees_at_the_depth_limit_are_counted(monkeypatch):
+    monkeypatch.setattr(kernel, "MAX_TREE_DEPTH", 2)
+    like = fb.ParametricLikelihood(fb.StandardHalo(), WIMP, [ideal(20)], {"wimp.sigma_si": fb.Free(1e-46, 1e-44)})
+    posterior = fb.sample(KEY, like, draws=50, warmup=25, target_accept=0.99)
+    count = np.sum(posterior.stats["n_steps"] > 1)
+    assert count and f"{count} of 200 trees hit the depth limit of 2" in posterior.message
+    assert f"tail ESS >= {posterior.min_ess_tail:.0f}, 0 divergences, {count} trees at the depth" in repr(posterior)
 
 
 @pytest.mark.parametrize(

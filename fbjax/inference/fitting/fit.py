@@ -32,13 +32,24 @@ def fit(likelihood: Likelihood | ParametricLikelihood, smoothness: float = 0.0) 
     the log-likelihood. Values from 0.1 to 1 tame the noise of a few hundred modes.
     """
     smoothness = float(_checks.non_negative(smoothness, "smoothness", shape=()))
-    if isinstance(likelihood, ParametricLikelihood):
-        if smoothness:
-            raise ValueError(f"smoothness applies to an expansion, not to a parametric halo; got {smoothness}")
-        return _fit_parameters(likelihood)
-    if not isinstance(likelihood, Likelihood):
+    require_fittable(likelihood)
+    if isinstance(likelihood, Likelihood):
+        return _fit_expansion(likelihood, smoothness)
+    if smoothness:
+        raise ValueError(f"smoothness applies to an expansion, not to a parametric halo; got {smoothness}")
+    return _fit_parameters(likelihood)
+
+
+def require_fittable(likelihood: Any) -> None:
+    """Refuse what `fit` can tell to be wrong without fitting."""
+    if isinstance(likelihood, Likelihood):
+        modes = likelihood.basis.size
+        size = 8.0 * modes * (8 * modes + 3 * min(likelihood.intensity.rows, max(32768, 16 * modes)))
+        _checks.require_memory(size, f"a fit of {modes:,} modes", "use a smaller basis")
+    elif not isinstance(likelihood, ParametricLikelihood):
         raise TypeError(f"fit needs an fb.Likelihood or fb.ParametricLikelihood, got {type(likelihood).__name__}")
-    return _fit_expansion(likelihood, smoothness)
+    elif not likelihood.parameters:
+        raise ValueError('nothing to fit: name parameters, as in free={"wimp.mass": fb.Free(10, 500, log=True)}')
 
 
 @partial(quick_jit, once=True)
@@ -71,8 +82,6 @@ def _parametric_objective(u: Array, intensity: Intensity) -> Array:
 
 def _fit_parameters(likelihood: ParametricLikelihood) -> ParametricFit:
     intensity, parameters = likelihood.intensity, likelihood.intensity.parameters
-    if not parameters.size:
-        raise ValueError('nothing to fit: name parameters, as in free={"wimp.mass": fb.Free(10, 500, log=True)}')
 
     def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = _parametric_objective(u, intensity)
@@ -118,8 +127,6 @@ def _judge_solution(likelihood: Likelihood, solution: convex.Solution, smoothnes
 
 def _fit_expansion(likelihood: Likelihood, smoothness: float) -> Fit:
     basis, intensity = likelihood.basis, likelihood.intensity
-    size = 8.0 * basis.size * (8 * basis.size + 3 * min(intensity.rows, max(32768, 16 * basis.size)))
-    _checks.require_memory(size, f"a fit of {basis.size:,} modes", "use a smaller basis")
     profile = Profile(intensity, smoothness)
     minimum = minimize(profile.objective, profile.start, 1e-2, 0.5)
     solution, vector, covariance, unmeasured = profile.summarize(minimum)

@@ -1,4 +1,6 @@
-"""Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021), and what to do about them."""
+"""Rank-normalised split R-hat, bulk and tail effective sample sizes (Vehtari et al. 2021), and what to do next."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
@@ -20,29 +22,57 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return flat.T.reshape(draws.shape)
 
 
-def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For draws (chain, draw, ...). A quantity that never moves has an infinite R-hat and no effective draws."""
+def _halves(draws: np.ndarray) -> np.ndarray | None:
+    """Each chain as two; None if the draws are too few, or not finite."""
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    if half < 2 or not np.isfinite(split).all():
-        return np.full(draws.shape[2:], np.inf), np.zeros(draws.shape[2:])
-    bulk, tail = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
+    return split if half >= 2 and np.isfinite(split).all() else None
+
+
+def _effective_size(split: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        r_hat, ess = np.maximum(gelman_rubin(bulk), gelman_rubin(tail)), effective_sample_size(bulk)
+        ess = effective_sample_size(split)
     # Antithetic chains can make the estimate negative or huge; this is the usual cap.
-    cap = split.shape[0] * half * np.log10(split.shape[0] * half)
-    return np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf), np.nan_to_num(np.where(ess < 0, cap, np.minimum(ess, cap)))
+    count = split.shape[0] * split.shape[1]
+    cap = count * np.log10(count)
+    return np.nan_to_num(np.where(ess < 0, cap, np.minimum(ess, cap)))
 
 
-def chain_problems(r_hat: dict[str, np.ndarray], ess: dict[str, np.ndarray]) -> list[str]:
-    """What more draws would mend."""
-    problems = []
-    worst = max(r_hat, key=lambda name: np.max(r_hat[name]))
-    if not np.max(r_hat[worst]) < MAX_R_HAT:
-        problems.append(f"The chains disagree on {worst} (R-hat {np.max(r_hat[worst]):.3f}): raise warmup and draws.")
-    worst = min(ess, key=lambda name: np.min(ess[name]))
-    if not np.min(ess[worst]) >= MIN_ESS:
-        problems.append(
-            f"The effective sample size (ESS) of {worst} is {np.min(ess[worst]):.0f}, under {MIN_ESS}: raise draws."
-        )
-    return problems
+def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For draws (chain, draw, ...). A quantity that never moves has an infinite R-hat and no effective draws."""
+    if (split := _halves(draws)) is None:
+        return np.full(draws.shape[2:], np.inf), np.zeros(draws.shape[2:])
+    bulk = _normal_scores(split)
+    folded = _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
+    with np.errstate(all="ignore"):
+        r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(folded))
+    return np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf), _effective_size(bulk)
+
+
+def tail_ess(draws: np.ndarray) -> np.ndarray:
+    """The lesser of the effective sample sizes of the 5% and 95% quantiles, which end a 90% interval."""
+    if (split := _halves(draws)) is None:
+        return np.zeros(draws.shape[2:])
+    low, high = np.quantile(split, [0.05, 0.95], axis=(0, 1))
+    return np.minimum(_effective_size(1.0 * (split <= low)), _effective_size(1.0 * (split >= high)))
+
+
+class Diagnostics(NamedTuple):
+    """Each by the name of the quantity."""
+
+    r_hat: dict[str, np.ndarray]
+    ess: dict[str, np.ndarray]
+    ess_tail: dict[str, np.ndarray]
+
+    def problems(self) -> list[str]:
+        """What more draws would mend."""
+        problems = []
+        worst = max(self.r_hat, key=lambda name: np.max(self.r_hat[name]))
+        if not (r_hat := np.max(self.r_hat[worst])) < MAX_R_HAT:
+            problems.append(f"The chains disagree on {worst} (R-hat {r_hat:.3f}): raise warmup and draws.")
+        for sizes, what in ((self.ess, "effective sample size (ESS)"), (self.ess_tail, "tail ESS")):
+            least = {name: np.min(size) for name, size in sizes.items()}
+            worst = min(least, key=least.__getitem__)
+            if not least[worst] >= MIN_ESS:
+                problems.append(f"The {what} of {worst} is {least[worst]:.0f}, under {MIN_ESS}: raise draws.")
+        return problems

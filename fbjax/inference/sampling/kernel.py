@@ -101,6 +101,7 @@ def advance(target: Target, chain: Chain, schedule: Schedule) -> tuple[Chain, Re
             "diverging": tree.diverging,
             "n_steps": tree.num_proposals,
             "tree_depth": tree.depth,
+            "reached_max_treedepth": tree.depth >= MAX_TREE_DEPTH,
             "acceptance_rate": acceptance,
             "energy": tree.z_proposal_energy,
             "step_size": size,

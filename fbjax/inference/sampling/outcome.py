@@ -10,7 +10,7 @@ from fbjax.basis.expansion import Expansion
 from fbjax.inference.caveats import interpolation_problems, remarks
 from fbjax.inference.parameters import Free
 from fbjax.inference.results import ParametricPosterior, Posterior
-from fbjax.inference.sampling.diagnostics import chain_problems, r_hat_and_ess
+from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tail_ess
 from fbjax.inference.sampling.kernel import Draw, Record
 from fbjax.inference.sampling.latent import Latent, Point
 from fbjax.inference.sampling.priors import GaussianPrior
@@ -28,19 +28,21 @@ def _quantities(draw: Draw) -> dict[str, Any]:
     return {**halo, **draw.point.values, **hypers}
 
 
-def _diagnose(draw: Draw) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    r_hat, ess = {}, {}
+def _diagnose(draw: Draw) -> Diagnostics:
+    result = Diagnostics({}, {}, {})
     for name, draws in _quantities(draw).items():
-        r_hat[name], ess[name] = r_hat_and_ess(draws)
+        figures = [*r_hat_and_ess(draws), tail_ess(draws)]
         if name == "coefficients":  # unit norm fixes a basis's only l = 0 coefficient
             fixed = (np.ptp(draws, axis=(0, 1)) <= 1e-12 * np.abs(draws[0, 0])) & (np.ptp(draw.log_likelihood) > 0)
-            r_hat[name], ess[name] = np.where(fixed, 1.0, r_hat[name]), np.where(fixed, draws[..., 0].size, ess[name])
-    return r_hat, ess
+            perfect = [1.0, draws[..., 0].size, draws[..., 0].size]
+            figures = [np.where(fixed, best, figure) for best, figure in zip(perfect, figures, strict=True)]
+        result.r_hat[name], result.ess[name], result.ess_tail[name] = figures
+    return result
 
 
 def converged(record: Record) -> bool:
     """Whether more draws are pointless: the chains pass, or they fail in a way that draws cannot mend."""
-    return not np.isfinite(record.draw.lp[:, -1]).all() or not chain_problems(*_diagnose(record.draw))
+    return not np.isfinite(record.draw.lp[:, -1]).all() or not _diagnose(record.draw).problems()
 
 
 def _sampler_problems(record: Record) -> list[str]:
@@ -55,6 +57,25 @@ def _sampler_problems(record: Record) -> list[str]:
         advice = f"raise target_accept to {min(max(higher, 0.95), 0.999):.3g}"
         problems.append(f"{count} draw(s) diverged, so part of the posterior may be missed: {advice}.")
     return problems
+
+
+def _sampler_notes(run: Session, record: Record) -> list[str]:
+    notes = []
+    if (cut_short := record.stats["reached_max_treedepth"]).any():
+        notes.append(
+            f"{cut_short.sum()} of {cut_short.size} trees hit the depth limit of {record.stats['tree_depth'].max()}. "
+            "That biases nothing, but the chains move slowly: raise warmup, or constrain what the events leave loose."
+        )
+    if run.restarts:
+        notes.append(
+            f"Divergences made the sampler shorten its step {run.restarts} time(s); only later draws are kept."
+        )
+    if run.lost_to_escape:
+        notes.append(
+            f"A chain left the masses on which the sampler was tuned, so the first {run.lost_to_escape} draws of each "
+            "were discarded and drawn again. The mass may have a long tail or a second peak: look at its trace."
+        )
+    return notes
 
 
 def _prior_shares(specs: dict[str, Any], parameters: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -93,14 +114,11 @@ def _extremes(point: Point) -> list[tuple[Any, dict[str, Any]]]:
 def conclude(key: Array, likelihood: Any, latent: Latent, run: Session, draws: int | None) -> ParametricPosterior:
     record = jax.tree.map(lambda leaf: leaf[:, :draws], run.record())
     draw, intensity = record.draw, likelihood.intensity
-    r_hat, ess = _diagnose(draw)
-    problems, notes = _sampler_problems(record) + chain_problems(r_hat, ess), remarks(likelihood)
+    diagnostics = _diagnose(draw)
+    problems = _sampler_problems(record) + diagnostics.problems()
+    notes = remarks(likelihood) + _sampler_notes(run, record)
     if intensity.tabulated and not problems:
         problems += interpolation_problems(intensity, _extremes(draw.point))
-    if run.restarts:
-        notes.append(
-            f"Divergences made the sampler shorten its step {run.restarts} time(s); only later draws are kept."
-        )
     if not likelihood.event_count:
         notes.append("There are no events: the halo's shape is the prior's, and the signal has only an upper limit.")
     parameters = {name: x for name, x in _quantities(draw).items() if name not in ("coefficients", "amplitudes")}
@@ -127,8 +145,9 @@ def conclude(key: Array, likelihood: Any, latent: Latent, run: Session, draws: i
         prior_share=shares,
         log_likelihood=draw.log_likelihood,
         stats=record.stats | {"lp": draw.lp},
-        r_hat=r_hat,
-        ess=ess,
+        r_hat=diagnostics.r_hat,
+        ess=diagnostics.ess,
+        ess_tail=diagnostics.ess_tail,
         key=np.asarray(jax.random.key_data(key)),
         warmup=run.warmup_draws,
         **halo,

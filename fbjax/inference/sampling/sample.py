@@ -1,8 +1,7 @@
 """The posterior, by several chains of NUTS."""
 
-import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,10 +9,14 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.inference.likelihood import Likelihood, ParametricLikelihood
+from fbjax.inference.sampling.fingerprint import fingerprint
 from fbjax.inference.sampling.latent import Latent
 from fbjax.inference.sampling.priors import LogNormalPrior, Prior
+from fbjax.inference.sampling.resuming import Keeper
 from fbjax.inference.sharding import make_mesh
 
+CHAINS, WARMUP = 4, 200
+MAX_CHAINS = 1024
 MAX_DRAWS = 1_000_000  # over all chains
 FEWEST_DRAWS, MOST_DRAWS, CHECK_EVERY = 500, 4000, 125  # for each chain, when the number is left open
 ACCEPTANCE, RETRIES = 0.9, 3
@@ -43,14 +46,67 @@ def typed_key(key: Any) -> Array:
     raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), got {key!r:.80}")
 
 
+def require_lengths(chains: int = CHAINS, draws: int | None = None, warmup: int = WARMUP) -> None:
+    """Refuse chains that are too many or too long, whatever the likelihood."""
+    most = MAX_DRAWS // _checks.integer(chains, "chains", 1, MAX_CHAINS)
+    _checks.integer(warmup, "warmup", 1, most)
+    if draws is not None:
+        _checks.integer(draws, "draws", 1, most)
+
+
+class Plan(NamedTuple):
+    """The arguments of `sample`, checked."""
+
+    key: Array
+    latent: Latent
+    settings: Any
+    mesh: Any
+    keeper: Keeper | None
+
+
+def plan(
+    key: Array,
+    likelihood: Any,
+    prior: Prior | None,
+    chains: int = CHAINS,
+    draws: int | None = None,
+    warmup: int = WARMUP,
+    target_accept: float | None = None,
+    checkpoint: Any = None,
+    devices: Sequence[Any] | None = None,
+) -> Plan:
+    """Refuse all that `sample` can tell to be wrong without sampling: settings, memory and the checkpoint."""
+    from fbjax.inference.sampling.session import Settings
+
+    key, latent, mesh = typed_key(key), _latent(likelihood, prior), make_mesh(devices)
+    intensity = likelihood.intensity
+    require_lengths(chains, draws, warmup)
+    if target_accept is not None and not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must lie between 0 and 1, got {target_accept}")
+    if mesh is not None and (chains % mesh.size or intensity.mesh is not None):
+        raise ValueError(f"{mesh.size} devices need a multiple of that many chains, not {chains}, and events not split")
+
+    most = draws or MOST_DRAWS
+    width = latent.modes + (likelihood.basis.size if isinstance(likelihood, Likelihood) else 0) + 16
+    size = 8.0 * (8 * chains * most * width + 3 * intensity.rows * latent.modes)
+    _checks.require_memory(size, f"{chains} chains of {most:,} draws", "use fewer draws, or a smaller basis")
+
+    steps = (ACCEPTANCE, RETRIES) if target_accept is None else (float(target_accept), 0)
+    settings = Settings(int(chains), int(warmup), *steps)
+    if checkpoint is None:
+        return Plan(key, latent, settings, mesh, None)
+    mark = fingerprint(intensity, jax.random.key_data(key), latent, settings)
+    return Plan(key, latent, settings, mesh, Keeper(checkpoint, mark, mesh or intensity.mesh, CHECKPOINT_SECONDS))
+
+
 def sample(
     key: Array,
     likelihood: Likelihood | ParametricLikelihood,
     prior: Prior | None = None,
     *,
-    chains: int = 4,
+    chains: int = CHAINS,
     draws: int | None = None,
-    warmup: int = 200,
+    warmup: int = WARMUP,
     target_accept: float | None = None,
     progress: bool = False,
     checkpoint: Any = None,
@@ -60,7 +116,7 @@ def sample(
 
     Args:
         prior: a `LogNormalPrior`, which is the default, or a `GaussianPrior`.
-        draws: for each chain. By default 500, and then more, up to 4,000, until R-hat and ESS pass.
+        draws: for each chain. By default 500, and then more, up to 4,000, until R-hat and both ESS pass.
         warmup: draws of each chain that adapt the sampler and are thrown away.
         target_accept: nearer 1 gives smaller steps. By default 0.9, and a divergence then shortens the step and starts
             the kept draws afresh, up to three times.
@@ -70,18 +126,8 @@ def sample(
     # NumPyro takes a second to import, which a fit need not wait for.
     from fbjax.inference.sampling import outcome, session
 
-    key, latent, mesh = typed_key(key), _latent(likelihood, prior), make_mesh(devices)
-    chains = _checks.integer(chains, "chains", 1, 1024)
-    most = MOST_DRAWS if draws is None else _checks.integer(draws, "draws", 1, MAX_DRAWS // chains)
-    steps = (ACCEPTANCE, RETRIES) if target_accept is None else (float(target_accept), 0)
-    settings = session.Settings(chains, _checks.integer(warmup, "warmup", 1, MAX_DRAWS // chains), *steps)
-    if target_accept is not None and not 0 < target_accept < 1:
-        raise ValueError(f"target_accept must lie between 0 and 1, got {target_accept}")
-    if mesh is not None and (chains % mesh.size or likelihood.intensity.mesh is not None):
-        raise ValueError(f"{mesh.size} devices need a multiple of that many chains, not {chains}, and events not split")
-    width = latent.modes + (likelihood.basis.size if isinstance(likelihood, Likelihood) else 0) + 16
-    size = 8.0 * (8 * chains * most * width + 3 * likelihood.intensity.rows * latent.modes)
-    _checks.require_memory(size, f"{chains} chains of {most:,} draws", "use fewer draws, or a smaller basis")
+    arguments = chains, draws, warmup, target_accept, checkpoint, devices
+    key, latent, settings, mesh, keeper = plan(key, likelihood, prior, *arguments)
     target = session.make_target(latent, likelihood.intensity)
     if target is None:
         raise ValueError(
@@ -89,29 +135,25 @@ def sample(
             "no recoil inside the energy range. Start from a heavier one, or lower the threshold"
         )
     run = session.Session(key, target, settings, mesh)
-    mark = None if checkpoint is None else session.fingerprint(jax.random.key_data(key), likelihood, latent, settings)
-    _drive(run, draws, progress, checkpoint, mark)
+    if keeper is not None:
+        keeper.resume(run)
+    _drive(run, draws, progress, keeper)
     return outcome.conclude(key, likelihood, latent, run, draws)
 
 
-def _drive(run: Any, draws: int | None, progress: bool, checkpoint: Any, mark: Any) -> None:
+def _drive(run: Any, draws: int | None, progress: bool, keeper: Keeper | None) -> None:
     from tqdm import tqdm
 
     from fbjax.inference.sampling.outcome import converged
 
-    if checkpoint is not None and (saved := checkpoint.load()) is not None:
-        run.restore(saved, mark)
-    leader, saved_at = jax.process_index() == 0, -np.inf
-
     def goal() -> int:
         return draws or max(FEWEST_DRAWS, -(-run.draws // CHECK_EVERY) * CHECK_EVERY)
 
-    with tqdm(disable=not (progress and leader), unit="draw", mininterval=1.0) as bar:
+    with tqdm(disable=not (progress and jax.process_index() == 0), unit="draw", mininterval=1.0) as bar:
         while run.draws < goal() or (draws is None and run.draws < MOST_DRAWS and not converged(run.record())):
             run.step()
             bar.total = run.warmup_draws + max(goal(), run.draws)
             bar.set_description("sampling" if run.done > run.warmup_chunks else "warming up", refresh=False)
             bar.update(run.taken - bar.n)
-            if checkpoint is not None and time.monotonic() - saved_at > CHECKPOINT_SECONDS and leader:
-                checkpoint.save(run.save(mark))
-                saved_at = time.monotonic()
+            if keeper is not None:
+                keeper.save_if_due(run)

@@ -1,7 +1,6 @@
 """Warm-up and sampling as a sequence of chunks, any of which can be the last before an interruption."""
 
 import dataclasses
-import hashlib
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax import __version__
 from fbjax.inference.assembly import precompute
 from fbjax.inference.compiling import quick_jit
 from fbjax.inference.intensity import Intensity
@@ -97,6 +95,7 @@ class Session:
         keys = np.asarray(jax.random.key_data(jax.random.split(key, settings.chains)))
         self.chains = Chain(keys, z[TYPICAL:], np.full(settings.chains, np.log(0.1)))
         self.done, self.restarts = 0, 0
+        self.lost_to_escape = 0  # kept draws of each chain, thrown away when one left the narrowed masses
         self.records: list[Record] = []  # since the stage began
 
     def _narrow(self, z: np.ndarray) -> None:
@@ -155,7 +154,9 @@ class Session:
         self.done += 1
         if self._escaped(record):
             self._widen()
-            self.records = self.records if warm else []
+            if not warm:
+                self.lost_to_escape = self.draws
+                self.records = []
         if self.done in self.renewals:
             self._renew()
         elif self.done == self.warmup_chunks:
@@ -180,18 +181,14 @@ class Session:
     def _changing(self) -> Any:
         return self.target.coordinates, (self.target.surrogate, self.target.fast_latent.deficit), self.chains
 
-    def save(self, fingerprint: np.ndarray) -> dict[str, np.ndarray]:
+    def state(self) -> dict[str, np.ndarray]:
+        """All that `restore` needs. Every process that shares the run must ask for it."""
         records = jax.tree.leaves(self.record()) if self.records else []
         state = {f"state_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(to_host(self._changing())))}
-        counters = {"fingerprint": fingerprint, "counters": np.array([self.done, self.restarts, self.masses is None])}
+        counters = {"counters": np.array([self.done, self.restarts, self.masses is None, self.lost_to_escape])}
         return counters | state | {f"record_{i}": x for i, x in enumerate(records)}
 
-    def restore(self, saved: dict[str, np.ndarray], fingerprint: np.ndarray) -> None:
-        if not np.array_equal(saved.get("fingerprint", ()), fingerprint):
-            raise ValueError(
-                "the checkpoint is of another run (other data, prior, settings or key): delete it, or name another"
-            )
-
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
         def rebuild(prefix: str, like: Any) -> Any:
             leaves, structure = jax.tree.flatten(like)
             return jax.tree.unflatten(structure, [saved[f"{prefix}_{i}"] for i in range(len(leaves))])
@@ -199,7 +196,7 @@ class Session:
         coordinates, stand_in, self.chains = rebuild("state", self._changing())
         self.target = dataclasses.replace(self.target, coordinates=jax.device_put(coordinates))
         self._use(*jax.device_put(stand_in))
-        self.done, self.restarts, wide = map(int, saved["counters"])
+        self.done, self.restarts, wide, self.lost_to_escape = map(int, saved["counters"])
         if wide:
             self._widen()
         if "record_0" in saved:
@@ -207,11 +204,3 @@ class Session:
             record = rebuild("record", jax.eval_shape(advance, self.target, chain, self._schedule(np.zeros(CHUNK)))[1])
             starts = range(0, record.z.shape[1], CHUNK)
             self.records = [jax.tree.map(lambda leaf, i=i: leaf[:, i : i + CHUNK], record) for i in starts]
-
-
-def fingerprint(*inputs: Any) -> np.ndarray:
-    """A digest of every number that a run depends on."""
-    digest = hashlib.sha256(__version__.encode())
-    for leaf in jax.tree.leaves(to_host(inputs)):
-        digest.update(repr(leaf.shape).encode() + leaf.tobytes())
-    return np.frombuffer(digest.digest(), np.uint8)
