@@ -1,6 +1,7 @@
 """The ``fbjax`` command. Each subcommand imports the library only when it runs, so that ``--help`` answers at once."""
 
 import importlib
+import logging
 import warnings
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import click
 
 from fbjax import __version__
+from fbjax.cli.interrupt import ending_on_interrupt
+from fbjax.cli.wording import reworded
 
 _PATH = click.Path(path_type=Path)
 _analysis = click.argument("analysis", type=_PATH)
@@ -15,30 +18,47 @@ _overwrite = click.option("--overwrite", is_flag=True, help="Replace files that 
 _seed = click.option("--seed", type=click.IntRange(0, 2**32 - 1), help="Use this seed, not the analysis file's.")
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
-
-
-def _explain(error: Exception) -> str:
+def _explain(error: Exception, source: Path | None) -> str:
+    """What went wrong, with the file that it concerns; ``source`` is the command's input."""
     if isinstance(error, OSError) and error.filename is not None and error.strerror is not None:
         return f"{error.filename}: {error.strerror}"
-    if isinstance(error, OSError | ValueError | TypeError | MemoryError | ImportError | RuntimeError) and str(error):
-        return str(error)
-    return f"fbjax failed with {error!r}: `fbjax --traceback ...` shows where"
+    text = reworded(str(error), click.get_current_context().command)
+    if not (text and isinstance(error, OSError | ValueError | TypeError | MemoryError | ImportError | RuntimeError)):
+        text = f"fbjax failed with {error!r:.200}: `fbjax --traceback ...` shows where"
+    placed = source is None or isinstance(error, OSError) or str(source) in text or text.startswith("--")
+    return text if placed else f"{source}: {text}"
+
+
+class _Notices(logging.Handler):
+    def __init__(self, command: click.Command):
+        super().__init__()
+        self.command = command
+
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(reworded(record.getMessage(), self.command), err=True)
+
+    def show_warning(self, message: Warning | str, *details: Any, **more: Any) -> None:
+        click.echo(f"Warning: {reworded(str(message), self.command)}", err=True)
 
 
 def _call(module: str, function: str, **arguments: Any) -> None:
-    """Run a subcommand, giving each warning and mistake one line."""
-    with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+    """Run a subcommand, giving each notice, warning and mistake one line."""
+    context = click.get_current_context()
+    notices = _Notices(context.command)
+    logging.getLogger("fbjax").addHandler(notices)
+    with warnings.catch_warnings(), ending_on_interrupt():
+        warnings.showwarning = notices.show_warning
         try:
             getattr(importlib.import_module(f"fbjax.cli.{module}"), function)(**arguments)
         except (click.exceptions.Exit, BrokenPipeError):  # click deals with these
             raise
         except Exception as error:
-            if click.get_current_context().find_root().params["traceback"]:
+            if context.find_root().params["traceback"]:
                 raise
-            raise click.ClickException(" ".join(_explain(error).split())) from None
+            source = arguments.get("analysis") or arguments.get("particles") or arguments.get("result")
+            raise click.ClickException(_explain(error, source)) from None
+        finally:
+            logging.getLogger("fbjax").removeHandler(notices)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -107,6 +127,7 @@ def forecast(**arguments: Any) -> None:
 @click.option("--columns", help="Names in order (vx,vy,vz,,mass) or by header (GalRVel=v_r,GalphiVel=v_phi,...).")
 @click.option("--velocity-unit", help="Unit of velocities whose header has none.  [default: km/s]")
 @click.option("--key", help="The group, tree or array in a file that has several.")
+@click.option("--flatten", is_flag=True, help="Take each item of a column of lists as a row.")
 @click.option("--separator", help="The separator of a text file.  [default: detected]")
 @click.option("--decimal", help="The decimal mark of a text file.  [default: detected]")
 @click.option("--encoding", help="The encoding of a text file.  [default: detected]")

@@ -13,10 +13,13 @@ import numpy as np
 
 import fbjax as fb
 from fbjax.cli.hypotheses import null_name
-from fbjax.forecast.problem import AMPLITUDES, specifications
+from fbjax.cli.outputs import claimed, write_or_keep
+from fbjax.forecast.limits import _problem as limit_problem
+from fbjax.forecast.objective import Quadrature
+from fbjax.forecast.problem import AMPLITUDES, Problem, against, hypothesis, specifications
 from fbjax.inference.summary import with_error
 from fbjax.io.analysis import Analysis, read_analysis
-from fbjax.io.atomic import replacing, require_absent
+from fbjax.io.atomic import replacing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +44,23 @@ class _Line:
         return f"{heading}:{gap}{self.text}{remark}"
 
 
+def _wants_coefficients(settings: Analysis) -> bool:
+    asked = settings.forecast.coefficients
+    return bool(settings.model == "expansion" and settings.basis) if asked is None else asked
+
+
+def _wants_limits(settings: Analysis, experiments: Sequence[Any]) -> bool:
+    asked = settings.forecast
+    if asked.limit is not None:
+        return asked.limit
+    return bool(asked.masses) or all(experiment.backgrounds for experiment in experiments)
+
+
+def _beside_a_limit(free: dict[str, Any]) -> dict[str, Any]:
+    """A limit is at a given mass, and is itself the signal's size."""
+    return {name: spec for name, spec in free.items() if name not in ("wimp.mass", "wimp.sigma_si", "wimp.sigma_sd")}
+
+
 def _information(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> Iterator[_Line]:
     asked, result = settings.forecast, None
     if wanted := specifications(asked.parameters) | free:
@@ -51,9 +71,7 @@ def _information(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any
         yield _Line("errors", result, figures, "\n" + repr(result).partition("\n")[2])
         if asked.toy_fits:
             yield _toy_fits(fb.fit_toys(settings.key("toys", 0), *model, wanted, toys=asked.toy_fits))
-    elif asked.toy_fits:
-        raise ValueError("toy_fits needs something to fit: name parameters")
-    if asked.coefficients or (asked.coefficients is None and settings.model == "expansion" and settings.basis):
+    if _wants_coefficients(settings):
         # The coefficients take the place of the halo's parameters and of the signal's size.
         others = {name: spec for name, spec in free.items() if not name.startswith("halo") and name not in AMPLITUDES}
         basis = settings.build_basis()
@@ -62,8 +80,6 @@ def _information(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any
         figures = {"modes": basis.modes, "errors": result.errors["coefficients"], "modes_measured": measured}
         yield _Line("coefficients", result, figures, f"{measured:.1f} of {basis.size} modes are measured to 10%")
     if asked.derived or asked.speeds:
-        if result is None:
-            raise ValueError("derived and speeds need the information on something: name parameters, or add a [basis]")
         yield from _derived(result, asked.derived, asked.speeds)
 
 
@@ -111,15 +127,13 @@ def _reach(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> 
         goal = f"for {asked.significance:g} sigma in {asked.power:.0%} of experiments"
         text = f"{result.value:.4g} tonne years, or {result.events:.4g} WIMP events, {goal}"
         yield _reach_line(f"exposure to reject {name}", result, figures, text, "tonne years")
-    if asked.limit or (asked.limit is None and (possible["background"] or asked.masses)):
+    if _wants_limits(settings, experiments):
         yield from _limits(settings, model, free)
 
 
 def _limits(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> Iterator[_Line]:
     asked = settings.forecast
-    # A limit is at a given mass, and is itself the signal's size.
-    fixed = ("wimp.mass", "wimp.sigma_si", "wimp.sigma_sd")
-    options = {"free": {name: spec for name, spec in free.items() if name not in fixed}, **asked.quadrature()}
+    options = {"free": _beside_a_limit(free), **asked.quadrature()}
     for index, mass in enumerate(asked.masses or [settings.wimp.mass]):
         wimp, key = fb.Wimp(**settings.wimp.given() | {"mass": mass}), settings.key("limits", index)
         result = fb.expected_limit(
@@ -141,30 +155,60 @@ def _json(figures: Any) -> str:
     return json.dumps(jax.tree.map(plain, figures), indent=1) + "\n"
 
 
-def forecast(analysis: Path, out: Path | None, overwrite: bool) -> None:
-    settings = read_analysis(analysis)
-    if out is not None:
-        if out.suffix.lower() not in (".json", ".nc"):
-            raise ValueError(f"--out must end in .json or .nc, got {out}")
-        require_absent(out, overwrite, "--overwrite")
+def _check(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> None:
+    """Pose each question, so that a mistake in the last is found before the first is answered."""
+    asked, truth = settings.forecast, hypothesis(*model)
+    Quadrature.resolving(truth.halo.order, asked.quadrature())
+    Problem(truth, specifications(asked.parameters) | free)
+    if asked.toy_fits and not (asked.parameters or free):
+        raise ValueError("toy_fits needs something to fit: name parameters")
+    if _wants_coefficients(settings):
+        settings.build_basis()
+    elif (asked.derived or asked.speeds) and not (asked.parameters or free):
+        raise ValueError("derived and speeds need the information on something: name parameters, or add a [basis]")
+    for null in asked.null or ():
+        against(truth, null, free)
+    if _wants_limits(settings, truth.experiments):
+        limit_problem(truth, _beside_a_limit(free))
+
+
+def _compute(settings: Analysis) -> tuple[list[float], list[_Line]]:
+    """The expected counts, and the forecasts. Each is printed as soon as it is known."""
     halo, wimp, experiments = model = settings.build_halo(), settings.build_wimp(), settings.build_experiments()
     free, lines = settings.build_free(of_halo=True), []
+    # Each line carries its own doubts, which the library would also give as warnings.
+    with settings.at("forecast"), warnings.catch_warnings(action="ignore", category=fb.FbjaxWarning):
+        _check(settings, model, free)
     counts = [float(experiment.expected_count(halo, wimp)) for experiment in experiments]
     for name, count in zip(settings.names, counts, strict=True):
         click.echo(f"{name}: {count:.4g} events expected")
-    # Each line carries its own doubts, which the library would also give as warnings.
     with settings.at("forecast"), warnings.catch_warnings(action="ignore", category=fb.FbjaxWarning):
         for part in (_information, _reach):
             for line in part(settings, model, free):
                 click.echo(line)
                 lines.append(line)
+    return counts, lines
+
+
+def forecast(analysis: Path, out: Path | None, overwrite: bool) -> None:
+    settings = read_analysis(analysis)
     if out is None:
+        _compute(settings)
         return
-    if out.suffix.lower() == ".nc":
-        results = {"expected_counts": counts} | {line.name: line.result for line in lines}
-        fb.save(out, results, notes=settings.notes(), overwrite=overwrite)
-    else:
-        figures = {x.name: x.verdict | x.figures for x in lines}
-        with replacing(out, overwrite) as temporary:
+    if out.suffix.lower() not in (".json", ".nc"):
+        raise ValueError(f"--out must end in .json or .nc, got {out}")
+
+    def write(path: Path) -> None:
+        if path.suffix.lower() == ".nc":
+            results = {"expected_counts": counts} | {line.name: line.result for line in lines}
+            fb.save(path, results, notes=notes, overwrite=overwrite)
+            return
+        figures = {line.name: line.verdict | line.figures for line in lines}
+        with replacing(path, overwrite) as temporary:
             temporary.write_text(_json({"expected_counts": counts} | figures))
+
+    with claimed([out], overwrite):
+        notes = settings.notes()
+        counts, lines = _compute(settings)
+        write_or_keep(out, write)
     click.echo(f"Wrote {out}")

@@ -1,8 +1,11 @@
 """The [[tests]] of an analysis file: profile-likelihood tests of the observed events, under the [halo]."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import fbjax as fb
+from fbjax.forecast.limits import _problem as limit_problem
+from fbjax.forecast.problem import about, against, hypothesis
 from fbjax.io.analysis import Analysis
 
 
@@ -10,10 +13,26 @@ def null_name(null: str | dict[str, float]) -> str:
     return null if isinstance(null, str) else ", ".join(f"{name} = {value:g}" for name, value in null.items())
 
 
-def run_tests(settings: Analysis, data: Any) -> dict[str, Any]:
-    """The outcome of each test, by a name that says what it is."""
+def check_tests(settings: Analysis) -> None:
+    """Pose each test, so that a mistake in the last is found before the first is run."""
+    if not settings.tests:
+        return
+    model = hypothesis(settings.build_halo(), settings.build_wimp(), settings.build_experiments())
+    free = settings.build_free(of_halo=True)
+    for index, test in enumerate(settings.tests):
+        with settings.at(f"tests[{index}]"):
+            if test.kind == "significance":
+                against(model, test.null, free)
+            elif test.kind == "upper_limit":
+                limit_problem(model, free)
+            else:
+                about(model, test.name, free)
+
+
+def run_tests(settings: Analysis, data: Any) -> Iterator[tuple[str, Any]]:
+    """The outcome of each test, with a name that says what it is."""
     model, free = (settings.build_halo(), settings.build_wimp(), data), settings.build_free(of_halo=True)
-    results = {}
+    names = set()
     for index, test in enumerate(settings.tests):
         options, key = test.given() | {"free": free}, settings.key("tests", index)
         with settings.at(f"tests[{index}]"):
@@ -23,5 +42,5 @@ def run_tests(settings: Analysis, data: Any) -> dict[str, Any]:
                 name, result = "upper limit", fb.upper_limit(*model, key=key, **options)
             else:
                 name, result = f"interval of {test.name}", fb.profile_interval(*model, **options)
-        results[f"{name} ({index})" if name in results else name] = result
-    return results
+        yield f"{name} ({index})" if name in names else name, result
+        names.add(name)

@@ -10,15 +10,14 @@ import click
 import pandas as pd
 
 import fbjax as fb
+from fbjax.cli.outputs import claimed, write_or_keep
 from fbjax.io.analysis import Analysis, read_analysis
-from fbjax.io.atomic import file_checksum, replacing, require_absent
+from fbjax.io.atomic import file_checksum, replacing
 
 
 def init(folder: Path, overwrite: bool) -> None:
     path = folder / "analysis.toml"
-    for output in (path, folder / "events.csv"):
-        require_absent(output, overwrite, "--overwrite")
-    with replacing(path, overwrite) as temporary:
+    with claimed([path, folder / "events.csv"], overwrite, option="FOLDER"), replacing(path, overwrite) as temporary:
         temporary.write_bytes(importlib.resources.files("fbjax.cli").joinpath("starter.toml").read_bytes())
         _simulate(read_analysis(temporary), [folder / "events.csv"], overwrite)
     click.echo(f"Wrote {path}. Next: {shlex.join(['fbjax', 'run', str(path), '--out', str(folder / 'out')])}")
@@ -54,9 +53,8 @@ def simulate(
 ) -> None:
     settings = read_analysis(analysis, seed)
     paths = _event_paths(settings, out)
-    for path in paths:
-        require_absent(path, overwrite, "--overwrite")
-    _simulate(settings, paths, overwrite, n=count, species=species)
+    with claimed(paths, overwrite):
+        _simulate(settings, paths, overwrite, n=count, species=species)
 
 
 def _columns(text: str | None) -> list[str] | dict[str, str] | None:
@@ -75,16 +73,21 @@ def project(
 ) -> None:
     if out.suffix.lower() not in (".nc", ".csv"):
         raise ValueError(f"--out must end in .nc or .csv, got {out}")
-    require_absent(out, overwrite, "--overwrite")
     basis = fb.Basis(v_esc, x_max, edge=edge)
-    velocities, weights = fb.read_particles(particles, _columns(options.pop("columns")), **options)
-    g = basis.project_samples(velocities, weights)
-    if out.suffix.lower() == ".nc":
-        fb.save(out, g, notes={"inputs": {str(particles): file_checksum(particles)}}, overwrite=overwrite)
-    else:
+
+    def write(path: Path) -> None:
+        if path.suffix.lower() == ".nc":
+            fb.save(path, g, notes=notes, overwrite=overwrite)
+            return
         table = pd.DataFrame(basis.modes, columns=["n", "l", "m"]).assign(coefficient=g.coefficients, error=g.errors)
-        with replacing(out, overwrite) as temporary:
-            heading = f"# fbjax coefficients: v_esc = {v_esc} km/s, x_max = {x_max}, edge = {edge}\n"
+        heading = f"# fbjax coefficients: v_esc = {v_esc} km/s, x_max = {x_max}, edge = {edge}\n"
+        with replacing(path, overwrite) as temporary:
             temporary.write_text(heading + table.to_csv(index=False, lineterminator="\n"))
+
+    with claimed([out], overwrite):
+        velocities, weights = fb.read_particles(particles, _columns(options.pop("columns")), **options)
+        notes = {"inputs": {str(particles): file_checksum(particles)}}
+        g = basis.project_samples(velocities, weights)
+        write_or_keep(out, write)
     outside = f"{float(g.outside_fraction):.2%} of the weight lay beyond v_esc = {v_esc:g} km/s and was left out"
     click.echo(f"Projected {len(velocities):,} particles on {basis.size} modes; {outside}.\nWrote {out}")

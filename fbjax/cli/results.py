@@ -1,6 +1,6 @@
 """The commands that make results: run and report."""
 
-import os
+import contextlib
 import shlex
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -10,25 +10,42 @@ import click
 import jax
 
 import fbjax as fb
-from fbjax.cli.hypotheses import run_tests
+from fbjax.cli.hypotheses import check_tests, run_tests
+from fbjax.cli.outputs import claimed, write_or_keep
+from fbjax.forecast.doubts import Judged
 from fbjax.inference.ensemble import ensemble
+from fbjax.inference.fitting.fit import require_fittable
+from fbjax.inference.sampling.resuming import ForeignCheckpointError
+from fbjax.inference.sampling.sample import plan
 from fbjax.io.analysis import Analysis, read_analysis
-from fbjax.io.atomic import require_absent
+from fbjax.report.verdict import judge
 
 NOT_VALID = 3  # the exit status under --strict
-_CHECK = "predictive check"
+Results = dict[str, Any]  # the entries of the result file
 
 
-def _prepare(out: Path, overwrite: bool) -> tuple[Path, Path]:
-    """The paths of the result and the report, checked now rather than after an hour of sampling."""
-    paths = out / "result.nc", out / "report.html"
-    for path in paths:
-        require_absent(path, overwrite, "--overwrite")
-    if out.exists() and not out.is_dir():
-        raise NotADirectoryError(f"{out} is a file, and --out names a folder")
-    if not os.access(next(folder for folder in (out, *out.absolute().parents) if folder.exists()), os.W_OK):
-        raise PermissionError(f"{out} cannot be written to: choose another --out")
-    return paths
+def _prepare(settings: Analysis, checkpoint: fb.Checkpoint) -> tuple[Any, dict[str, Any]]:
+    """The likelihood and the arguments of `sample`, with every setting checked now rather than after an hour's work."""
+    if not (settings.fit.enabled or settings.sample.enabled or settings.tests or settings.inversion):
+        raise ValueError("there is nothing to run: [fit] and [sample] are both disabled, and there are no [[tests]]")
+    sampling: dict[str, Any] = {
+        **settings.sample.given("enabled"),
+        "key": jax.random.key(settings.seed),
+        "prior": settings.build_prior(),
+        "checkpoint": checkpoint,
+        "devices": settings.devices("chains"),
+    }
+    check_tests(settings)
+    likelihood = settings.build_likelihood()
+    if settings.fit.enabled:
+        require_fittable(likelihood)
+    if settings.sample.enabled:
+        try:
+            plan(likelihood=likelihood, **sampling)
+        except ForeignCheckpointError as error:
+            cause = f"{checkpoint.path} is of another run (other data, model, prior, settings or seed)"
+            raise FileExistsError(f"{cause}: pass --restart, or another --out") from error
+    return likelihood, sampling
 
 
 def _invert(settings: Analysis, likelihood: Any) -> dict[str, Any]:
@@ -42,81 +59,95 @@ def _invert(settings: Analysis, likelihood: Any) -> dict[str, Any]:
         return {pair[0].name: fb.invert_events(basis, likelihood.wimp, *pair, **options) for pair in data}
 
 
-def _infer(settings: Analysis, checkpoint: fb.Checkpoint, quiet: bool) -> dict[str, Any]:
-    """The entries of the result file. Each result is printed as soon as it is known."""
+def _infer(settings: Analysis, results: Results, sampling: dict[str, Any], quiet: bool) -> None:
+    """Add each result, the quickest first, and print it as soon as it is known."""
     say: Callable[[str], None] = (lambda text: None) if quiet else (lambda text: click.echo(text, err=True))
-    if not (settings.fit.enabled or settings.sample.enabled or settings.tests or settings.inversion):
-        raise ValueError("there is nothing to run: [fit] and [sample] are both disabled, and there are no [[tests]]")
-    prior, likelihood = settings.build_prior(), settings.build_likelihood()
-    click.echo(f"{settings.title}\n{likelihood!r}")
-    results: dict[str, Any] = {"likelihood": likelihood, "fit": None, "posterior": None}
-    if settings.tests:
-        say("Testing ...")
-        results["tests"] = tests = run_tests(settings, likelihood.data)
-        click.echo("\n".join(f"{name}: {test!r}" for name, test in tests.items()))
+    likelihood, checkpoint = results["likelihood"], sampling["checkpoint"]
     if settings.inversion:
         results["inversions"] = inversions = _invert(settings, likelihood)
         click.echo("\n".join(f"{name}: {inversion!r}" for name, inversion in inversions.items()))
+    if settings.tests:
+        say("Testing ...")
+        for name, test in run_tests(settings, likelihood.data):
+            results.setdefault("tests", {})[name] = test
+            click.echo(f"{name}: {test!r}")
     if settings.fit.enabled:
         say("Fitting ...")
         results["fit"] = fb.fit(likelihood, **settings.fit.given("enabled"))
         click.echo(repr(results["fit"]))
     if settings.sample.enabled:
         say(f"Resuming from {checkpoint.path} ..." if checkpoint.path.exists() else "Sampling ...")
-        options = settings.sample.given("enabled") | {"checkpoint": checkpoint, "devices": settings.devices("chains")}
-        key = jax.random.key(settings.seed)
-        try:
-            results["posterior"] = fb.sample(key, likelihood, prior, progress=not quiet, **options)
-        except ValueError as error:
-            if "checkpoint" not in str(error):
-                raise
-            raise ValueError(f"{str(error).rpartition(':')[0]}: pass --restart, or another --out") from error
+        results["posterior"] = fb.sample(likelihood=likelihood, progress=not quiet, **sampling)
         click.echo(repr(results["posterior"]))
-    return results
 
 
-def _write_report(path: Path, results: dict[str, Any], title: str, overwrite: bool) -> None:
+def _keep_unfinished(path: Path, results: Results, notes: dict[str, Any]) -> None:
+    """After a stage has failed, save those before it."""
+    if results["fit"] or "tests" in results:
+        with contextlib.suppress(OSError):
+            fb.save(path, results, notes=notes, overwrite=True)
+            click.echo(f"Wrote what was finished to {path}")
+
+
+def _write_report(path: Path, results: Results, title: str, overwrite: bool) -> None:
     """Check the fit or posterior against the events, adding the outcome to ``results``, and draw the page."""
     likelihood, fit, posterior = (results[name] for name in ("likelihood", "fit", "posterior"))
     if ensemble(posterior or fit, likelihood).finite:
-        results[_CHECK] = fb.predictive_check(likelihood, posterior or fit)
-        click.echo(repr(results[_CHECK]))
-    fb.write_report(path, likelihood, fit, posterior, title=title, check=results.get(_CHECK), overwrite=overwrite)
+        results["check"] = fb.predictive_check(likelihood, posterior or fit)
+        click.echo(repr(results["check"]))
+    judged = {"check": results.get("check"), "tests": results.get("tests")}
+    fb.write_report(path, likelihood, fit, posterior, title=title, overwrite=overwrite, **judged)
     click.echo(f"Wrote {path}")
 
 
-def _say_validity(results: Mapping[str, Any]) -> bool:
-    """Repeat last, where it cannot be missed, what is not valid."""
-    judged = {name: results.get(name) for name in ("fit", "posterior", _CHECK)} | results.get("tests", {})
-    failed = {name: result for name, result in judged.items() if result is not None and not result.valid}
-    for name, result in failed.items():
-        click.secho(f"NOT VALID: the {name}. {result.message}", fg="red", bold=True)
-    return not failed
+def _say_verdict(results: Mapping[str, Any]) -> bool:
+    """Give the report's verdict last, where it cannot be missed, and return whether all is valid."""
+    verdict = judge(*map(results.get, ("fit", "posterior", "check", "tests")))
+    click.secho(f"{verdict.heading}.", bold=True)
+    for name, message in verdict.failures.items():
+        click.secho(f"NOT VALID: the {name}. {message}", fg="red", bold=True)
+    return verdict.good
 
 
 def run(
     analysis: Path, out: Path | None, seed: int | None, overwrite: bool, restart: bool, strict: bool, quiet: bool
 ) -> None:
-    settings, out = read_analysis(analysis, seed), analysis.parent / "out" if out is None else out
-    (result, page), checkpoint = _prepare(out, overwrite), fb.Checkpoint(out / "checkpoint.npz")
-    notes = settings.notes()  # now, since the inputs may be edited while the chains run
-    if restart:
-        checkpoint.path.unlink(missing_ok=True)
-    results = _infer(settings, checkpoint, quiet)
-    fb.save(result, results, notes=notes, overwrite=overwrite)
-    for path in (checkpoint.path, *out.glob(".*.partial.checkpoint.npz")):  # a kill may have left half of one
-        path.unlink(missing_ok=True)
-    if overwrite:
-        page.unlink(missing_ok=True)  # it shows the result that has just been replaced
-    click.echo(f"Wrote {result}")
-    try:
-        if results["fit"] or results["posterior"]:
-            _write_report(page, results, settings.title, overwrite)
-    except BaseException:
-        click.echo(f"The result is safe. For its report: {shlex.join(['fbjax', 'report', str(result)])}", err=True)
-        raise
-    finally:
-        valid = _say_validity(results)
+    settings = read_analysis(analysis, seed)
+    out = analysis.parent / "out" if out is None else out
+    result, page, unfinished = out / "result.nc", out / "report.html", out / "unfinished.nc"
+    checkpoint = fb.Checkpoint(out / "checkpoint.npz")
+    with claimed([result, page], overwrite, scratch=[checkpoint.path, unfinished]):
+        notes = settings.notes()  # now, since the inputs may be edited while the chains run
+        if restart:
+            checkpoint.path.unlink(missing_ok=True)
+        likelihood, sampling = _prepare(settings, checkpoint)
+        click.echo(f"{settings.title}\n{likelihood!r}")
+
+        results: Results = {"likelihood": likelihood, "fit": None, "posterior": None}
+        try:
+            _infer(settings, results, sampling, quiet)
+        except Exception:
+            _keep_unfinished(unfinished, results, notes)
+            raise
+
+        resumable = f"; {checkpoint.path} is kept, so the same command will resume" * checkpoint.path.exists()
+        write_or_keep(result, lambda path: fb.save(path, results, notes=notes, overwrite=overwrite), resumable)
+        outdated = [checkpoint.path, unfinished, *[page] * overwrite]
+        for path in outdated:
+            path.unlink(missing_ok=True)
+        click.echo(f"Wrote {result}")
+
+        try:
+            if results["fit"] or results["posterior"]:
+                _write_report(page, results, settings.title, overwrite)
+        except BrokenPipeError:
+            raise
+        except Exception as error:
+            again = shlex.join(["fbjax", "report", str(result)])
+            cause = getattr(error, "strerror", None) or error
+            raise OSError(f"{page} could not be made ({cause}). The result is safe; to try again: {again}") from error
+        finally:
+            valid = _say_verdict(results)
     if strict and not valid:
         raise click.exceptions.Exit(NOT_VALID)
 
@@ -127,7 +158,14 @@ def report(result: Path, out: Path | None, overwrite: bool) -> None:
     if out.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"--out must end in .html, got {out}")
     notes = fb.read_provenance(result)["notes"]
-    require_absent(out, overwrite, "--overwrite")
+    with claimed([out], overwrite):
+        results = _load(result)
+        _write_report(out, results, str(notes.get("title", result.name)), overwrite)
+    _say_verdict(results)
+
+
+def _load(result: Path) -> Results:
+    """What a report needs, from a file of `run` or from one that a script saved."""
     value = fb.load(result)
     items = list(value.values() if isinstance(value, dict) else value if type(value) in (list, tuple) else [value])
     kinds = {
@@ -140,5 +178,7 @@ def report(result: Path, out: Path | None, overwrite: bool) -> None:
         raise ValueError(f"{result} holds no likelihood, which a report needs: save it beside the fit or posterior")
     if not (results["fit"] or results["posterior"]):
         raise ValueError(f"{result} holds neither a fit nor a posterior, so there is nothing to draw")
-    _write_report(out, results, str(notes.get("title", result.name)), overwrite)
-    _say_validity(results)
+    tests = value.get("tests") if isinstance(value, dict) else None
+    if isinstance(tests, dict):
+        results["tests"] = {name: test for name, test in tests.items() if isinstance(test, Judged)}
+    return results

@@ -27,13 +27,18 @@ def require_absent(path: Path, overwrite: bool, option: str = "overwrite=True") 
         raise FileExistsError(f"{path} exists: choose another name, or pass {option}")
 
 
+def partial_path(path: Path, tag: str | None = None) -> Path:
+    """A hidden name beside ``path``, for its contents while they are written."""
+    return path.with_name(f".{tag or uuid.uuid4().hex[:8]}.partial.{path.name[-100:]}")
+
+
 @contextlib.contextmanager
 def replacing(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
     """A temporary path, whose file takes the place of ``path`` in one step if the block ends without an error."""
     path = Path(path)
     require_absent(path, overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex[:8]}.partial.{path.name[-100:]}")
+    temporary = partial_path(path)
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -45,6 +50,10 @@ def replacing(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
                 return
             require_absent(path, overwrite)
         os.replace(temporary, path)
+    except OSError as error:
+        if error.errno and error.filename in (None, temporary, str(temporary)):  # the user knows only the real name
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
     finally:
         temporary.unlink(missing_ok=True)
 

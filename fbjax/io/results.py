@@ -70,7 +70,8 @@ def save(path: PathLike, value: Any, *, notes: Mapping[str, Any] | None = None, 
     arrays = {place.removeprefix("objects/"): array for place, array in encoder.arrays.items()}
     datasets["objects"] = xr.Dataset({name: ([f"{name}_{i}" for i in range(a.ndim)], a) for name, a in arrays.items()})
     with replacing(path, overwrite) as temporary:
-        xr.DataTree.from_dict(datasets).to_netcdf(temporary, engine="h5netcdf")
+        # HDF5 cannot recover from a failed write, and may crash the process later. So it writes only to memory.
+        temporary.write_bytes(xr.DataTree.from_dict(datasets).to_netcdf(engine="h5netcdf"))
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The report: one self-contained page that leads with whether the result can be trusted."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.style
@@ -11,8 +12,10 @@ from fbjax.inference.predictive import PredictiveCheck, predictive_check
 from fbjax.inference.results import Fit, ParametricFit, ParametricPosterior
 from fbjax.io.atomic import PathLike, replacing
 from fbjax.report import markup, sections
+from fbjax.report.verdict import judge
 
 TITLE = "fbjax report"
+Tests = Mapping[str, Any] | None
 
 
 def _require_results(likelihood: Any, fit: Any, posterior: Any, check: Any) -> None:
@@ -30,8 +33,7 @@ def _require_results(likelihood: Any, fit: Any, posterior: Any, check: Any) -> N
             require_match(likelihood, result)
 
 
-def _verdict(likelihood: Any, fit: Any, posterior: Any, check: PredictiveCheck | None) -> str:
-    """The posterior, where there is one, is the result; a fit beside it may fail for want of events alone."""
+def _banner(likelihood: Any, fit: Any, posterior: Any, check: PredictiveCheck | None, tests: Tests) -> str:
     points = [
         f"{name}: {'valid' if result.valid else 'NOT VALID'}. {result.message}"
         for name, result in (("Posterior", posterior), ("Fit", fit))
@@ -41,17 +43,22 @@ def _verdict(likelihood: Any, fit: Any, posterior: Any, check: PredictiveCheck |
     if check is not None:
         outcome = f"{'passed' if check.valid else 'FAILED'}. {check.message}"
     points.insert(1, f"Predictive check: {outcome}")
+    for name, test in (tests or {}).items():
+        points.append(f"{name[:1].upper()}{name[1:]}: {'valid' if test.valid else 'NOT VALID'}. {test!r}")
     if likelihood.intensity.basis is not None and all(one.readout == "none" for one, _ in likelihood.data):
         points.append("No experiment records directions: how g varies over the sky rests on what was assumed.")
-    good = (posterior or fit).valid and check is not None and check.valid
-    heading = "This result can be trusted" if good else "Do not trust this result"
-    if good and fit is not None and not fit.valid:
-        heading = "The posterior can be trusted, but not the fit"
-    return markup.banner(good, heading, points)
+    verdict = judge(fit, posterior, check, tests)
+    return markup.banner(verdict.good, verdict.heading, points)
 
 
 def render(
-    likelihood: Any, fit: Any = None, posterior: Any = None, title: str = TITLE, *, check: PredictiveCheck | None = None
+    likelihood: Any,
+    fit: Any = None,
+    posterior: Any = None,
+    title: str = TITLE,
+    *,
+    check: PredictiveCheck | None = None,
+    tests: Tests = None,
 ) -> str:
     """The page, as HTML, for a fit, a posterior or both. The pictures are the posterior's, if there is one.
 
@@ -61,7 +68,7 @@ def render(
     result = posterior or fit
     draws = ensemble(result, likelihood)
     check = predictive_check(likelihood, result) if check is None and draws.finite else check
-    parts = [_verdict(likelihood, fit, posterior, check)]
+    parts = [_banner(likelihood, fit, posterior, check, tests)]
     # The page looks the same whatever the user's own settings, which may ask for LaTeX or a dark background.
     with matplotlib.style.context("default"), np.errstate(invalid="ignore"):
         parts += [] if check is None else sections.events(check)
@@ -83,12 +90,15 @@ def write_report(
     *,
     title: str = TITLE,
     check: PredictiveCheck | None = None,
+    tests: Tests = None,
     overwrite: bool = False,
 ) -> None:
     """Write one self-contained HTML page on a fit, a posterior or both: verdict, pictures, parameters and set-up.
 
     The write is atomic, and an existing file is refused unless ``overwrite``. ``check`` is the `predictive_check` of
-    the posterior, or else of the fit, if it has been run already.
+    the posterior, or else of the fit, if it has been run already. ``tests`` are results of `significance`,
+    `upper_limit` and `profile_interval`, by name: the verdict lists them, and takes them into account.
     """
     with replacing(path, overwrite) as temporary:
-        temporary.write_text(render(likelihood, fit, posterior, title, check=check), "utf-8", errors="replace")
+        page = render(likelihood, fit, posterior, title, check=check, tests=tests)
+        temporary.write_text(page, "utf-8", errors="replace")

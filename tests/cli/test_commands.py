@@ -1,13 +1,19 @@
 """The commands, as a user runs them. One small analysis serves them all, so that little is compiled twice."""
 
+import contextlib
+import errno
 import hashlib
 import json
+import os
 import shutil
+import signal
 import subprocess
 import sys
+import tempfile
 import tomllib
 from unittest import mock
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +21,7 @@ from click.testing import CliRunner
 
 import fbjax as fb
 from fbjax.cli import main
+from fbjax.cli.outputs import claimed
 from fbjax.forecast.doubts import Doubts
 from fbjax.forecast.observed import Interval, Significance
 from fbjax.forecast.reach import Reach
@@ -190,18 +197,18 @@ def stand_in(name, result):
 
 
 def test_the_forecast_table_reaches_the_library(folder):
-    text = "[forecast]\ncoefficients = false\nnull = [{halo.v0 = 200}]\npower = 0.9\nmasses = [10, 20]\ndegree = 8"
+    text = "[forecast]\ncoefficients = false\nnull = [{wimp.mass = 200}]\npower = 0.9\nmasses = [10, 20]\ndegree = 8"
     with (
         stand_in("expected_significance", Reach(4.0, 9.0, Doubts(few_events=True))) as significance,
         stand_in("required_exposure", Reach(np.inf, np.inf, Doubts(no_sensitivity=True))) as exposure,
         stand_in("expected_limit", Reach(3e-46, 9.0, Doubts(), np.arange(1, 6) * 1e-46)) as limit,
     ):
         output = fbjax("forecast", extend(folder, text), "--out", folder / "f.json").stdout
-    assert significance.call_args.kwargs == {"null": {"halo.v0": 200}, "free": {}, "degree": 8}
+    assert significance.call_args.kwargs == {"null": {"wimp.mass": 200}, "free": {}, "degree": 8}
     assert exposure.call_args.kwargs["power"] == 0.9
     assert [float(call.args[1].mass) for call in limit.call_args_list] == [10, 20]
-    assert "against halo.v0 = 200 (NOT VALID): 4 sigma" in output and "20 GeV: 3e-46 cm^2 at 90%" in output
-    figures = json.loads((folder / "f.json").read_text())["exposure to reject halo.v0 = 200"]
+    assert "against wimp.mass = 200 (NOT VALID): 4 sigma" in output and "20 GeV: 3e-46 cm^2 at 90%" in output
+    figures = json.loads((folder / "f.json").read_text())["exposure to reject wimp.mass = 200"]
     assert (figures["valid"], figures["tonne_years"]) == (False, None)
 
 
@@ -232,6 +239,8 @@ def test_mistakes_get_one_line(folder):
     assert "nowhere.toml: No such file" in refused("run", folder / "nowhere.toml")
     assert "not valid TOML" in refused("run", folder / "events.csv")
     assert "is a file" in refused("run", path, "--out", path)
+    (folder / "deep.toml").write_text("a = " + "[" * 5000 + "]" * 5000)
+    assert "deep.toml nests its tables or lists too deeply" in refused("run", folder / "deep.toml")
     assert "cannot be loaded" in refused("report", path)
     assert ".json or .nc" in refused("forecast", path, "--out", "f.txt")
     (folder / "events.csv").write_text("energy,qx,qy,qz\n5,0,0,0\n")
@@ -239,3 +248,156 @@ def test_mistakes_get_one_line(folder):
     (folder / "events.csv").unlink()
     assert "events.csv: No such file" in refused("run", path, "--overwrite")
     assert "did you mean 'weights'" in refused("simulate", extend(folder, "wieghts = 1"))
+
+
+@pytest.fixture
+def no_work():
+    """Fail if a command gets as far as computing."""
+    names = ("fit", "sample", "significance", "upper_limit", "fisher", "simulate", "read_particles", "invert_events")
+    with contextlib.ExitStack() as stack:
+        for name in names:
+            stack.enter_context(mock.patch.object(fb, name, side_effect=KeyboardInterrupt))
+        yield
+
+
+@pytest.mark.usefixtures("no_work")
+@pytest.mark.parametrize(
+    ("command", "change", "message"),
+    [
+        ("run", ("chains = 2", "chains = 100000"), "sample: chains must be from 1 to 1,024"),
+        ("run", ("draws = 50", "draws = 600000"), "sample: draws must be from 1 to 500,000"),
+        ("run", ("chains = 2\ndraws = 50", "chains = 1024"), "1024 chains of 4,000 draws needs"),
+        ("run", ("seed = 0", 'seed = 0\nmodel = "parametric"', "smoothness = 0.3", ""), 'as in [free] "wimp.mass" = {'),
+        ("run", '[[tests]]\nkind = "upper_limit"\n[[tests]]\nkind = "interval"\nname = "wimp.mas"', "tests[1]: unkn"),
+        ("run", '[[tests]]\nkind = "upper_limit"\ntoys = 1000000000', "tests[0].toys"),
+        ("run", "[prior]\nreference = { kind = 'standard', v_esc = 700.0 }", "the reference halo"),
+        ("run", '[free]\n"wimp.mas" = { low = 1.0 }', "did you mean 'wimp.mass'"),
+        ("run", ("v_lab = [", "focusing = true\nv_lab = ["), "it needs an [experiments.run] table"),
+        ("run", "[experiments.response]\nefficiency = { energy = [5, 9], values = [1, 1] }", "set hold_ends = true"),
+        ("forecast", '[forecast]\nparameters = ["wimp.mass"]\nnull = ["stream", "background"]', "has no background"),
+    ],
+)
+def test_settings_are_checked_before_any_work(folder, monkeypatch, command, change, message):
+    monkeypatch.setenv("FBJAX_MEMORY_GB", "4")
+    path = extend(folder, change if isinstance(change, str) else "")
+    for old, new in zip(change[::2], change[1::2], strict=True) if isinstance(change, tuple) else ():
+        path.write_text(path.read_text().replace(old, new))
+    line = refused(command, path, "--out", folder / "new/results.json")
+    assert message in line and str(path) in line
+    assert not (folder / "new").exists()
+
+
+@pytest.mark.usefixtures("no_work")
+@pytest.mark.parametrize("command", ["run", "simulate", "forecast", "project", "init"])
+@pytest.mark.parametrize("place", ["events.csv/below/out.nc", "x" * 300 + "/out.nc", "/proc/fbjax/out.nc"])
+def test_an_impossible_place_is_refused_before_any_work(folder, command, place):
+    source = [] if command == "init" else [folder / "analysis.toml", "--out"]
+    assert "cannot be written" in refused(command, *source, folder / place)
+
+
+def test_a_second_run_into_the_same_folder_is_refused_and_does_no_harm(folder):
+    arguments, out = ["run", folder / "analysis.toml", "--overwrite", "--restart"], folder / "out"
+    with claimed([out / "result.nc"], overwrite=True):
+        (out / "checkpoint.npz").write_text("of the first run")
+        assert "another fbjax command is writing" in refused(*arguments)
+        assert "another fbjax command is writing" in refused(*arguments)
+    assert sorted(path.name for path in out.iterdir()) == ["checkpoint.npz", "report.html", "result.nc"]
+
+
+@pytest.mark.usefixtures("no_work")
+def test_a_checkpoint_of_another_run_is_refused_before_any_work(folder):
+    fb.Checkpoint(folder / "out/checkpoint.npz").save({"fingerprint": np.zeros(32)})
+    assert "pass --restart" in refused("run", folder / "analysis.toml", "--overwrite")
+
+
+def test_a_result_that_cannot_be_written_is_kept_elsewhere(folder, tmp_path, monkeypatch):
+    posterior, sync = fb.load(folder / "out/result.nc", "posterior"), os.fsync
+
+    def fill_the_disk(*arguments, **options):
+        failures = [OSError(errno.ENOSPC, "No space left on device")]
+        monkeypatch.setattr(os, "fsync", mock.Mock(side_effect=[*failures, None], wraps=sync))
+        return posterior
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(fb, "sample", fill_the_disk)
+    line = refused("run", folder / "analysis.toml", "--out", folder / "full", "--quiet")
+    assert f"{folder / 'full/result.nc'} could not be written (No space left on device)" in line
+    kept = fb.load(line.rpartition("kept as ")[2], "posterior")
+    np.testing.assert_array_equal(kept.coefficients, posterior.coefficients)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_write_that_fails_half_way_leaves_the_process_sound(tmp_path):
+    code = """
+import resource, numpy, fbjax as fb
+fb.save("small.nc", numpy.zeros(9))
+resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+try:
+    fb.save("large.nc", numpy.zeros(99_999))
+except OSError as error:
+    print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "") and done.stdout.endswith("File too large: 'large.nc'\n")
+    assert [path.name for path in tmp_path.iterdir()] == ["small.nc"]
+
+
+def test_a_stage_that_fails_does_not_take_the_earlier_ones_with_it(folder):
+    with mock.patch.object(fb, "sample", side_effect=MemoryError("out of memory")):
+        assert "out of memory" in refused("run", folder / "analysis.toml", "--out", folder / "new", "--quiet")
+    assert fb.load(folder / "new/unfinished.nc", "fit").valid
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+def test_ctrl_c_ends_a_computation_that_would_never_return(folder):
+    code = """
+import signal, sys, jax, fbjax as fb
+from fbjax.cli import main
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+
+def endless(*arguments, **options):
+    loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 2, jax.numpy.sin, x)).lower(1.0).compile()
+    print("computing", flush=True)
+    loop(1.0).block_until_ready()
+
+fb.simulate = endless
+main(sys.argv[1:])
+"""
+    command = [sys.executable, "-c", code, "init", folder / "new"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            assert process.stdout.readline() == b"computing\n"
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(0.5)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130 and process.stderr.read().split() == [b"Interrupted."]
+        finally:
+            process.kill()
+    assert not (folder / "new").exists()
+
+
+def test_the_terminal_and_the_page_give_one_verdict(folder):
+    path = extend(folder, '[[tests]]\nkind = "upper_limit"\n')
+    path.write_text(path.read_text().replace("[sample]", "[sample]\nenabled = false"))
+    with (
+        stand_in("upper_limit", Interval(0.0, 0.0, 1e-45, 0.9, Doubts(not_converged=True))),
+        mock.patch("fbjax.report.sections.picture", return_value=""),
+    ):
+        first = fbjax("run", path, "--overwrite", "--strict", status=3).stdout
+        again = fbjax("report", folder / "out", "--out", folder / "again.html").stdout
+    for output, page in ((first, folder / "out/report.html"), (again, folder / "again.html")):
+        heading, failure = output.splitlines()[-2:]
+        assert heading == "Do not trust the upper limit." and failure.startswith("NOT VALID: the upper limit. a fit")
+        text = page.read_text("utf-8")
+        assert 'verdict bad"><h2>Do not trust the upper limit</h2>' in text and "can be trusted" not in text
+
+
+def test_the_messages_of_project_name_its_flags(tmp_path):
+    (tmp_path / "v.csv").write_text("vx,vy,vz\n1.5,2,3\n")
+    command = ["project", tmp_path / "v.csv", "--out", tmp_path / "g.nc"]
+    assert refused(*command, "--x-max", 1).startswith("Error: --x-max must be at least pi")
+    assert refused(*command, "--v-esc", -1).startswith("Error: --v-esc must be positive")
+    with h5py.File(tmp_path / "v.h5", "w") as file:
+        for group in ("stars", "gas"):
+            file.create_group(group).update({name: np.ones(5) for name in ("vx", "vy", "vz")})
+    assert refused("project", tmp_path / "v.h5", *command[2:]).endswith("choose one with --key")

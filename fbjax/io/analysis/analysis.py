@@ -188,6 +188,8 @@ def read_analysis(path: PathLike, seed: int | None = None) -> Analysis:
         analysis = Analysis.parse(tables, folder=path.parent, files=files)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}{_syntax_hint(text, str(error))}") from None
+    except RecursionError:
+        raise ValueError(f"{path} nests its tables or lists too deeply to be read") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     analysis._path, analysis._text, analysis._files = path, text, files

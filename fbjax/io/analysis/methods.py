@@ -1,17 +1,18 @@
 """What is done with a model: its free parameters and prior, the fit, the sampler, tests and forecasts."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag
+from pydantic import Discriminator, Field, Tag, model_validator
 
+from fbjax.forecast.study import MOST_TOYS
 from fbjax.inference import Free, GaussianPrior, LogNormalPrior
 from fbjax.inference.sampling.priors import Prior
-from fbjax.inference.sampling.sample import MAX_DRAWS
+from fbjax.inference.sampling.sample import require_lengths
 from fbjax.io.analysis.halos import HaloSection
 from fbjax.io.analysis.section import Section, at, by_path, text_or_else
 
 Level = Annotated[float, Field(gt=0, lt=1)]
-Count = Annotated[int, Field(ge=1, le=MAX_DRAWS)]
+Toys = Annotated[int, Field(ge=0, le=MOST_TOYS)]
 Values = Annotated[
     Annotated[float, Tag("<one>")] | Annotated[list[float], Tag("<several>")],
     Discriminator(lambda value: "<several>" if isinstance(value, list) else "<one>"),
@@ -64,10 +65,15 @@ class FitSection(Section):
 
 class SampleSection(Section):
     enabled: bool = True
-    chains: Count | None = None
-    draws: Count | None = None
-    warmup: Count | None = None
+    chains: int | None = None
+    draws: int | None = None
+    warmup: int | None = None
     target_accept: Level | None = None
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        require_lengths(**self.given("enabled", "target_accept"))
+        return self
 
 
 class InversionSection(Section):
@@ -78,13 +84,13 @@ class InversionSection(Section):
 class _Significance(Section):
     kind: Literal["significance"]
     null: Null = "background"
-    toys: int | None = Field(default=None, ge=0)
+    toys: Toys | None = None
 
 
 class _UpperLimit(Section):
     kind: Literal["upper_limit"]
     confidence: Level | None = None
-    toys: int | None = Field(default=None, ge=0)
+    toys: Toys | None = None
 
 
 class _Interval(Section):
@@ -103,14 +109,14 @@ class ForecastSection(Section):
     coefficients: bool | None = None
     derived: list[Literal["mean_velocity", "anisotropy", "stream_fraction"]] = Field(default_factory=list)
     speeds: list[Annotated[float, Field(ge=0)]] = Field(default_factory=list)
-    toy_fits: int = Field(default=0, ge=0)
+    toy_fits: Toys = 0
     null: list[Null] | None = None
     significance: float = Field(default=3.0, gt=0)
     power: Level = 0.5
     limit: bool | None = None
     masses: list[Annotated[float, Field(gt=0)]] | None = Field(default=None, min_length=1)
     confidence: Level = 0.9
-    toys: int = Field(default=0, ge=0)
+    toys: Toys = 0
     species: bool | None = None
     energies: int | None = None
     degree: int | None = None
