@@ -14,9 +14,10 @@ import numpy as np
 import fbjax as fb
 from fbjax.cli.hypotheses import null_name
 from fbjax.cli.outputs import claimed, write_or_keep
-from fbjax.forecast.limits import _problem as limit_problem
+from fbjax.forecast.limits import limit_problem
 from fbjax.forecast.objective import Quadrature
 from fbjax.forecast.problem import AMPLITUDES, Problem, against, hypothesis, specifications
+from fbjax.forecast.sampled import require_toys_for_power
 from fbjax.inference.summary import with_error
 from fbjax.io.analysis import Analysis, read_analysis
 from fbjax.io.atomic import replacing
@@ -47,6 +48,15 @@ class _Line:
 def _wants_coefficients(settings: Analysis) -> bool:
     asked = settings.forecast.coefficients
     return bool(settings.model == "expansion" and settings.basis) if asked is None else asked
+
+
+def _nulls(settings: Analysis, experiments: Sequence[Any]) -> list[Any]:
+    possible = {
+        "background": all(experiment.backgrounds for experiment in experiments),
+        "isotropy": any(experiment.readout != "none" for experiment in experiments),
+    }
+    asked = settings.forecast.null
+    return [name for name in possible if possible[name]] if asked is None else asked
 
 
 def _wants_limits(settings: Analysis, experiments: Sequence[Any]) -> bool:
@@ -112,11 +122,7 @@ def _derived(information: Any, names: Sequence[str], speeds: list[float]) -> Ite
 
 def _reach(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> Iterator[_Line]:
     asked, experiments = settings.forecast, model[2]
-    possible = {
-        "background": all(experiment.backgrounds for experiment in experiments),
-        "isotropy": any(experiment.readout != "none" for experiment in experiments),
-    }
-    for index, null in enumerate([name for name in possible if possible[name]] if asked.null is None else asked.null):
+    for index, null in enumerate(_nulls(settings, experiments)):
         name, options = null_name(null), {"null": null, "free": free, **asked.quadrature()}
         options |= {"toys": asked.toys, "key": settings.key("toys", 1 + index)} if asked.toys else {}
         result = fb.expected_significance(*model, **options)
@@ -166,8 +172,10 @@ def _check(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> 
         settings.build_basis()
     elif (asked.derived or asked.speeds) and not (asked.parameters or free):
         raise ValueError("derived and speeds need the information on something: name parameters, or add a [basis]")
-    for null in asked.null or ():
-        against(truth, null, free)
+    for null in _nulls(settings, truth.experiments):
+        problem, value = against(truth, null, free)
+        if asked.toys:
+            require_toys_for_power(problem, value, asked.toys, asked.significance, asked.power)
     if _wants_limits(settings, truth.experiments):
         limit_problem(truth, _beside_a_limit(free))
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import fbjax as fb
-from fbjax.forecast.limits import _problem as limit_problem
+from fbjax.forecast.limits import limit_problem
 from fbjax.forecast.problem import about, against, hypothesis
 from fbjax.io.analysis import Analysis
 

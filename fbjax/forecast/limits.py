@@ -63,7 +63,8 @@ def expected_limit(
             counts, but slower, and does not pass through `jax.grad` or `jax.vmap`.
         key: for the toys; ``jax.random.key(0)`` by default.
     """
-    level, (problem, unit) = confidence_level(confidence), _problem(hypothesis(halo, wimp, experiments), free)
+    level = confidence_level(confidence)
+    problem, unit = limit_problem(hypothesis(halo, wimp, experiments), free)
     rule = Quadrature.resolving(halo.order, quadrature)
     result, least, asimov = _expected(problem, unit, level, rule)
     objective.require_positive(least)
@@ -71,7 +72,8 @@ def expected_limit(
         size = 1 - float(level)
         signal = float(result.events / result.value * unit)  # the events that a strength of 1 gives
         question = Expected(problem, (problem, asimov), asimov.means, rule.tags(len(problem.model.experiments)))
-        limits = toy_limits(question, _guess(np.asarray(result.bands / unit), signal, size), size, toys, key)
+        guess = _guess(np.asarray(result.bands) / float(unit), signal, size)
+        limits = toy_limits(question, guess, size, toys, key)
         bands = unit * limits.strengths
         errors = unit * limits.errors
         events = jnp.asarray(signal * limits.strengths[2])
@@ -101,7 +103,8 @@ def upper_limit(
             or a nuisance parameter is on a bound or has no effect, and there are none if not. With 0, the answer is
             asymptotic and warns in those cases.
     """
-    level, (problem, unit) = float(confidence_level(confidence)), _problem(observed_model(halo, wimp, data), free)
+    level = float(confidence_level(confidence))
+    problem, unit = limit_problem(observed_model(halo, wimp, data), free)
     profile = Profile(problem, data)
     _, fits, _ = profile.test(0.0)
     if not (signal := float(profile.signal)) > 0:
@@ -121,9 +124,10 @@ def upper_limit(
     if (number := toy_number(toys, problem, doubts)) and np.isfinite(limit):
         question = Observed(problem, asimov, background, tagged(data), best=fits.values[0], test=_tests(profile, fits))
         limits = toy_limits(question, _guess(np.array([limit]), signal, 1 - level), 1 - level, number, key)
-        high = float(unit * limits.strengths[0])
+        limit = limits.strengths[0]
+        doubts = limits.judge(profile.test(limit, limit)[2])
         error = float(unit * limits.errors[0])
-        result = Interval(result.best, 0.0, high, level, limits.judge(doubts), number, error, limits.rounds)
+        result = Interval(result.best, 0.0, float(unit * limit), level, doubts, number, error, limits.rounds)
     result.doubts.warn()
     return result
 
@@ -157,7 +161,7 @@ def _guess(asymptotic: np.ndarray, signal: float, size: float) -> np.ndarray:
     return np.maximum(np.minimum(asymptotic, largest_finite), -np.log(size) / signal)
 
 
-def _problem(model: Hypothesis, free: Parameters) -> tuple[Problem, Array]:
+def limit_problem(model: Hypothesis, free: Parameters) -> tuple[Problem, Array]:
     """The problem in the signal's strength, and the cross section that a strength of 1 stands for."""
     if model.wimp.sigma_sd is None:
         model = eqx.tree_at(lambda old: old.wimp.sigma_si, model, _checks.finite(CROSS_SECTION, "sigma_si"))

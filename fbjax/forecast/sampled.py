@@ -25,6 +25,15 @@ def sides(problem: Problem, value: Any) -> int:
     return 1 if float(value) in (float(spec.low), float(spec.high)) else 2
 
 
+def require_toys_for_power(problem: Problem, value: Any, toys: int, significance: float, power: float) -> None:
+    """Each tail that decides a required exposure must hold a few toys."""
+    tail = min(sides(problem, value) * ndtr(-significance), power, 1 - power)
+    needed = np.ceil(FEW_TOYS / tail - 1e-6)
+    if toys < needed:
+        goal = f"{significance:g} sigma with a power of {power:g}"
+        raise ValueError(f"the exposure for {goal} needs at least {needed:.0f} toys, got {toys}")
+
+
 class Sampler:
     """``toys`` toys at a time of one problem. Each answer comes with its Monte Carlo standard error."""
 
@@ -69,7 +78,7 @@ class Sampler:
         """The factor on the exposures at which a share ``power`` of the nominal model's toys reject the null."""
         size = sides(self.problem, value) * ndtr(-significance)
         start = nominal(self.problem)
-        self._require(min(size, power, 1 - power), f"{significance:g} sigma with a power of {power:g}")
+        require_toys_for_power(self.problem, value, self.toys, significance, power)
         room = self._study(start, 2 * guess).room
 
         def misses(boost: float) -> np.ndarray:
@@ -112,10 +121,6 @@ class Sampler:
         require_some(drawn.converged)
         self.spoilt |= drawn.spoils(0.5)
         return drawn.statistic[drawn.converged]
-
-    def _require(self, tail: float, what: str) -> None:
-        if self.toys * tail < FEW_TOYS * (1 - 1e-9):
-            raise ValueError(f"{what} needs at least {np.ceil(FEW_TOYS / tail - 1e-6):.0f} toys, got {self.toys}")
 
     def _ladder(self, function: Callable[[float], np.ndarray], guess: float, level: float) -> tuple[float, float]:
         """Where the first of the falling, noisy curves ``function(x)`` reaches ``level``, and the scatter of where the

@@ -78,7 +78,7 @@ class Outcome(NamedTuple):
         return self.failed > min(MOST_FAILED, p_value / 2) * len(self.converged)
 
 
-class _Fit(NamedTuple):
+class _Fit(eqx.Module):
     """The plain analysis of a toy: one fit, or one test."""
 
     truth: Any
@@ -179,16 +179,29 @@ class Study:
         piece = batch * (1 if mesh is None else mesh.size)
         counts = np.pad(counts, ((0, -toys % piece), (0, 0)))
         offsets = np.cumsum(counts, axis=0) - counts
+        streams, task = _on_every_device(((self.simulators, keys), (self.problem, analysis)), mesh)
         results = []
         for first in range(0, toys, piece):
             here = slice(first, first + piece)
             noise = noise_stream.standard_normal((piece, len(self.truth)))
             marks = _marks(mark_stream, counts[here], sizes)
             places, numbers, noise, marks = sharding.split((offsets[here], counts[here], noise, marks), mesh)
-            rows = _draw((self.simulators, keys), (places, numbers), sizes, mesh)
+            rows = _draw(streams, (places, numbers), sizes, mesh)
             # Waiting for each piece leaves nothing queued, so that an interrupt ends the work.
-            results.append(jax.device_get(_run((self.problem, analysis), Toy(rows, numbers, noise, marks), mesh)))
+            results.append(jax.device_get(_run(task, Toy(rows, numbers, noise, marks), mesh)))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:toys], *results)
+
+
+def _on_every_device(tree: Any, mesh: Any) -> Any:
+    """Copy the arrays of ``tree`` once, and not for every piece."""
+    if mesh is None:
+        return tree
+
+    def copy(leaf: Any) -> Array:
+        host = np.asarray(leaf)
+        return jax.make_array_from_callback(host.shape, NamedSharding(mesh, sharding.WHOLE), host.__getitem__)
+
+    return jax.tree.map(lambda leaf: copy(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def _marks(stream: np.random.Generator, counts: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:

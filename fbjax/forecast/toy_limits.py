@@ -19,7 +19,7 @@ from fbjax.forecast.objective import Dataset
 from fbjax.forecast.problem import Problem
 from fbjax.forecast.resampling import quantiles, resamplings
 from fbjax.forecast.study import MOST_FAILED, TIE, Study, reaching, require_some
-from fbjax.forecast.weighted import Law, Mixture, Tilts, Weighted
+from fbjax.forecast.weighted import Blend, Law, Tilts, Weighted
 
 BANDS = np.arange(-2.0, 3.0)  # in sigma
 _MOST_ROUNDS = 30
@@ -143,7 +143,7 @@ def toy_limits(question: Question, guess: np.ndarray, size: float, toys: int, ke
     located = False
     for _ in range(_MOST_LADDERS):
         ladder = _Ladder(question, strengths, question.margin if located else _SCOUTING_MARGIN, size)
-        room = np.maximum(room, ladder.mixture.room)
+        room = np.maximum(room, ladder.blend.room)
         result = ladder.measure(keys, toys, room) if located else ladder.scout(next(keys), room)
         strengths = result.strengths
         if located and ladder.holds(strengths):
@@ -198,7 +198,7 @@ class _Ladder:
         self._level = np.log(size)
         self._strengths = np.geomspace(limits.min() / margin, limits.max() * margin, question.rungs)
         hypotheses = np.array([question.background, *map(question.truth, self._strengths)])
-        self.mixture = Mixture(question.problem, question.species, hypotheses, *question.proposals(limits))
+        self.blend = Blend(question.problem, question.species, hypotheses, *question.proposals(limits))
         self._draws: list[Weighted] = []
 
     def holds(self, limits: np.ndarray) -> bool:
@@ -229,7 +229,7 @@ class _Ladder:
 
     def _add(self, key: Array, toys: int, room: np.ndarray) -> tuple[list[_Rung], np.ndarray, float]:
         """Draw more. Of all toys so far: the converged ones on each rung, their sources, and the share that failed."""
-        self._draws.append(self.mixture.draw(key, toys, room))
+        self._draws.append(self.blend.draw(key, toys, room))
         drawn = Weighted(*map(np.concatenate, zip(*self._draws, strict=True)))
         good = drawn.converged
         require_some(good)

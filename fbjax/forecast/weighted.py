@@ -83,7 +83,7 @@ class Tilts:
 
 
 @eqx.filter_jit
-def _on_nodes(problem: Problem, asimov: Dataset, values: Array) -> tuple[Array, Array]:
+def _on_nodes(problem: Problem, asimov: Dataset, values: Any) -> tuple[Array, Array]:
     return objective.predict(problem, asimov, values)[0], problem.precisions
 
 
@@ -96,7 +96,7 @@ class Weighted(NamedTuple):
     log_weights: np.ndarray  # (T, 1 + K) for the background, and for the signal at each strength
 
 
-class Mixture:
+class Blend:
     """Toys from the ``proposals``, which lean away from ``rival``, weighted to each of ``hypotheses`` (1 + K, n).
 
     The first hypothesis is the background alone. The others have rising strengths, at which every toy is tested.
@@ -130,7 +130,7 @@ class Mixture:
         return Weighted(source, statistics, converged, log_densities[:, proposals:] - log_mixture)
 
 
-class _Test(NamedTuple):
+class _Test(eqx.Module):
     """Thins a toy to the law ``source`` of ``laws`` (L,), and tests it at the ``strengths`` (K,)."""
 
     laws: Law

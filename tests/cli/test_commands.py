@@ -275,6 +275,7 @@ def no_work():
         ("run", ("v_lab = [", "focusing = true\nv_lab = ["), "it needs an [experiments.run] table"),
         ("run", "[experiments.response]\nefficiency = { energy = [5, 9], values = [1, 1] }", "set hold_ends = true"),
         ("forecast", '[forecast]\nparameters = ["wimp.mass"]\nnull = ["stream", "background"]', "has no background"),
+        ("forecast", '[forecast]\nparameters = ["wimp.mass"]\ntoys = 1000', "needs at least 7408 toys"),
     ],
 )
 def test_settings_are_checked_before_any_work(folder, monkeypatch, command, change, message):
