@@ -1,4 +1,4 @@
-"""A file of format version 1 opens whole, and means what it meant. If this fails, mend the code and not the file."""
+"""A file of each format version opens whole, and means what it meant. If this fails, mend the code, not the file."""
 
 import json
 import warnings
@@ -10,13 +10,26 @@ import pytest
 
 import fbjax as fb
 from fbjax.io import atomic, registry
+from fbjax.io.results import FORMAT_VERSION
 
-FILE = Path(__file__).parent / "data" / "format_1.nc"
+DATA = Path(__file__).parent / "data"
+CHECKSUMS = {
+    "format_1.nc": "7d8426dfb06e07477a30b012c3e555d26d773407d4fa09247e2529a76429c870",
+    "format_1_targets.nc": "4f75335b31398c38c51af5c7130c54e7428aff9ea0872a45739a7e6f558c2475",
+    "format_2.nc": "c9f53646ab40b0aa93a59211c6e3bba94e76ddf443518ab844475cbf867fd128",
+}
+
+
+@pytest.fixture(scope="module", params=range(1, FORMAT_VERSION + 1))
+def kept(request):
+    path = DATA / f"format_{request.param}.nc"
+    assert fb.read_provenance(path)["format_version"] == request.param
+    return path
 
 
 @pytest.fixture(scope="module")
-def loaded():
-    return fb.load(FILE)
+def loaded(kept):
+    return fb.load(kept)
 
 
 @pytest.fixture(scope="module")
@@ -42,22 +55,21 @@ def assert_kept(old, new, place=""):
         assert new == (pytest.approx(old, rel=1e-14, abs=0) if isinstance(old, float) else old), place
 
 
-def test_the_file_is_the_one_first_written():
-    assert atomic.file_checksum(FILE) == "7d8426dfb06e07477a30b012c3e555d26d773407d4fa09247e2529a76429c870"
-    assert fb.read_provenance(FILE)["format_version"] == 1
+def test_the_files_are_those_first_written():
+    assert {path.name: atomic.file_checksum(path) for path in DATA.glob("*.nc")} == CHECKSUMS
 
 
 def test_every_kind_is_in_a_kept_file():
-    text = "".join(map(contents, FILE.parent.glob("*.nc")))
+    text = "".join(map(contents, DATA.glob("*.nc")))
     assert [kind for kind in registry.KINDS if f'"kind": "{kind}"' not in text] == []
 
 
-def test_nothing_is_lost(saved_again):
-    assert_kept(json.loads(contents(FILE)), json.loads(contents(saved_again)))
+def test_nothing_is_lost(kept, saved_again):
+    assert_kept(json.loads(contents(kept)), json.loads(contents(saved_again)))
 
 
-def test_the_numbers_mean_what_they_meant(loaded):
-    notes, (likelihood, fit, posterior) = fb.read_provenance(FILE)["notes"], list(loaded.values())[:3]
+def test_the_numbers_mean_what_they_meant(kept, loaded):
+    notes, (likelihood, fit, posterior) = fb.read_provenance(kept)["notes"], list(loaded.values())[:3]
     assert loaded["expansion"].density(notes["velocity"]) == pytest.approx(notes["density"], rel=1e-9, abs=0)
     assert loaded["information"].errors["wimp.sigma_si"] == pytest.approx(notes["sigma_si_error"], rel=1e-9, abs=0)
     # The expected count of about 100 is promised to 1e-5.
@@ -69,11 +81,27 @@ def test_the_numbers_mean_what_they_meant(loaded):
     assert repr(fit).startswith("Fit: valid") and "2 x 25 draws" in repr(posterior)
 
 
-def test_arviz_opens_the_posterior(loaded, saved_again):
+def test_targets_of_format_1_keep_their_rates():
+    """They had one-body spin currents, and "Li6F" was six atoms of lithium. The notes hold the rates of that time."""
+    path = DATA / "format_1_targets.nc"
+    stored = fb.load(path)
+    notes = fb.read_provenance(path)["notes"]
+    assert list(stored["targets"]) == ["Xe", "C3F8", "Li6F"]
+    for name, target in stored["targets"].items():
+        assert target.spin_currents == "one_body"
+        rate = fb.energy_rate(fb.StandardHalo(), stored["wimp"], target, notes["energy"], notes["v_lab"])
+        assert rate == pytest.approx(notes["rates"][name], rel=1e-9)
+
+
+def test_only_a_posterior_of_format_1_lacks_the_tail_ess(kept, loaded):
+    assert ("tail ESS >=" in repr(loaded["posterior"])) == (kept.name != "format_1.nc")
+
+
+def test_arviz_opens_the_posterior(kept, loaded, saved_again):
     with warnings.catch_warnings(action="ignore"):  # it announces its next release
         import arviz
     posterior = loaded["posterior"]
-    for path in (FILE, saved_again):
+    for path in (kept, saved_again):
         data = arviz.from_netcdf(path)
         coefficients = data.posterior["coefficients"]
         assert coefficients.dims == ("chain", "draw", "mode")
