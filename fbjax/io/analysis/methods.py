@@ -65,9 +65,9 @@ class FitSection(Section):
 
 class SampleSection(Section):
     enabled: bool = True
-    chains: int | None = None
-    draws: int | None = None
-    warmup: int | None = None
+    chains: int | None = Field(default=None, ge=1)
+    draws: int | None = Field(default=None, ge=1)
+    warmup: int | None = Field(default=None, ge=1)
     target_accept: Level | None = None
 
     @model_validator(mode="after")

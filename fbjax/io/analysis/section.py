@@ -52,7 +52,7 @@ def text_or_else(text: Any, other: Any) -> Any:
 def by_path(holds_tables: bool) -> BeforeValidator:
     """For a table whose keys are parameters. TOML nests the unquoted key wimp.mass; this flattens it again."""
 
-    def flatten(table: Any, prefix: str = "") -> Any:
+    def flatten(table: Any, prefix: str) -> Any:
         if not isinstance(table, Mapping):
             return table
         flat: dict[str, Any] = {}
@@ -62,7 +62,7 @@ def by_path(holds_tables: bool) -> BeforeValidator:
             flat |= flatten(value, f"{prefix}{name}.") if nested else {prefix + name: value}
         return flat
 
-    return BeforeValidator(flatten)
+    return BeforeValidator(lambda table: flatten(table, ""))
 
 
 def has_key(value: Any, *keys: str) -> bool:
