@@ -21,7 +21,8 @@ def row(times, error, target, share=1.0):
     """``share`` is the part of the work that the baseline was timed on."""
     ours, baseline = times["fbjax"]["run_s"], times["baseline"]["run_s"] / share
     seconds = {"fbjax_s": ours, "compile_s": times["fbjax"]["first_s"] - ours, "baseline_s": baseline}
-    return seconds | {"times_faster": baseline / ours, "target_times_faster": target, "error": error}
+    ratios = {"times_faster": baseline / ours, "times_faster_on_first_call": baseline / times["fbjax"]["first_s"]}
+    return seconds | ratios | {"target_times_faster": target, "error": error}
 
 
 def random_planes(count=100_000):

@@ -53,7 +53,7 @@ def gradient():
         "modes": basis.size,
         "times": times,
         "passes": {
-            f"{name}_over_{base}": times[name]["run_s"] / times[base]["run_s"]
+            f"{name}_over_{base}": {call: times[name][call] / times[base]["run_s"] for call in ("first_s", "run_s")}
             for name in ("double", "single")
             for base in ("xla_pass", "blas_pass")
         },
@@ -61,66 +61,10 @@ def gradient():
     }
 
 
-def _migrad(problem, matrix, counts):
-    """Migrad takes no linear constraints, so it gets an augmented Lagrangian, analytic gradients and whitened axes."""
-    from iminuit import Minuit
-
-    start, ridge = np.asarray(problem.start), np.asarray(problem.stiffness.sum(0))
-    nodes = np.asarray(jax.jacfwd(problem.nodes)(start))
-    whiten = np.linalg.inv(np.linalg.qr(matrix / (matrix @ start)[:, None], mode="r"))
-    rows, limits, floor = matrix @ whiten, nodes @ whiten, 1e-3 * matrix @ start
-    norms = np.linalg.norm(limits, axis=1)
-    limits, offsets, multipliers = limits / norms[:, None], nodes @ start / norms, np.zeros(len(nodes))
-    last = {}
-
-    def objective(z):
-        if last.get("z") != z.tobytes():
-            x, rates = start + whiten @ z, 1e3 * floor + rows @ z
-            safe, push = np.maximum(rates, floor), np.maximum(multipliers - 10 * (limits @ z + offsets), 0)
-            value = counts @ x + ridge @ x**2 / 2 - (np.log(safe) + rates / safe - 1).sum() + push @ push / 20
-            slope = whiten.T @ (counts + ridge * x) - (1 / safe) @ rows - push @ limits
-            last.update(z=z.tobytes(), result=(value, slope, push))
-        return last["result"]
-
-    def run():
-        z = np.zeros(len(start))
-        multipliers[:] = 0
-        for _ in range(30):
-            last.clear()
-            minuit = Minuit(lambda z: objective(z)[0], z, grad=lambda z: objective(z)[1])
-            minuit.errordef, minuit.errors, minuit.strategy = Minuit.LIKELIHOOD, 1.0, 0
-            z = np.array(minuit.migrad().values)
-            multipliers[:] = objective(z)[2]
-            # The least admixture of the smooth start that makes g >= 0, so that both optima obey the constraints.
-            slack = limits @ z + offsets
-            share = np.max(np.maximum(-slack, 0) / (offsets + np.abs(slack)))
-            x = start + whiten @ z * (1 - share)
-            yield x
-
-    return run
-
-
 def fit():
-    """Migrad is stopped as soon as it is within 0.01 of fbjax's log-likelihood, or after 30 rounds."""
     likelihood = fb.Likelihood(fb.Basis(544.0, 10.5, edge=True), *_data(10_000))
-    best, first = common.timed(lambda: fb.fit(likelihood))
-    signal = likelihood.intensity.terms[0].signal
-    matrix, counts = np.asarray(signal.matrix).T[:10_000].copy(), np.asarray(signal.counts)
-    rounds, reached = _migrad(convex.pose(Design(likelihood.intensity), 0.0), matrix, counts), []
-
-    def baseline():
-        for x in rounds():
-            reached.append(np.log(np.maximum(matrix @ x, 1e-300)).sum() - counts @ x)
-            if reached[-1] > best.log_likelihood - 0.01:
-                break
-
-    ours, theirs = common.race(7, fit=lambda: fb.fit(likelihood))["fit"]["run_s"], common.timed(baseline)[1]
-    return {
-        "modes": likelihood.basis.size,
-        "fbjax": {"first_s": first, "run_s": ours, "steps": best.steps, "log_likelihood": best.log_likelihood},
-        "migrad": {"run_s": theirs, "rounds": len(reached), "log_likelihood": max(reached)},
-        "ratio": theirs / ours,
-    }
+    times = common.race(7, fit=lambda: fb.fit(likelihood))["fit"]
+    return {"modes": likelihood.basis.size, "steps": fb.fit(likelihood).steps} | times
 
 
 def cold_start():

@@ -6,11 +6,11 @@ import brute_force as bf
 import jax
 import numpy as np
 import pytest
-import random_responses
-from random_responses import HALO, V_LAB
 from scipy import stats
 
 import fbjax as fb
+from benchmarks import responses
+from benchmarks.responses import HALO, V_LAB
 from fbjax.experiment import measure
 
 LIGHT = fb.Wimp(1.0, 1e-45)
@@ -54,7 +54,7 @@ def test_a_readout_curve_in_even_steps(evenly_tabulated):
 def test_likelihoods_and_forecasts_see_the_recoils_from_far_below(evenly_tabulated):
     """The WIMP's recoils end at 2.4 keV, where sigma is 0.55 keV. An event at 8 keV comes from 0.08 keV."""
     measured = np.array([1.5, 8.0])
-    rates, count = random_responses.exact(LIGHT, evenly_tabulated, measured)
+    rates, count = responses.exact(LIGHT, evenly_tabulated, measured)
     basis = fb.Basis(544.0, 12.0, edge=True)
     likelihood = fb.Likelihood(basis, LIGHT, [(evenly_tabulated, fb.Events(measured))])
     np.testing.assert_allclose(likelihood.rates(basis.project(HALO).coefficients), rates, rtol=2e-3)
@@ -78,10 +78,10 @@ def test_the_same_curve_in_geometric_steps_draws_no_warning():
 def test_random_responses(rows, seeds):
     for seed in seeds:
         with warnings.catch_warnings(action="ignore", category=fb.FbjaxWarning):
-            wimp, experiment = random_responses.draw(np.random.default_rng([rows, seed]), rows)
+            wimp, experiment = responses.draw(np.random.default_rng([rows, seed]), rows)
         edges = np.geomspace(*np.array(experiment.energy_range), 9)
         binned, count = binned_rate(experiment, wimp, edges), float(experiment.expected_count(HALO, wimp))
-        assert count == pytest.approx(random_responses.exact(wimp, experiment, edges)[1], rel=1e-5, abs=0), seed
+        assert count == pytest.approx(responses.exact(wimp, experiment, edges)[1], rel=1e-5, abs=0), seed
         assert binned.sum() == pytest.approx(count, rel=3e-4, abs=0), seed
         if seed == seeds[0]:
             assert p_value_of_simulation(experiment, wimp, edges, binned / count) > 1e-3
@@ -140,7 +140,7 @@ def test_gradients_through_a_rough_table():
 
     def exact(x):
         with warnings.catch_warnings(action="ignore", category=fb.FbjaxWarning):
-            rate, count = random_responses.exact(*model(x), np.array([1.4]))
+            rate, count = responses.exact(*model(x), np.array([1.4]))
         return np.log(rate[0] * count)
 
     differences = [(exact(1 + step) - exact(1 - step)) / 2e-4 for step in 1e-4 * np.eye(7)]
