@@ -76,8 +76,8 @@ def _cost(free):
     times = common.race(
         25, full=lambda: gradient(coefficients, values, likelihood), ideal=lambda: gradient(coefficients, {}, plain)
     )
-    ratio = times["full"]["run_s"] / times["ideal"]["run_s"]
-    return {"modes": basis.size, "build_s": seconds, "peak_gb": memory, "gradient": times, "gradient_ratio": ratio}
+    ratios = {call: times["full"][call] / times["ideal"][call] for call in ("first_s", "run_s")}
+    return {"modes": basis.size, "build_s": seconds, "peak_gb": memory, "gradient": times, "gradient_ratios": ratios}
 
 
 def fixed_mass():
