@@ -179,7 +179,7 @@ class Study:
         piece = batch * (1 if mesh is None else mesh.size)
         counts = np.pad(counts, ((0, -toys % piece), (0, 0)))
         offsets = np.cumsum(counts, axis=0) - counts
-        streams, task = _on_every_device(((self.simulators, keys), (self.problem, analysis)), mesh)
+        streams, task = sharding.replicate(((self.simulators, keys), (self.problem, analysis)), mesh)
         results = []
         for first in range(0, toys, piece):
             here = slice(first, first + piece)
@@ -190,18 +190,6 @@ class Study:
             # Waiting for each piece leaves nothing queued, so that an interrupt ends the work.
             results.append(jax.device_get(_run(task, Toy(rows, numbers, noise, marks), mesh)))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:toys], *results)
-
-
-def _on_every_device(tree: Any, mesh: Any) -> Any:
-    """Copy the arrays of ``tree`` once, and not for every piece."""
-    if mesh is None:
-        return tree
-
-    def copy(leaf: Any) -> Array:
-        host = np.asarray(leaf)
-        return jax.make_array_from_callback(host.shape, NamedSharding(mesh, sharding.WHOLE), host.__getitem__)
-
-    return jax.tree.map(lambda leaf: copy(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def _marks(stream: np.random.Generator, counts: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:

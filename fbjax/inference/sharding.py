@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -19,9 +20,19 @@ def split(tree: Any, mesh: Mesh | None) -> Any:
     """Give each device its share of the rows. Every process passes the same whole arrays."""
     if mesh is None:
         return jax.device_put(tree)
-    sharding = NamedSharding(mesh, ROWS)
-    hosts = jax.tree.map(np.asarray, tree)
-    return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), hosts)
+    return jax.tree.map(lambda leaf: _place(leaf, mesh, ROWS), tree)
+
+
+def replicate(tree: Any, mesh: Mesh | None) -> Any:
+    """Give each device a whole copy of the arrays, so that repeated calls need not copy them again."""
+    if mesh is None:
+        return tree
+    return jax.tree.map(lambda leaf: _place(leaf, mesh, WHOLE) if eqx.is_array(leaf) else leaf, tree)
+
+
+def _place(array: Any, mesh: Mesh, layout: PartitionSpec) -> jax.Array:
+    host = np.asarray(array)
+    return jax.make_array_from_callback(host.shape, NamedSharding(mesh, layout), host.__getitem__)
 
 
 def over_rows(function: Callable[[Any, Any], Any], mesh: Mesh | None, shared: Any, rows: Any) -> Any:
