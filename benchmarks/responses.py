@@ -6,11 +6,10 @@ The tables are as people publish them, and worse. The tests draw a few of the sa
 import warnings
 
 import numpy as np
-from scipy.stats import norm
 
 import fbjax as fb
 from benchmarks import common
-from fbjax.recoil.kinematics import energy_limits
+from tests.experiment import brute_force as bf
 
 V_LAB = np.array(common.V_LAB)
 HALO = fb.StandardHalo()
@@ -55,20 +54,17 @@ def draw(rng, count):
 def exact(wimp, experiment, measured):
     """The rate at the ``measured`` energies and the count, from 50,000 true energies or more."""
     resolution, efficiency = experiment.response.energy_resolution, experiment.response.efficiency
-    highest = float(energy_limits(wimp, experiment.target, 544 + np.linalg.norm(V_LAB))[1][0])
     corners = np.concatenate([resolution.energy, [] if efficiency is None else efficiency.energy])
     near_corners = np.outer(corners, [0.99, 0.999, 1.0, 1.001, 1.01]).ravel()
-    edges = np.sort(np.clip(np.append(np.geomspace(1e-7, highest, 6000), near_corners), 1e-7, highest))
-    nodes, weights = np.polynomial.legendre.leggauss(8)
-    energy = (edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2).ravel()
+    nodes = bf.energy_grid(wimp, experiment.target, 544 + np.linalg.norm(V_LAB), near_corners, count=6000)
+    energy = nodes[0]
 
-    recorded = np.outer(np.diff(edges), weights / 2).ravel()
-    recorded *= np.asarray(fb.energy_rate(HALO, wimp, experiment.target, energy, V_LAB))
+    recorded = np.asarray(fb.energy_rate(HALO, wimp, experiment.target, energy, V_LAB))
     if efficiency is not None:
-        recorded *= np.interp(energy, efficiency.energy, efficiency.values)
-    sigma = energy * np.interp(energy, resolution.energy, resolution.values)
-    above_low, above_high = (norm.sf(end, energy, sigma) for end in np.asarray(experiment.energy_range))
-    return norm.pdf(measured[:, None], energy, sigma) @ recorded, (above_low - above_high) @ recorded
+        recorded = recorded * np.interp(energy, efficiency.energy, efficiency.values)
+    width = np.interp(energy, resolution.energy, resolution.values)
+    count = bf.accepted(recorded, nodes, np.asarray(experiment.energy_range), width)
+    return bf.smeared(recorded, nodes, measured, width), count
 
 
 def _errors(rows, seed):
