@@ -60,7 +60,7 @@ def test_low_counts_go_to_toys_and_the_asymptotic_answer_warns():
 
 
 def test_the_error_of_a_p_value_is_its_scatter_over_keys():
-    tests = [fb.significance(HALO, WIMP, counted(3, 0.8), key=jax.random.key(seed)) for seed in range(8)]
+    tests = [fb.significance(HALO, WIMP, counted(3, 0.8), key=jax.random.key(seed)) for seed in range(12)]
     exact = stats.poisson.sf(2, 0.8)
     assert np.mean([test.p_error for test in tests]) == pytest.approx(np.sqrt(exact * (1 - exact) / 1000), rel=0.1)
     assert 0.5 < np.std([(test.p_value - exact) / test.p_error for test in tests]) < 1.6
