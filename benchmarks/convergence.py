@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import fbjax as fb
 from benchmarks.common import V_LAB, record, reference_halo, reference_wimp
-from fbjax.basis.quadrature import sphere
+from fbjax._numerics.quadrature import sphere
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")

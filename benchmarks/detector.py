@@ -16,7 +16,7 @@ from scipy.stats import chi2
 
 import fbjax as fb
 from benchmarks import common, cygnus
-from fbjax.basis.quadrature import frame, gauss
+from fbjax._numerics.quadrature import frame, gauss
 from fbjax.experiment.run import SIDEREAL_DAY
 
 SIMULATED, EVENTS = 400_000, 10_000

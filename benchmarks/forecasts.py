@@ -15,7 +15,7 @@ from scipy.stats import norm
 import fbjax as fb
 from benchmarks import cygnus
 from benchmarks.common import V_LAB, race, record, reference_halo, reference_wimp
-from fbjax.basis.quadrature import gauss, sphere
+from fbjax._numerics.quadrature import gauss, sphere
 
 SMOOTH = fb.StandardHalo(238.0, 544.0)
 FLUORINE = fb.Target("F19")

@@ -17,9 +17,9 @@ from scipy.special import eval_legendre
 
 import fbjax as fb
 from benchmarks import common
+from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, harmonics
-from fbjax.basis.quadrature import gauss, sphere
 from fbjax.inversion.from_events import acceptance
 from fbjax.recoil.kinematics import v_min
 

@@ -13,7 +13,7 @@ import numpy as np
 import fbjax as fb
 from benchmarks.common import record, reference_wimp, timed
 from benchmarks.forecasts import SMOOTH, detector
-from fbjax.basis.quadrature import gauss
+from fbjax._numerics.quadrature import gauss
 from fbjax.experiment.measure import signal_count
 from tests.forecast import exact_cls
 

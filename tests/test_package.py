@@ -19,7 +19,7 @@ profile_interval project_lab radial_kernel rate_moments read_events read_particl
 required_exposure s1_stream s2_stream sample save shm_plus_plus significance simulate time_harmonics to_complex
 total_variation upper_limit write_events write_report
 """
-LAYERS = ["_checks", *fb._LAYERS, "cli"]
+LAYERS = ["_checks", "_numerics", *fb._LAYERS, "cli"]
 
 
 def test_the_public_names():

@@ -11,14 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.blocks import broadcast_points, map_blocks
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis import inverse, projection, series
-from fbjax.basis.blocks import broadcast_points, map_blocks
 from fbjax.basis.distribution import Halo, radon_arguments, warn_if_unresolved
 from fbjax.basis.expansion import Expansion, SampleExpansion
 from fbjax.basis.harmonics import degrees, harmonics
 from fbjax.basis.lab import Radon
 from fbjax.basis.modes import Modes, mode_counts
-from fbjax.basis.quadrature import gauss
 
 
 class Basis(eqx.Module):

@@ -15,12 +15,12 @@ from jax.typing import ArrayLike
 from numpy.polynomial.legendre import legvander
 
 from fbjax import _checks
-from fbjax.basis.blocks import map_blocks
+from fbjax._numerics.blocks import map_blocks
+from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, harmonics
 from fbjax.basis.kernels import MAX_INDEX
-from fbjax.basis.quadrature import gauss, sphere
 
 _SMALL = 1e-4  # below this u v, a second-order Taylor series stands in for a direction that is undefined at 0
 

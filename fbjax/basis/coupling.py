@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 from scipy.special import sph_legendre_p
 
 from fbjax import _checks
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis.harmonics import orders
 from fbjax.basis.kernels import MAX_INDEX
-from fbjax.basis.quadrature import gauss
 
 if TYPE_CHECKING:
     from fbjax.basis.basis import Basis

@@ -11,9 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.basis.blocks import map_points
+from fbjax._numerics.blocks import map_points
+from fbjax._numerics.quadrature import frame, gauss, sphere, sphere_axes
 from fbjax.basis.grid import BallGrid
-from fbjax.basis.quadrature import frame, gauss, sphere, sphere_axes
 
 
 class Core(NamedTuple):

@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.blocks import broadcast_points
 from fbjax.basis import series
-from fbjax.basis.blocks import broadcast_points
 from fbjax.basis.distribution import (
     Halo,
     grid_densities,

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from scipy.special import sph_legendre_p_all
 
-from fbjax.basis.caching import cached_tables
-from fbjax.basis.quadrature import gauss, sphere, sphere_axes
+from fbjax._numerics.caching import cached_tables
+from fbjax._numerics.quadrature import gauss, sphere, sphere_axes
 
 
 class BallGrid(eqx.Module):

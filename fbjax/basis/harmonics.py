@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax.basis.polynomials import legendre_rows
-from fbjax.basis.quadrature import sphere
+from fbjax._numerics.polynomials import legendre_rows
+from fbjax._numerics.quadrature import sphere
 
 
 def degrees(l_max: int) -> np.ndarray:

@@ -12,14 +12,14 @@ from numpy.polynomial.legendre import legvander
 from scipy.special import sph_legendre_p_all, spherical_jn
 
 from fbjax import _checks
+from fbjax._numerics.caching import cached_tables
+from fbjax._numerics.polynomials import chebyshev_nodes
+from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis import lab, series
-from fbjax.basis.caching import cached_tables
 from fbjax.basis.continuous import spherical_bessel
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, orders
 from fbjax.basis.modes import Modes
-from fbjax.basis.polynomials import chebyshev_nodes
-from fbjax.basis.quadrature import gauss, sphere
 
 if TYPE_CHECKING:
     from fbjax.basis.basis import Basis

@@ -19,12 +19,12 @@ from jax import Array
 from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.legendre import legvander
 
-from fbjax.basis.blocks import map_blocks, map_points
-from fbjax.basis.caching import cached_tables
+from fbjax._numerics.blocks import map_blocks, map_points
+from fbjax._numerics.caching import cached_tables
+from fbjax._numerics.polynomials import chebyshev_nodes, chebyshev_rows, legendre_rows
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis.harmonics import degrees, harmonic_rows
 from fbjax.basis.modes import Modes
-from fbjax.basis.polynomials import chebyshev_nodes, chebyshev_rows, legendre_rows
-from fbjax.basis.quadrature import gauss
 
 _BLOCK = 128
 _einsum = partial(jnp.einsum, precision="highest")

@@ -14,10 +14,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.basis.blocks import map_blocks
+from fbjax._numerics.blocks import map_blocks
+from fbjax._numerics.quadrature import frame, gauss
 from fbjax.basis.distribution import Halo, cosine_limit
 from fbjax.basis.harmonics import azimuthal_rows, degrees, orders, polar_rows, rotate
-from fbjax.basis.quadrature import frame, gauss
 
 Radon = Callable[[Array, Array], ArrayLike]
 

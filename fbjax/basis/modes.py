@@ -9,10 +9,10 @@ from numpy.polynomial.legendre import legvander
 from scipy.special import gammaln, spherical_jn
 
 from fbjax import _checks
+from fbjax._numerics.caching import cached_tables
+from fbjax._numerics.polynomials import chebyshev_nodes
 from fbjax.basis.bessel import zeros, zeros_below
-from fbjax.basis.caching import cached_tables
 from fbjax.basis.kernels import MAX_INDEX, legendre_coefficients
-from fbjax.basis.polynomials import chebyshev_nodes
 
 MAX_MODES = 1_000_000
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fbjax._numerics.blocks import sum_blocks
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis import lab
-from fbjax.basis.blocks import sum_blocks
 from fbjax.basis.distribution import Core, Halo, grid_densities
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, legendre
-from fbjax.basis.quadrature import gauss
 
 if TYPE_CHECKING:
     from fbjax.basis.basis import Basis

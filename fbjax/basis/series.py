@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from numpy.polynomial.chebyshev import chebval, chebvander
 
-from fbjax.basis.blocks import map_blocks
-from fbjax.basis.caching import cached_tables
+from fbjax._numerics.blocks import map_blocks
+from fbjax._numerics.caching import cached_tables
+from fbjax._numerics.polynomials import chebyshev_nodes, chebyshev_rows
 from fbjax.basis.harmonics import degrees, harmonic_rows, harmonic_sum
 from fbjax.basis.modes import Modes
-from fbjax.basis.polynomials import chebyshev_nodes, chebyshev_rows
 
 BLOCK = 256
 MANY_POINTS = 1 << 15

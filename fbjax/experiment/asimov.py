@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.quadrature import frame, gauss
 from fbjax.basis.distribution import Halo
-from fbjax.basis.quadrature import frame, gauss
 from fbjax.experiment.blur import knows_sense
 from fbjax.experiment.corners import corners
 from fbjax.experiment.curves import PerEvent, varying

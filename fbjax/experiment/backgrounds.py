@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.basis.blocks import map_blocks
-from fbjax.basis.quadrature import gauss, sphere
+from fbjax._numerics.blocks import map_blocks
+from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.experiment.curves import Table
 from fbjax.experiment.readout import direction_nodes, has_sense, isotropic_density
 

@@ -15,8 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis.harmonics import legendre
-from fbjax.basis.quadrature import gauss
 from fbjax.experiment import blur
 from fbjax.experiment.backgrounds import Background
 from fbjax.experiment.readout import direction_nodes

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis.basis import Basis
 from fbjax.basis.harmonics import rotate
 from fbjax.basis.modes import Modes
-from fbjax.basis.quadrature import gauss
 from fbjax.experiment import panels
 from fbjax.experiment.moments import ROOT_FOUR_PI, Moments, Motion, cosine_count, polar_functions
 

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.experiment.compression import two_point_rule
+from fbjax._numerics.sample_rules import two_point_rule
 
 _PER_EVENT_BINS = 8
 _ISOTROPIC_ANGLE = 57.0  # degrees: one radian, as published tables round it

@@ -14,8 +14,8 @@ from jax import Array
 from numpy.polynomial.legendre import legvander
 
 from fbjax import _checks
+from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis.harmonics import degrees, harmonics, legendre
-from fbjax.basis.quadrature import gauss, sphere
 from fbjax.experiment import blur, folding, panels
 from fbjax.experiment.focusing import GM_SUN, integrate_excess
 from fbjax.experiment.moments import ROOT_FOUR_PI, gather_degrees

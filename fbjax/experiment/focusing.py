@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.quadrature import frame, gauss
 from fbjax.basis.distribution import Halo, warn_if_unresolved
-from fbjax.basis.quadrature import frame, gauss
 from fbjax.experiment.sources import Source, sources
 from fbjax.recoil.earth import SUN_VELOCITY, Ephemeris
 from fbjax.recoil.times import to_seconds

@@ -16,7 +16,7 @@ import numpy as np
 from equinox.internal import unvmap_any
 from jax import Array
 
-from fbjax.basis.blocks import map_blocks
+from fbjax._numerics.blocks import map_blocks
 from fbjax.experiment import blur, panels
 from fbjax.experiment.comoving import comoving
 from fbjax.experiment.halo_moments import Spectrum

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis.distribution import Halo
 from fbjax.basis.harmonics import azimuthal_rows, legendre
-from fbjax.basis.quadrature import gauss
 from fbjax.experiment import panels
 from fbjax.experiment.moments import ROOT_FOUR_PI, Moments, Motion, cosine_count, polar_sums
 from fbjax.halo.debris import DebrisFlow

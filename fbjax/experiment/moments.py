@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.quadrature import frame
 from fbjax.basis.harmonics import azimuthal_rows, polar_rows
-from fbjax.basis.quadrature import frame
 from fbjax.experiment import panels
 from fbjax.experiment.blur import Blur
 

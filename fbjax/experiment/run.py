@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.experiment.compression import two_point_rule
+from fbjax._numerics.sample_rules import two_point_rule
 from fbjax.recoil.constants import DAY
 from fbjax.recoil.earth import SUN_VELOCITY, Ephemeris, Site
 from fbjax.recoil.times import to_datetime, to_seconds

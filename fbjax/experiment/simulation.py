@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.keys import generator
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment import measure
@@ -134,17 +135,6 @@ class Simulator(eqx.Module):
                 f"{np.sum(self.expected):.3g}, comes from a negligible corner of the halo or of the response"
             )
         return events
-
-
-def generator(key: Array) -> np.random.Generator:
-    """NumPy's generator, seeded by a JAX key."""
-    try:
-        data = np.asarray(jax.random.key_data(key))
-    except TypeError as error:
-        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), got {key!r:.60}") from error
-    if data.ndim != 1:
-        raise ValueError(f"key must be a single random key, got an array of shape {data.shape[:-1]}")
-    return np.random.default_rng(data)
 
 
 @eqx.filter_jit

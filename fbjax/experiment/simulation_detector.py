@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from fbjax.basis.quadrature import frame
+from fbjax._numerics.quadrature import frame
 from fbjax.experiment.curves import PerEvent
 from fbjax.experiment.events import Events
 from fbjax.experiment.readout import Plane, has_sense, plane_normal

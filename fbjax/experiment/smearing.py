@@ -9,7 +9,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import ndtr
 
-from fbjax.basis.quadrature import gauss
+from fbjax._numerics.quadrature import gauss
 from fbjax.experiment.corners import corners
 from fbjax.experiment.curves import PerEvent, varying
 from fbjax.experiment.response import Response

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax.basis.blocks import map_blocks
+from fbjax._numerics.blocks import map_blocks
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.observations import Observations
 

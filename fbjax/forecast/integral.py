@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from fbjax._numerics.blocks import sum_blocks
 from fbjax.basis.basis import Basis
-from fbjax.basis.blocks import sum_blocks
 from fbjax.experiment import measure
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.observations import Observations

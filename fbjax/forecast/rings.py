@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.blocks import map_blocks
 from fbjax.basis.basis import Basis
-from fbjax.basis.blocks import map_blocks
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
 from fbjax.basis.harmonics import azimuthal_rows, rotate

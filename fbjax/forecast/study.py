@@ -16,14 +16,15 @@ from jax import Array
 from jax.sharding import NamedSharding
 
 from fbjax import _checks
+from fbjax._numerics import sharding
+from fbjax._numerics.keys import generator
 from fbjax.experiment.events import Events
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.observations import Observations, describe
-from fbjax.experiment.simulation import Simulator, generator
+from fbjax.experiment.simulation import Simulator
 from fbjax.forecast.minimize import compare, minimize
 from fbjax.forecast.objective import event_data
 from fbjax.forecast.problem import Hypothesis, Problem
-from fbjax.inference import sharding
 
 MOST_TOYS = 10_000_000
 MOST_FAILED = 0.01  # the share of toys whose fits may fail

@@ -14,7 +14,7 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.scipy.special import erfc
 
-from fbjax.basis.quadrature import gauss
+from fbjax._numerics.quadrature import gauss
 
 REACH = 6.2  # standard deviations; 3e-10 of a normal lies beyond, on each side
 _DISC_NODES = 32

@@ -10,8 +10,8 @@ from jax.scipy.special import erfc
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis.distribution import cosine_limit
-from fbjax.basis.quadrature import gauss
 from fbjax.halo.base import FormulaHalo
 from fbjax.halo.order import resolving_order
 from fbjax.halo.rejection import draw_inside

@@ -13,9 +13,9 @@ from jax.scipy.special import erfc
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.basis.blocks import broadcast_points
+from fbjax._numerics.blocks import broadcast_points
+from fbjax._numerics.quadrature import frame, gauss
 from fbjax.basis.distribution import Core, Halo
-from fbjax.basis.quadrature import frame, gauss
 from fbjax.halo.base import FormulaHalo
 from fbjax.halo.cut_normal import REACH, in_ball, in_disc, normal_density
 from fbjax.halo.order import resolving_order

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.basis.blocks import broadcast_points
+from fbjax._numerics.blocks import broadcast_points
 from fbjax.halo.base import FormulaHalo
 
 _NOT_SMOOTH = (

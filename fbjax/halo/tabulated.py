@@ -13,8 +13,8 @@ from jax.scipy.ndimage import map_coordinates
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.basis.blocks import map_points
-from fbjax.basis.quadrature import frame, gauss, sphere
+from fbjax._numerics.blocks import map_points
+from fbjax._numerics.quadrature import frame, gauss, sphere
 from fbjax.halo.base import FormulaHalo
 from fbjax.halo.rejection import LEAST_ACCEPTANCE, draw_inside
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.sharding import split
 from fbjax.experiment import measure
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.observations import complete
 from fbjax.inference.intensity import Intensity, Term, background_part, halo_part, is_linear
-from fbjax.inference.sharding import split
 from fbjax.inference.signal import Dense, MassTable, dense, mass_table, table_at, table_terms
 
 STORED_BYTES = 1.2e9  # the most that one device stores of the event matrices; past it they are streamed

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax.basis.blocks import sum_blocks
+from fbjax._numerics.blocks import sum_blocks
 from fbjax.experiment import measure
 from fbjax.inference.intensity import Intensity
 

@@ -10,13 +10,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.sharding import over_rows
 from fbjax.basis.basis import Basis
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment import measure
 from fbjax.experiment.experiment import Experiment
-from fbjax.inference.compiling import quick_jit
 from fbjax.inference.parameters import Model, ParameterSet
-from fbjax.inference.sharding import over_rows
 from fbjax.inference.signal import Dense, MassTable
 
 _LINEAR = re.compile(r"halo_amplitude|experiments\[\d+\]\.backgrounds\[\d+\]\.scale")

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.sharding import make_mesh, to_host
 from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.events import Events
@@ -18,7 +19,6 @@ from fbjax.experiment.experiment import Experiment
 from fbjax.inference.assembly import assemble
 from fbjax.inference.intensity import Intensity
 from fbjax.inference.parameters import Free, Model, ParameterSet
-from fbjax.inference.sharding import make_mesh, to_host
 from fbjax.recoil.wimp import Wimp
 
 Data = tuple[tuple[Experiment, Events], ...]

@@ -9,13 +9,13 @@ from jax import Array
 from scipy.special import xlogy
 
 from fbjax import _checks
+from fbjax._numerics.sharding import to_host
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment.smearing import highest_measured
 from fbjax.inference import cells
 from fbjax.inference.ensemble import Ensemble, ensemble, require_match
 from fbjax.inference.intensity import is_linear
 from fbjax.inference.parameters import Model
-from fbjax.inference.sharding import to_host
 from fbjax.inference.summary import Result, verdict
 from fbjax.recoil.kinematics import energy_limits
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.polynomials import chebyshev_nodes, chebyshev_rows
+from fbjax._numerics.sharding import over_rows
 from fbjax.basis.basis import Basis
-from fbjax.basis.polynomials import chebyshev_nodes, chebyshev_rows
 from fbjax.experiment import measure
 from fbjax.experiment.experiment import Experiment
-from fbjax.inference.compiling import quick_jit
-from fbjax.inference.sharding import over_rows
 from fbjax.recoil.wimp import Wimp
 
 

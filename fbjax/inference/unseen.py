@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis.basis import Basis
-from fbjax.basis.quadrature import gauss
-from fbjax.inference.compiling import quick_jit
 from fbjax.inference.parameters import Model
 from fbjax.recoil.kinematics import v_min
 

@@ -8,13 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.blocks import map_blocks
+from fbjax._numerics.polynomials import chebyshev_nodes, chebyshev_rows
+from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis import lab
-from fbjax.basis.blocks import map_blocks
 from fbjax.basis.harmonics import degrees, legendre
 from fbjax.basis.inverse import galactic_radon
 from fbjax.basis.kernels import MAX_INDEX
-from fbjax.basis.polynomials import chebyshev_nodes, chebyshev_rows
-from fbjax.basis.quadrature import gauss, sphere
 
 
 def _second_derivative(function: Callable[[Array], Array], w: Array) -> Array:

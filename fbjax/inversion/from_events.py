@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.blocks import sum_blocks
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis import lab
 from fbjax.basis.basis import Basis
-from fbjax.basis.blocks import sum_blocks
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
 from fbjax.basis.inverse import dual_profiles
-from fbjax.basis.quadrature import gauss
 from fbjax.experiment.events import Events
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.observations import Observations, lab_velocities, observe

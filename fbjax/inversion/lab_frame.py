@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.blocks import sum_blocks
 from fbjax.basis import lab
 from fbjax.basis.basis import Basis
-from fbjax.basis.blocks import sum_blocks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.basis.expansion import Expansion
 from fbjax.basis.harmonics import harmonics

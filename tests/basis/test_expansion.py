@@ -8,8 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 import fbjax as fb
+from fbjax._numerics.blocks import map_blocks, sum_blocks
 from fbjax.basis import series
-from fbjax.basis.blocks import map_blocks, sum_blocks
 
 R, V_LAB = 544.0, np.array([11.1, 250.2, 7.3])
 BASIS = fb.Basis(R, 9.0, edge=True)

@@ -5,7 +5,7 @@ from scipy import integrate
 
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
-from fbjax.basis.quadrature import frame, gauss
+from fbjax._numerics.quadrature import frame, gauss
 from fbjax.experiment import measure
 from fbjax.experiment.observations import describe
 from fbjax.recoil.form_factors import helm

@@ -5,7 +5,7 @@ import pytest
 
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
-from fbjax.basis.quadrature import gauss, sphere
+from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.experiment import measure
 
 HALO, WIMP, FLUORINE = fb.StandardHalo(238.0, 544.0), fb.Wimp(50.0, 1e-45), fb.Target("F19")

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
-from fbjax.basis.quadrature import gauss, sphere
+from fbjax._numerics.quadrature import gauss, sphere
 
 HALO, WIMP, FLUORINE = fb.StandardHalo(238.0, 544.0), fb.Wimp(50.0, 1e-45), fb.Target("F19")
 V_LAB = (11.1, 250.2, 7.3)

@@ -8,7 +8,7 @@ from exact_cls import FLUORINE, HALO, WIMP, counted
 
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
-from fbjax.basis.quadrature import gauss
+from fbjax._numerics.quadrature import gauss
 from fbjax.forecast import toy_limits
 
 

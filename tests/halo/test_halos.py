@@ -10,7 +10,7 @@ from plain import disc_rule, unit_vectors
 from scipy import integrate, stats
 
 import fbjax as fb
-from fbjax.basis.quadrature import gauss
+from fbjax._numerics.quadrature import gauss
 
 V_LAB = np.array([11.1, 250.2, 7.3])
 V_MIN = np.array([0.0, 150.0, 400.0, 700.0, 900.0])

@@ -7,7 +7,7 @@ from inference_cases import BASIS, HALO, WIMP, ideal, likelihood
 from scipy import stats
 
 import fbjax as fb
-from fbjax.basis.quadrature import gauss, sphere
+from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.inference.calibration import toys
 from fbjax.inference.calibration.thinning import thinned_events
 from fbjax.inference.sampling.deficit import deficit

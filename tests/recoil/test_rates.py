@@ -6,7 +6,7 @@ import pytest
 from jax.test_util import check_grads
 
 import fbjax as fb
-from fbjax.basis.quadrature import sphere
+from fbjax._numerics.quadrature import sphere
 from fbjax.recoil import form_factors, kinematics
 from fbjax.recoil.rates import rate_factor
 

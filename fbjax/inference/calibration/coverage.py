@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.keys import typed_key
 from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.experiment import Experiment
@@ -15,7 +16,6 @@ from fbjax.inference.calibration import toys
 from fbjax.inference.parameters import Free, Model
 from fbjax.inference.results import speed_band, tails
 from fbjax.inference.sampling.priors import LogNormalPrior, Prior
-from fbjax.inference.sampling.sample import typed_key
 from fbjax.inference.summary import Result, verdict
 from fbjax.inference.unseen import unseen_speed
 from fbjax.recoil.wimp import Wimp

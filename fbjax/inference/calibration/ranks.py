@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.keys import typed_key
 from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.experiment import Experiment
@@ -17,7 +18,6 @@ from fbjax.inference.calibration.thinning import thinned_events
 from fbjax.inference.intensity import Intensity
 from fbjax.inference.parameters import Free, Model
 from fbjax.inference.sampling.priors import LogNormalPrior, Prior
-from fbjax.inference.sampling.sample import typed_key
 from fbjax.inference.summary import Result, elements, verdict
 from fbjax.recoil.wimp import Wimp
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.keys import generator
 from fbjax.basis.basis import Basis
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment.events import Events
-from fbjax.experiment.simulation import generator
 from fbjax.inference.calibration import toys
 from fbjax.inference.fitting.positivity import constraint_nodes, positive_shape
 

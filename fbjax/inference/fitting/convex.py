@@ -9,12 +9,12 @@ import numpy as np
 import optax
 from jax import Array
 
-from fbjax.inference.compiling import quick_jit
+from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.sample_rules import importance_subset
 from fbjax.inference.design import Design, gram
 from fbjax.inference.fitting.interior import State, interior_point, solve_positive
 from fbjax.inference.fitting.positivity import Nodes, constraint_nodes, positive_shape
 from fbjax.inference.intensity import Intensity
-from fbjax.inference.subset import importance_subset
 
 TOLERANCE = 1e-4  # on the log-likelihood
 MAX_STEPS = 150

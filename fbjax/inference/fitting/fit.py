@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.compiling import quick_jit
 from fbjax.basis.expansion import Expansion
 from fbjax.inference.caveats import interpolation_problems, remarks
-from fbjax.inference.compiling import quick_jit
 from fbjax.inference.fitting import convex
 from fbjax.inference.fitting.descent import Minimum, inverse_hessian, minimize
 from fbjax.inference.fitting.profile import Profile

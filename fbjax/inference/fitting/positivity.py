@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis.basis import Basis
 from fbjax.basis.harmonics import harmonics
-from fbjax.basis.quadrature import gauss, sphere
 
 OVERSAMPLING = 2.0  # nodes for each half wavelength of the fastest mode
 

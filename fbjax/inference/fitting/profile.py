@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.compiling import quick_jit
 from fbjax.inference.assembly import freeze
-from fbjax.inference.compiling import quick_jit
 from fbjax.inference.design import Design
 from fbjax.inference.fitting import convex
 from fbjax.inference.fitting.descent import Minimum, inverse_hessian

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from fbjax.inference.compiling import quick_jit
+from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.sharding import over_rows, split, to_host
 from fbjax.inference.sampling.kernel import Chain, Record, Schedule, Target, advance
-from fbjax.inference.sharding import over_rows, split, to_host
 
 _advance_one = quick_jit(advance)
 

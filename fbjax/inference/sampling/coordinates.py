@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
-from fbjax.inference.compiling import quick_jit
+from fbjax._numerics.compiling import quick_jit
 from fbjax.inference.sampling.laplace import Laplace
 from fbjax.inference.sampling.latent import Latent
 from fbjax.inference.sampling.priors import spectral_slope

@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from scipy.special import spherical_jn
 
+from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, harmonics
-from fbjax.basis.quadrature import gauss, sphere
 
 # An isotropic field averages out over a shell, so it would all but fix the speed distribution at the reference's, while
 # real halos differ in it. So the modes with l = 0 reach a higher wavenumber, and the first two are larger.

@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from fbjax import __version__
+from fbjax._numerics.sharding import to_host
 from fbjax.inference.intensity import Intensity
-from fbjax.inference.sharding import to_host
 
 _FOREIGN = b"code of the user's"
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax.inference.compiling import quick_jit
+from fbjax._numerics.compiling import quick_jit
 from fbjax.inference.design import gram
 from fbjax.inference.intensity import Intensity, continued_log
 from fbjax.inference.sampling.latent import Latent

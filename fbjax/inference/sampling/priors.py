@@ -11,9 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.keys import generator
 from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
-from fbjax.experiment.simulation import generator
 from fbjax.halo.standard import StandardHalo
 from fbjax.inference.parameters import Free
 from fbjax.inference.sampling.field import GaussianField, LogNormalField

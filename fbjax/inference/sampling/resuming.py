@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from fbjax import _checks
-from fbjax.inference.sharding import from_each_device
+from fbjax._numerics.sharding import from_each_device
 
 
 class ForeignCheckpointError(ValueError):

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.keys import typed_key
+from fbjax._numerics.sharding import make_mesh
 from fbjax.inference.likelihood import Likelihood, ParametricLikelihood
 from fbjax.inference.sampling.fingerprint import fingerprint
 from fbjax.inference.sampling.latent import Latent
 from fbjax.inference.sampling.priors import LogNormalPrior, Prior
 from fbjax.inference.sampling.resuming import Keeper
-from fbjax.inference.sharding import make_mesh
 
 CHAINS, WARMUP = 4, 200
 MAX_CHAINS = 1024
@@ -36,14 +36,6 @@ def _latent(likelihood: Any, prior: Prior | None) -> Latent:
     if not likelihood.parameters:
         raise ValueError('nothing to sample: name parameters, as in free={"wimp.mass": fb.Free(10, 500, log=True)}')
     return Latent(None, None)
-
-
-def typed_key(key: Any) -> Array:
-    if isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return jax.random.wrap_key_data(jax.random.key_data(key).ravel()[:2])
-    if getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
-        return jax.random.wrap_key_data(key)
-    raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), got {key!r:.80}")
 
 
 def require_lengths(chains: int = CHAINS, draws: int | None = None, warmup: int = WARMUP) -> None:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.sharding import to_host
 from fbjax.inference.assembly import precompute
-from fbjax.inference.compiling import quick_jit
 from fbjax.inference.intensity import Intensity
 from fbjax.inference.sampling import surrogate
 from fbjax.inference.sampling.chains import run_chunk
@@ -20,7 +21,6 @@ from fbjax.inference.sampling.field import for_gradients
 from fbjax.inference.sampling.kernel import Chain, Record, Schedule, Target, advance
 from fbjax.inference.sampling.laplace import approximate
 from fbjax.inference.sampling.latent import Latent, single_precision
-from fbjax.inference.sharding import to_host
 
 CHUNK = 25
 SHORTER = 0.6  # the factor on the step size after a divergence

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax.basis.blocks import sum_blocks
+from fbjax._numerics.blocks import sum_blocks
+from fbjax._numerics.sample_rules import importance_subset
 from fbjax.inference.design import Design
 from fbjax.inference.intensity import Intensity
 from fbjax.inference.sampling.laplace import rate_floor
 from fbjax.inference.sampling.latent import Point, single_precision
 from fbjax.inference.signal import Dense, MassTable, narrowed
-from fbjax.inference.subset import importance_subset
 
 KEPT = 1024  # events that a compressed likelihood keeps as they are
 FLOOR = 0.25  # of an event's typical rate

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from scipy.special import roots_legendre
 
-from fbjax.basis.caching import cached_tables
+from fbjax._numerics.caching import cached_tables
 
 _legendre_rule = cached_tables(roots_legendre)
 

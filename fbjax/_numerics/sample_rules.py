@@ -1,6 +1,9 @@
-"""Short quadrature rules for long weighted samples."""
+"""Short weighted rules that stand for long samples."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 
 def two_point_rule(x: np.ndarray, weights: np.ndarray, values: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
@@ -32,3 +35,21 @@ def _gauss_pair(x: np.ndarray, weights: np.ndarray, values: np.ndarray) -> tuple
     half_skew = share @ z**3 / 2
     roots = half_skew + np.array([-1.0, 1.0]) * np.hypot(1.0, half_skew)
     return total / (1 + roots**2), mean + roots[:, None] * ((share * z) @ (values - mean))
+
+
+def importance_subset(scores: Array, size: int) -> tuple[Array, Array]:
+    """``size`` indices, chosen with chances in proportion to ``scores`` but at most 1, and those chances' inverses.
+
+    The choice is systematic, so it needs no key. A weight of zero marks an unused place.
+    """
+
+    def rescale(_: int, scale: Array) -> Array:
+        certain = scale * scores >= 1
+        return (size - certain.sum()) / jnp.maximum(jnp.where(certain, 0.0, scores).sum(), 1e-300)
+
+    scale = jax.lax.fori_loop(0, 20, rescale, jnp.zeros(()))
+    chances = jnp.minimum(scale * scores, 1.0)
+    index = jnp.searchsorted(jnp.cumsum(chances), jnp.arange(size) + 0.5)
+    used = index < len(scores)
+    index = jnp.where(used, index, 0)
+    return index, jnp.where(used, 1 / jnp.where(used, chances[index], 1.0), 0.0)
