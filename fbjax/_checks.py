@@ -153,3 +153,10 @@ def require_memory(size: float, what: str, advice: str) -> None:
     """Refuse, before any work, a job that needs ``size`` bytes when the device has fewer."""
     if size > (limit := memory_limit()):
         raise MemoryError(f"{what} needs {size / 1e9:,.3g} GB of memory and {limit / 1e9:.3g} GB are here: {advice}")
+
+
+def instance(value: Any, name: str, kind: type) -> Any:
+    """``value``, refused unless it is of the public class ``kind``."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be an fb.{kind.__name__}, got {value!r:.80}")
+    return value

@@ -1,6 +1,6 @@
 """A quadrature over everything that an experiment can measure, for expectations without simulation."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from fbjax.basis.distribution import Halo
 from fbjax.experiment.blur import knows_sense
 from fbjax.experiment.corners import corners
 from fbjax.experiment.curves import PerEvent, varying
+from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.folding import motion_of
 from fbjax.experiment.observations import RESOLUTIONS, Observations, species_masks
 from fbjax.experiment.readout import Plane
@@ -21,16 +22,13 @@ from fbjax.experiment.smearing import highest_measured
 from fbjax.recoil.kinematics import energy_limits, v_min
 from fbjax.recoil.wimp import Wimp
 
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
-
 _POINTS = 8
 Factor = tuple[Any, dict[str, Any]]  # weights (K,), and the fields (K, ...) of `Observations` that go with them
 
 
 @eqx.filter_jit
 def asimov_nodes(
-    experiment: "Experiment", halo: Halo, wimp: Wimp, energies: int = 48, degree: int = 40, species: bool = False
+    experiment: Detector, halo: Halo, wimp: Wimp, energies: int = 48, degree: int = 40, species: bool = False
 ) -> tuple[Observations, Array]:
     """Observations and weights such that exposure x sum(weights x rate x h) is the expected sum of h over events.
 
@@ -65,7 +63,7 @@ def asimov_nodes(
     return rows, weights[:, None] * solid
 
 
-def _energies(experiment: "Experiment", halo: Halo, wimp: Wimp, count: int) -> Factor:
+def _energies(experiment: Detector, halo: Halo, wimp: Wimp, count: int) -> Factor:
     """Panels even in the fourth root of the energy up to the last endpoint, and one panel from there on."""
     response, target = experiment.response, experiment.target
     bottom, top = experiment.energy_range
@@ -86,7 +84,7 @@ def _energies(experiment: "Experiment", halo: Halo, wimp: Wimp, count: int) -> F
     return (4 * root**3 * weight).ravel(), {"energy": root.ravel() ** 4}
 
 
-def _times(experiment: "Experiment") -> list[Factor]:
+def _times(experiment: Detector) -> list[Factor]:
     run, readout = experiment.run, experiment.readout
     if run is None or not experiment.timing:
         return []
@@ -107,7 +105,7 @@ def _circle(plane: Plane, rows: Observations, count: int) -> tuple[Observations,
 
 
 def sphere_nodes(
-    experiment: "Experiment", halo: Halo, wimp: Wimp, rows: Observations, degree: int
+    experiment: Detector, halo: Halo, wimp: Wimp, rows: Observations, degree: int
 ) -> tuple[Observations, Array]:
     """The rows with D directions each, and their solid angles (N, D).
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,11 +15,9 @@ from fbjax import _checks
 from fbjax._numerics.blocks import map_blocks
 from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.experiment.curves import Table
-from fbjax.experiment.readout import direction_nodes, has_sense, isotropic_density
-
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
-    from fbjax.experiment.observations import Observations
+from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.observations import Observations, direction_nodes, isotropic_density
+from fbjax.experiment.readout import has_sense
 
 MODES = ("fixed", "free", "constrained")
 _RATE_UNIT = "1/(t yr keV)"
@@ -50,14 +48,14 @@ class Background(eqx.Module):
         self.scale_error = None if scale_error is None else _checks.positive(scale_error, "scale_error", "", ())
 
     @abc.abstractmethod
-    def rate(self, experiment: "Experiment", observations: "Observations") -> Array:
+    def rate(self, experiment: Detector, observations: Observations) -> Array:
         """The rate at scale 1, (N,) or (N, D), per tonne year keV and per whatever is measured of the direction."""
 
     @abc.abstractmethod
-    def count(self, experiment: "Experiment") -> Array:
+    def count(self, experiment: Detector) -> Array:
         """Events in the energy range per tonne year, at scale 1."""
 
-    def check(self, experiment: "Experiment") -> None:
+    def check(self, experiment: Detector) -> None:
         """Refuse an experiment for which this background is not defined."""
 
 
@@ -72,7 +70,7 @@ class MeasuredBackground(Background):
         """Energies at which the spectrum has a kink."""
         return jnp.zeros(0)
 
-    def rate(self, experiment: "Experiment", observations: "Observations") -> Array:
+    def rate(self, experiment: Detector, observations: Observations) -> Array:
         rate = self.spectrum(observations.energy) * _species_share(experiment, observations)
         return jnp.broadcast_to(rate * isotropic_density(observations), observations.shape[::-1]).T
 
@@ -89,7 +87,7 @@ class FlatBackground(MeasuredBackground):
     def spectrum(self, energy: Array) -> Array:
         return jnp.full(jnp.shape(energy), self.level)
 
-    def count(self, experiment: "Experiment") -> Array:
+    def count(self, experiment: Detector) -> Array:
         return self.level * (experiment.energy_range[1] - experiment.energy_range[0])
 
 
@@ -107,7 +105,7 @@ class ExponentialBackground(MeasuredBackground):
     def spectrum(self, energy: Array) -> Array:
         return self.level * jnp.exp(-energy / self.decay)
 
-    def count(self, experiment: "Experiment") -> Array:
+    def count(self, experiment: Detector) -> Array:
         low, high = experiment.energy_range
         return -self.spectrum(low) * self.decay * jnp.expm1((low - high) / self.decay)
 
@@ -142,12 +140,12 @@ class TabulatedBackground(MeasuredBackground):
     def knots(self) -> Array:
         return self.table.energy
 
-    def count(self, experiment: "Experiment") -> Array:
+    def count(self, experiment: Detector) -> Array:
         low, high = experiment.energy_range
         edges = jnp.concatenate([low[None], jnp.clip(self.table.energy, low, high), high[None]])
         return jnp.trapezoid(self.spectrum(edges), edges)
 
-    def check(self, experiment: "Experiment") -> None:
+    def check(self, experiment: Detector) -> None:
         if _checks.is_concrete(experiment.energy_range):
             low, high = np.asarray(experiment.energy_range)
             self.table.require_cover(low, high, "the background's table")
@@ -192,7 +190,7 @@ class CustomBackground(MeasuredBackground):
         rows = map_blocks(lambda e: self.density(e[:, None], jnp.asarray(directions)) @ weights, (energy.ravel(),), 64)
         return rows.reshape(energy.shape)
 
-    def rate(self, experiment: "Experiment", observations: "Observations") -> Array:
+    def rate(self, experiment: Detector, observations: Observations) -> Array:
         if observations.direction is None:
             return super().rate(experiment, observations)
         shape, observations = observations.shape, observations.flat()
@@ -205,12 +203,12 @@ class CustomBackground(MeasuredBackground):
             density = (density + self.density(energy, -directions)) / 2
         return (density @ weights @ shares * _species_share(experiment, observations)).reshape(shape)
 
-    def count(self, experiment: "Experiment") -> Array:
+    def count(self, experiment: Detector) -> Array:
         edges = energy_edges(experiment, 256)
         energy, weights = gauss(6, edges[:-1], edges[1:])
         return jnp.sum(weights * self.spectrum(energy))
 
-    def check(self, experiment: "Experiment") -> None:
+    def check(self, experiment: Detector) -> None:
         if self.frame == "detector" and (experiment.run is None or experiment.run.site is None):
             raise ValueError("a background in the detector frame needs a run with a site")
         energy, values = _survey(self, experiment)
@@ -218,7 +216,7 @@ class CustomBackground(MeasuredBackground):
             value, where = np.asarray(values)[bad[0]], np.asarray(energy)[bad[0]]
             raise ValueError(f"a background's rate must be finite and not negative, got {value} at {where:.4g} keV")
 
-    def _axes(self, experiment: "Experiment", observations: "Observations") -> tuple[Array, Array]:
+    def _axes(self, experiment: Detector, observations: Observations) -> tuple[Array, Array]:
         """Rotations (N or 1, T, 3, 3) from Galactic axes to its own, and their weights (T,)."""
         if self.frame == "galactic":
             return jnp.eye(3)[None, None], jnp.ones(1)
@@ -229,17 +227,17 @@ class CustomBackground(MeasuredBackground):
 
 
 @eqx.filter_jit
-def _survey(background: CustomBackground, experiment: "Experiment") -> tuple[Array, Array]:
+def _survey(background: CustomBackground, experiment: Detector) -> tuple[Array, Array]:
     """Energies across the range, and the least rate over directions at each."""
     energy = energy_edges(experiment, 256)
     return energy, background.density(energy[:, None], jnp.asarray(sphere(16)[0])).min(axis=1)
 
 
-def energy_edges(experiment: "Experiment", bins: int) -> Array:
+def energy_edges(experiment: Detector, bins: int) -> Array:
     """Edges across the energy range, closer near the threshold, where spectra are steep."""
     low, high = experiment.energy_range
     return low + (high - low) * np.linspace(0, 1, bins + 1) ** 2
 
 
-def _species_share(experiment: "Experiment", observations: "Observations") -> Array | float:
+def _species_share(experiment: Detector, observations: Observations) -> Array | float:
     return 1.0 if observations.species is None else observations.species @ experiment.target.mass_fractions

@@ -4,7 +4,7 @@ Neutrino energies are in MeV, and recoil energies in keV as everywhere.
 """
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,15 +19,12 @@ from fbjax._numerics.quadrature import gauss
 from fbjax.basis.harmonics import legendre
 from fbjax.experiment import blur
 from fbjax.experiment.backgrounds import Background
-from fbjax.experiment.readout import direction_nodes
+from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.observations import Observations, direction_nodes
 from fbjax.experiment.smearing import count_nodes, event_nodes
 from fbjax.recoil.constants import ASTRONOMICAL_UNIT, FERMI_CONSTANT, HBAR_C, KEV, TONNE, YEAR
 from fbjax.recoil.form_factors import coherent_form_factor
 from fbjax.recoil.target import Target
-
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
-    from fbjax.experiment.observations import Observations
 
 WEAK_MIXING = 0.2387  # sin^2 of the weak mixing angle at low energy
 _FITTED_ENDPOINT, _POOR_TAIL = 15.1, 13.0  # MeV
@@ -73,7 +70,7 @@ class SolarNeutrinos(Background):
         """Neutrinos per cm^2 s MeV at 1 au."""
         return self._lookup(0, incoming)
 
-    def rate(self, experiment: "Experiment", observations: "Observations") -> Array:
+    def rate(self, experiment: Detector, observations: Observations) -> Array:
         energy, weight = event_nodes(experiment, observations, *recoil_limits(experiment.target, self.endpoint))
         weight = weight * coherent_factor(experiment.target, energy) * dilution(observations.position)[..., None, None]
         if observations.direction is None:
@@ -89,10 +86,10 @@ class SolarNeutrinos(Background):
             density = self._sharp(experiment, energy, weight, cosine)
         return density.reshape(*observations.shape, -1) @ shares
 
-    def count(self, experiment: "Experiment") -> Array:
+    def count(self, experiment: Detector) -> Array:
         return self._count(experiment, 0.0)
 
-    def check(self, experiment: "Experiment") -> None:
+    def check(self, experiment: Detector) -> None:
         if experiment.run is None and experiment.readout != "none":
             raise ValueError(
                 'solar neutrinos point away from the Sun, so they need run=Run(intervals), or else readout="none"'
@@ -108,7 +105,7 @@ class SolarNeutrinos(Background):
                 stacklevel=4,
             )
 
-    def _count(self, experiment: "Experiment", least: float) -> Array:
+    def _count(self, experiment: Detector, least: float) -> Array:
         """Events per tonne year from neutrinos above ``least``."""
         target, run = experiment.target, experiment.run
         energy, weight = count_nodes(experiment, *recoil_limits(target, self.endpoint))
@@ -123,7 +120,7 @@ class SolarNeutrinos(Background):
         lowest = jnp.maximum(_least_incoming(target, energy), least)
         return self._lookup(1, lowest) + (lowest**2 - target.masses * energy / 2) * self._lookup(2, lowest)
 
-    def _sharp(self, experiment: "Experiment", energy: Array, weight: Array, cosine: Array) -> Array:
+    def _sharp(self, experiment: Detector, energy: Array, weight: Array, cosine: Array) -> Array:
         """Per sr at ``cosine`` (N, A) to the neutrinos, with no blur: an energy and an angle fix E_nu."""
         mass, recoil = 1e3 * experiment.target.masses, 1e-3 * energy
         forward = (mass * jnp.sqrt(recoil / (2 * mass + recoil)))[:, None]  # cosine = forward (1 / E_nu + 1 / M)
@@ -135,7 +132,7 @@ class SolarNeutrinos(Background):
         return jnp.sum(weight[:, None] * sense * density, axis=(2, 3)) / (2 * np.pi)
 
     def _blurred(
-        self, experiment: "Experiment", observations: "Observations", energy: Array, weight: Array, cosine: Array
+        self, experiment: Detector, observations: Observations, energy: Array, weight: Array, cosine: Array
     ) -> Array:
         """The same as a Legendre series, each term damped by the blur."""
         target, degree = experiment.target, experiment.response.degree
@@ -226,5 +223,5 @@ def _columns(spectrum: Any) -> Array:
 
 
 @eqx.filter_jit
-def _tail_and_total(neutrinos: SolarNeutrinos, experiment: "Experiment") -> tuple[Array, Array]:
+def _tail_and_total(neutrinos: SolarNeutrinos, experiment: Detector) -> tuple[Array, Array]:
     return neutrinos._count(experiment, _POOR_TAIL), neutrinos._count(experiment, 0.0)

@@ -1,17 +1,15 @@
 """Angular blur and head-tail recognition, which multiply the harmonics of degree L by one factor each."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.observations import Observations
 from fbjax.experiment.readout import has_sense
-
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
-    from fbjax.experiment.observations import Observations
 
 _NEGLIGIBLE = 3e-5
 
@@ -37,14 +35,14 @@ def von_mises_fisher(kappa: Array, degree: int) -> Array:
     return jax.lax.scan(up, jnp.ones_like(kappa), ratios)[1]
 
 
-def sense_probability(experiment: "Experiment", energy: Array) -> Array:
+def sense_probability(experiment: Detector, energy: Array) -> Array:
     """The probability that a recoil of true ``energy`` (..., S) is recorded along its direction, not against it."""
     if not has_sense(experiment.readout):
         return jnp.asarray(0.5)
     return experiment.response.head_tail_at(experiment.target, energy)
 
 
-def knows_sense(experiment: "Experiment") -> bool:
+def knows_sense(experiment: Detector) -> bool:
     """Whether the recorded sense is always right."""
     return has_sense(experiment.readout) and experiment.response.head_tail is None
 
@@ -56,7 +54,7 @@ class Blur(NamedTuple):
     contrast: Array  # 2 x the probability of the right sense - 1; broadcasts to (N, K, S)
 
 
-def _concentration(experiment: "Experiment", observations: "Observations", energy: Array) -> Array:
+def _concentration(experiment: Detector, observations: Observations, energy: Array) -> Array:
     """kappa at the nodes (N, K, S), as (N or 1, K S or 1)."""
     own = None if observations.angular_resolution is None else observations.angular_resolution[:, None, None]
     kappa = experiment.response.kappa_at(experiment.target, energy, own)
@@ -70,15 +68,13 @@ def _by_node(values: Array, energy: Array) -> Array:
     return values[..., None] if values.shape[-1] == 1 else values.reshape(*values.shape[:-1], *energy.shape[1:])
 
 
-def whole_blur(experiment: "Experiment", observations: "Observations", energy: Array, degree: int) -> Blur:
+def whole_blur(experiment: Detector, observations: Observations, energy: Array, degree: int) -> Blur:
     """The blur at the true energies (N, K, S), up to ``degree``."""
     factors = von_mises_fisher(_concentration(experiment, observations, energy), degree)
     return Blur(factors, 2 * sense_probability(experiment, energy) - 1)
 
 
-def split_blur(
-    experiment: "Experiment", observations: "Observations", energy: Array, degree: int
-) -> tuple[Blur, Array]:
+def split_blur(experiment: Detector, observations: Observations, energy: Array, degree: int) -> tuple[Blur, Array]:
     """`whole_blur` less a part common to all L, and that part (N, K, S), which is the first factor beyond ``degree``.
 
     A factor common to every L is no blur at all, so that part of the rate needs no harmonics. Splitting it off keeps a
@@ -89,9 +85,7 @@ def split_blur(
     return Blur(factors[:-1] - common, contrast), _by_node(common, energy)
 
 
-def split_factors(
-    experiment: "Experiment", observations: "Observations", energy: Array, degree: int
-) -> tuple[Array, Array]:
+def split_factors(experiment: Detector, observations: Observations, energy: Array, degree: int) -> tuple[Array, Array]:
     """`split_blur`, with the factors as one array that broadcasts to (N, K, S, degree + 1)."""
     (factors, contrast), common = split_blur(experiment, observations, energy, degree)
     odd = np.arange(degree + 1) % 2 == 1

@@ -4,8 +4,6 @@ There it fills a small ball about the origin, like a halo with a low v_esc throu
 Rules that span that ball resolve the stream however cold it is, and rates do not depend on the frame.
 """
 
-from typing import TYPE_CHECKING
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,11 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax.basis.distribution import Halo, radon_arguments
+from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.run import MAX_EARTH_SPEED, SLOWEST_SUN
 from fbjax.experiment.sources import HaloSource, Source
-
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
 
 _CLEARANCE = MAX_EARTH_SPEED + 10.0  # km/s
 
@@ -42,7 +38,7 @@ class _Boosted(Halo):
         return self.halo.sample(key, n) - self.centre
 
 
-def comoving(experiment: "Experiment", source: Source) -> tuple["Experiment", Source]:
+def comoving(experiment: Detector, source: Source) -> tuple[Detector, Source]:
     """The same experiment and source, in the frame of the source's core if that is cold."""
     if not isinstance(source, HaloSource) or (core := source.halo.core()) is None:
         return experiment, source

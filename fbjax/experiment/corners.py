@@ -1,6 +1,6 @@
 """The true energies at which a response turns sharply. Quadratures put the edges of their panels there."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from fbjax.experiment.curves import Table, evaluate, tables, varying
+from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.roughness import corner_sizes, width_profile, width_steps
-
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
 
 _KNOTS, _CELLS = 24, 512
 # Shares of a function's bending that lie below its corners. The first few span the rest, for a rule that takes few.
@@ -20,7 +18,7 @@ _FIRST = np.array([0, 23, 12, 4, 19])
 _SHARES = (1 - np.cos(np.pi * (np.append(_FIRST, np.setdiff1d(np.arange(_KNOTS), _FIRST)) + 0.5) / _KNOTS)) / 2
 
 
-def corners(experiment: "Experiment") -> list[Array]:
+def corners(experiment: Detector) -> list[Array]:
     """Lists of energies (K,) in keV: for the tables, for steps in functions, and for where the resolution swells.
 
     Those of a smooth response have the most needed first. A rough response needs them all.

@@ -15,12 +15,12 @@ from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment import measure
 from fbjax.experiment.curves import PerEvent, tables
+from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.events import require_frame
 from fbjax.experiment.observations import Observations, complete, species_masks
 from fbjax.experiment.readout import Plane, as_readout
-from fbjax.experiment.response import Response
+from fbjax.experiment.response import Response, window
 from fbjax.experiment.run import Run
-from fbjax.experiment.smearing import window
 from fbjax.experiment.table_checks import warn_of_poor_tables
 from fbjax.recoil.earth import SUN_VELOCITY
 from fbjax.recoil.target import Target
@@ -31,7 +31,7 @@ _COVER = 4.0  # tables must reach this many widths beyond the energy range; 3e-5
 _SHARED = 1024  # the most directions that share one row
 
 
-class Experiment(eqx.Module):
+class Experiment(Detector):
     """A detector and its exposure.
 
     Args:
@@ -48,19 +48,6 @@ class Experiment(eqx.Module):
         name: how messages and reports call the experiment.
     """
 
-    target: Target
-    exposure: Array
-    energy_range: Array
-    v_lab: Array | None
-    response: Response
-    run: Run | None
-    plane: Plane | None
-    backgrounds: tuple[Any, ...]
-    kind: str = eqx.field(static=True)
-    timing: bool = eqx.field(static=True)
-    focusing: bool = eqx.field(static=True)
-    name: str = eqx.field(static=True)
-
     def __init__(
         self,
         target: Target,
@@ -76,17 +63,17 @@ class Experiment(eqx.Module):
         focusing: bool = False,
         name: str = "experiment",
     ):
-        self.target = Target(target) if isinstance(target, str) else _instance(target, "target", Target)
+        self.target = Target(target) if isinstance(target, str) else _checks.instance(target, "target", Target)
         self.exposure = _checks.non_negative(exposure, "exposure", "t yr", ())
         self.energy_range = _checks.non_negative(energy_range, "energy_range", "keV", (2,))
         if _checks.is_concrete(self.energy_range) and np.diff(np.asarray(self.energy_range)) <= 0:
             raise ValueError(f"energy_range is empty or reversed: got {tuple(self.energy_range.tolist())} keV")
         if run is not None and v_lab is not None:
             raise ValueError("give either a fixed v_lab or a run, which sets v_lab at each time, not both")
-        self.run = None if run is None else _instance(run, "run", Run)
+        self.run = None if run is None else _checks.instance(run, "run", Run)
         v_lab = SUN_VELOCITY if v_lab is None else v_lab
         self.v_lab = _checks.finite(v_lab, "v_lab", "km/s", (3,)) if run is None else None
-        self.response = Response() if response is None else _instance(response, "response", Response)
+        self.response = Response() if response is None else _checks.instance(response, "response", Response)
         readout = as_readout(readout)
         self.kind, self.plane = ("plane", readout) if isinstance(readout, Plane) else (readout, None)
         self.backgrounds = tuple(backgrounds) if isinstance(backgrounds, Sequence) else (backgrounds,)
@@ -122,25 +109,6 @@ class Experiment(eqx.Module):
         response.check(target, *(np.broadcast_to(end, len(target.names)) for end in (low, high)))
         warn_of_poor_tables(response, target, np.asarray(self.energy_range), _COVER)
 
-    @property
-    def readout(self) -> str | Plane:
-        """One of "vector", "axis" and "none", or a `Plane`."""
-        return self.kind if self.plane is None else self.plane
-
-    @property
-    def max_speed(self) -> Array:
-        """A bound on |v_lab|, km/s."""
-        return jnp.sqrt(jnp.sum(self.lab_velocity() ** 2) + 1e-20) if self.run is None else self.run.max_speed
-
-    def lab_velocity(self, seconds: ArrayLike | None = None) -> Array:
-        """v_lab in Galactic axes at Unix seconds (...), as (..., 3); with none, its mean over the run."""
-        if self.run is None:
-            assert self.v_lab is not None
-            return self.v_lab if seconds is None else jnp.broadcast_to(self.v_lab, (*jnp.shape(seconds), 3))
-        if seconds is None:
-            return self.run.sun_velocity + self.run.epochs.weights @ self.run.epochs.velocity
-        return self.run.lab_velocity(seconds)
-
     def rate(
         self,
         halo: Halo,
@@ -165,7 +133,7 @@ class Experiment(eqx.Module):
             species: an element or isotope; None sums over them.
             frame: the axes of ``direction``, "galactic" or "detector".
         """
-        _instance(wimp, "wimp", Wimp)
+        _checks.instance(wimp, "wimp", Wimp)
         require_frame(frame)
         energy = _checks.non_negative(energy, "energy", "keV")
         direction = None if direction is None else _checks.directions(direction)
@@ -178,10 +146,10 @@ class Experiment(eqx.Module):
 
     def expected_count(self, halo: Halo, wimp: Wimp) -> Array:
         """The expected number of events in the energy range, backgrounds included."""
-        return measure.total_count(self, self._checked(halo, "the count"), _instance(wimp, "wimp", Wimp))
+        return measure.total_count(self, self._checked(halo, "the count"), _checks.instance(wimp, "wimp", Wimp))
 
     def _checked(self, halo: Halo, what: str) -> Halo:
-        warn_if_unresolved(_instance(halo, "halo", Halo), what, cores=not self.focusing)
+        warn_if_unresolved(_checks.instance(halo, "halo", Halo), what, cores=not self.focusing)
         return halo
 
     def _seconds(self, time: Any) -> Array:
@@ -192,12 +160,6 @@ class Experiment(eqx.Module):
                 span = f"{to_datetime(start)} to {to_datetime(stop)}"
                 raise ValueError(f"time must be within the run, {span}, got {to_datetime(outside[0])}")
         return seconds
-
-
-def _instance(value: Any, name: str, kind: type) -> Any:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be a {kind.__name__}, got {value!r:.80}")
-    return value
 
 
 @jax.jit

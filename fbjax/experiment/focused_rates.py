@@ -4,7 +4,7 @@ Its lab-frame moments are tabulated round the orbit, in Galactic axes, and folde
 """
 
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,17 +17,15 @@ from fbjax import _checks
 from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis.harmonics import degrees, harmonics, legendre
 from fbjax.experiment import blur, folding, panels
-from fbjax.experiment.focusing import GM_SUN, integrate_excess
+from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.focusing import integrate_excess
 from fbjax.experiment.moments import ROOT_FOUR_PI, gather_degrees
-from fbjax.experiment.observations import Observations, lab_velocities
-from fbjax.experiment.readout import direction_nodes
+from fbjax.experiment.observations import Observations, direction_nodes, lab_velocities
 from fbjax.experiment.run import MAX_EARTH_SPEED
 from fbjax.experiment.sources import BasisSource, Source
 from fbjax.recoil.constants import ASTRONOMICAL_UNIT
+from fbjax.recoil.deflection import GM_SUN
 from fbjax.recoil.wimp import Wimp
-
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
 
 _ECCENTRICITY, _PERIHELION = 0.016_71, np.radians(102.94)
 _GAIN = 3.0  # km/s: the most that falling towards the Sun adds to the fastest speed
@@ -121,7 +119,7 @@ class FocusedMoments(eqx.Module):
         return jnp.einsum("hnji,hji...->hn...", weights[degrees(self.degree)], self.table)
 
 
-def focused_rate(experiment: "Experiment", source: Source, wimp: Wimp, observations: Observations) -> Array:
+def focused_rate(experiment: Detector, source: Source, wimp: Wimp, observations: Observations) -> Array:
     """`folding.fold_rate` with focusing."""
     assert experiment.run is not None
     directional = observations.direction is not None
@@ -152,7 +150,7 @@ def focused_rate(experiment: "Experiment", source: Source, wimp: Wimp, observati
     return source.floor(rate + excess.reshape(rate.shape))
 
 
-def focused_count(experiment: "Experiment", source: Source, wimp: Wimp) -> Array:
+def focused_count(experiment: Detector, source: Source, wimp: Wimp) -> Array:
     """`folding.fold_count` with focusing."""
     assert experiment.run is not None
     weights, v_lab = folding.run_states(experiment)

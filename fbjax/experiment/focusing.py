@@ -17,38 +17,9 @@ from fbjax import _checks
 from fbjax._numerics.quadrature import frame, gauss
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment.sources import Source, sources
+from fbjax.recoil.deflection import incoming_direction, outward_and_potential
 from fbjax.recoil.earth import SUN_VELOCITY, Ephemeris
 from fbjax.recoil.times import to_seconds
-
-GM_SUN = 1.327_124_400_4e11  # km^3/s^2
-
-
-def _incoming(direction: Array, far_speed: Array, outward: Array, potential: Array) -> Array:
-    """The direction far from the Sun of a particle that arrives along ``direction``, where GM/r is ``potential``.
-
-    It follows from the conservation of the Laplace-Runge-Lenz vector. Speeds have a last axis of length 1.
-    """
-    v = jnp.sqrt(far_speed**2 + 2 * potential) * direction
-    lag = far_speed - jnp.sum(v * outward, axis=-1, keepdims=True)
-    return (lag * v + potential * outward) / (far_speed * lag + potential)
-
-
-def _outward(position: Array) -> tuple[Array, Array]:
-    distance = jnp.linalg.norm(position, axis=-1, keepdims=True)
-    return position / distance, GM_SUN / distance
-
-
-def far_velocity(v: Array, position: Array, sun_velocity: Array) -> tuple[Array, Array]:
-    """The velocity far from the Sun of a particle with velocity ``v`` (..., 3) at ``position`` (km from the Sun).
-
-    Both are Galactic, in km/s. The second result (...) says where the orbit is bound to the Sun, and so has none.
-    """
-    outward, potential = _outward(position)
-    relative = v - sun_velocity
-    excess = jnp.sum(relative**2, axis=-1, keepdims=True) - 2 * potential
-    far_speed = jnp.sqrt(jnp.where(excess > 0, excess, 1.0))
-    incoming = _incoming(relative / jnp.sqrt(far_speed**2 + 2 * potential), far_speed, outward, potential)
-    return sun_velocity + far_speed * incoming, excess[..., 0] <= 0
 
 
 def _reach(direction: Array, sun_velocity: Array, v_esc: Array) -> Array:
@@ -72,7 +43,7 @@ def integrate_excess(
         degree: that of the functions which ``project`` integrates against.
         project: sums a ring of rays, given their directions (A, 3), speeds (A, R) and masses (A, R, ...).
     """
-    outward, potential = _outward(position)
+    outward, potential = outward_and_potential(position)
     axes, count = frame(outward), source.order + degree + 4
     azimuth = 2 * np.pi * np.arange(count) / count
     across = np.cos(azimuth)[:, None] * axes[0] + np.sin(azimuth)[:, None] * axes[1]
@@ -83,11 +54,11 @@ def integrate_excess(
         plain = _reach(direction, sun_velocity, source.v_esc)
 
         def refine(_: int, end: Array) -> Array:
-            return _reach(_incoming(direction, end, outward, potential), sun_velocity, source.v_esc)
+            return _reach(incoming_direction(direction, end, outward, potential), sun_velocity, source.v_esc)
 
         end = jax.lax.fori_loop(0, 6, refine, plain)
         far, speed = end * fraction, jnp.sqrt((end * fraction) ** 2 + 2 * potential)
-        bent = far[..., None] * _incoming(direction[:, None], far[..., None], outward, potential)
+        bent = far[..., None] * incoming_direction(direction[:, None], far[..., None], outward, potential)
         velocities = jnp.concatenate([bent, (plain * fraction)[..., None] * direction[:, None]], axis=1)
         volume = solid_angle * jnp.concatenate([speed * far * end * share, -(plain**3) * fraction**2 * share], axis=1)
         density = source.density(sun_velocity + velocities)

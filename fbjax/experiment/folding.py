@@ -8,7 +8,7 @@ where fhat_LM are the moments of the lab-frame Radon transform. With no angular 
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,10 @@ from jax import Array
 from fbjax._numerics.blocks import map_blocks
 from fbjax.experiment import blur, panels
 from fbjax.experiment.comoving import comoving
+from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.halo_moments import Spectrum
 from fbjax.experiment.moments import Moments, Motion
-from fbjax.experiment.observations import Observations, averaged, lab_velocities
-from fbjax.experiment.readout import direction_nodes
+from fbjax.experiment.observations import Observations, averaged, direction_nodes, lab_velocities
 from fbjax.experiment.response import NARROW_DEGREE
 from fbjax.experiment.smearing import count_nodes, event_nodes, limit_nodes, relative_size
 from fbjax.experiment.sources import Source
@@ -30,20 +30,17 @@ from fbjax.recoil.kinematics import energy_limits, v_min
 from fbjax.recoil.rates import rate_factor
 from fbjax.recoil.wimp import Wimp
 
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
-
 _ROOM = 4_000_000  # numbers in the largest array of a block
 
 
-def motion_of(experiment: "Experiment") -> Motion:
+def motion_of(experiment: Detector) -> Motion:
     if experiment.run is not None:
         return Motion(experiment.run.sun_velocity, orbiting=True)
     assert experiment.v_lab is not None
     return Motion(experiment.v_lab, orbiting=False)
 
 
-def fold_rate(experiment: "Experiment", source: Source, wimp: Wimp, observations: Observations) -> Array:
+def fold_rate(experiment: Detector, source: Source, wimp: Wimp, observations: Observations) -> Array:
     """The measured rate from ``source``, of shape ``observations.shape``, with an axis (P,) for a basis."""
     experiment, source = comoving(experiment, source)
     nodes = len(experiment.target.names) * (1 if experiment.response.energy_resolution is None else 48)
@@ -63,7 +60,7 @@ def fold_rate(experiment: "Experiment", source: Source, wimp: Wimp, observations
     return source.floor(rate)
 
 
-def _series_degree(experiment: "Experiment", source: Source) -> int:
+def _series_degree(experiment: Detector, source: Source) -> int:
     """A blur ends the series even of a narrow source; with none, only the source's own order does."""
     if blurred := experiment.response.degree:
         return max(blurred, min(source.order, NARROW_DEGREE))
@@ -71,7 +68,7 @@ def _series_degree(experiment: "Experiment", source: Source) -> int:
 
 
 def in_blocks(
-    function: Callable[[Observations], Array], experiment: "Experiment", observations: Observations, block: int
+    function: Callable[[Observations], Array], experiment: Detector, observations: Observations, block: int
 ) -> Array:
     """``function`` of the rows, a block at a time, averaged over what they leave open."""
     if not len(observations):
@@ -81,7 +78,7 @@ def in_blocks(
     return map_blocks(lambda rows: averaged(function, experiment, rows), (observations,), block)
 
 
-def _unblurred(experiment: "Experiment", source: Source, wimp: Wimp, rows: Observations) -> Array:
+def _unblurred(experiment: Detector, source: Source, wimp: Wimp, rows: Observations) -> Array:
     """The rate straight from the Radon transform, with the energies ended where each direction meets the cut."""
     target, v_lab = experiment.target, lab_velocities(experiment, rows)
 
@@ -106,7 +103,7 @@ def _unblurred(experiment: "Experiment", source: Source, wimp: Wimp, rows: Obser
     return _both_senses(recoiling, experiment, rows)
 
 
-def _both_senses(function: Callable[..., Array], experiment: "Experiment", rows: Observations) -> Array:
+def _both_senses(function: Callable[..., Array], experiment: Detector, rows: Observations) -> Array:
     """Sum ``function`` of a true direction, and of its probability against energy, over the two senses."""
 
     def sense(sign: Any) -> Array:
@@ -118,7 +115,7 @@ def _both_senses(function: Callable[..., Array], experiment: "Experiment", rows:
 
 
 def _from_moments(
-    experiment: "Experiment", source: Source, moments: Moments | Spectrum, wimp: Wimp, rows: Observations
+    experiment: Detector, source: Source, moments: Moments | Spectrum, wimp: Wimp, rows: Observations
 ) -> Array:
     v_lab = lab_velocities(experiment, rows)
     energy, w, weight = recoil_nodes(experiment, source, wimp, rows)
@@ -146,9 +143,7 @@ def _from_moments(
     return jax.lax.cond(unvmap_any(common > 0), with_common, lambda rate: rate, series(factors))
 
 
-def recoil_nodes(
-    experiment: "Experiment", source: Source, wimp: Wimp, rows: Observations
-) -> tuple[Array, Array, Array]:
+def recoil_nodes(experiment: Detector, source: Source, wimp: Wimp, rows: Observations) -> tuple[Array, Array, Array]:
     """True energies, their v_min, and the weights that multiply the Radon transform there, each (N, K, S)."""
     target = experiment.target
     speed = motion_of(experiment).speed(lab_velocities(experiment, rows))[:, None]
@@ -156,7 +151,7 @@ def recoil_nodes(
     return energy, v_min(wimp, target, energy), weight * rate_factor(wimp, target, energy)
 
 
-def run_states(experiment: "Experiment") -> tuple[Array, Array]:
+def run_states(experiment: Detector) -> tuple[Array, Array]:
     """The weights (T,) and values (T, 3) of v_lab that average over the live time."""
     motion = motion_of(experiment)
     if experiment.run is None:
@@ -164,7 +159,7 @@ def run_states(experiment: "Experiment") -> tuple[Array, Array]:
     return experiment.run.epochs.weights, motion.centre + experiment.run.epochs.velocity
 
 
-def range_nodes(experiment: "Experiment", source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array]:
+def range_nodes(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array]:
     """v_min and its weight, (T, K, S), that integrate over the energy range at each v_lab (T, 3)."""
     target = experiment.target
     middle, end = panels.panel_edges(source.v_esc, motion_of(experiment).speed(v_lab)[:, None])
@@ -175,7 +170,7 @@ def range_nodes(experiment: "Experiment", source: Source, wimp: Wimp, v_lab: Arr
     return v_min(wimp, target, energy), weight * rate_factor(wimp, target, energy)
 
 
-def fold_count(experiment: "Experiment", source: Source, wimp: Wimp) -> Array:
+def fold_count(experiment: Detector, source: Source, wimp: Wimp) -> Array:
     """The rate from ``source`` in the energy range, averaged over the run: a scalar, or (P,) for a basis."""
     experiment, source = comoving(experiment, source)
     weights, v_lab = run_states(experiment)

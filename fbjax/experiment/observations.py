@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,12 +12,10 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.experiment.curves import PerEvent
+from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.events import Events
 from fbjax.experiment.readout import Plane, plane_normal
 from fbjax.recoil.target import Target
-
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
 
 RESOLUTIONS = ("energy_resolution", "angular_resolution")
 
@@ -54,7 +52,7 @@ class Observations(eqx.Module):
         return rest.replace(direction=self.direction.reshape(-1, 3))
 
 
-def observe(experiment: "Experiment", events: Events) -> tuple[Observations, np.ndarray]:
+def observe(experiment: Detector, events: Events) -> tuple[Observations, np.ndarray]:
     """Validate ``events``; give those inside the energy range as observations, and their indices."""
     if not isinstance(events, Events):
         raise TypeError(f"events must be an Events(energy, direction, ...), got {events!r:.80}")
@@ -70,7 +68,7 @@ def observe(experiment: "Experiment", events: Events) -> tuple[Observations, np.
     return observations, indices
 
 
-def _require_columns(experiment: "Experiment", events: Events) -> None:
+def _require_columns(experiment: Detector, events: Events) -> None:
     name = f"experiment {experiment.name!r}"
     if events.direction is None and experiment.readout != "none":
         raise ValueError(f'{name} records directions, but the events have none: give them, or use readout="none"')
@@ -94,7 +92,7 @@ def require_projections(observations: Observations, indices: np.ndarray) -> None
         raise ValueError(f"the direction of event {indices[bad[0, 0]]} is normal to the readout plane")
 
 
-def describe(experiment: "Experiment", events: Events) -> Observations:
+def describe(experiment: Detector, events: Events) -> Observations:
     """`observe` without the checks and the selection, in pure JAX."""
     given = Observations(
         events.energy,
@@ -121,7 +119,7 @@ def species_masks(target: Target, names: Any) -> np.ndarray:
     return masks
 
 
-def complete(experiment: "Experiment", given: Observations, frame: str) -> Observations:
+def complete(experiment: Detector, given: Observations, frame: str) -> Observations:
     """Turn directions given in ``frame`` into Galactic axes, add the laboratory's state, and drop what is not read."""
     if experiment.readout == "none" or given.direction is None:
         given = given.replace(direction=None, angular_resolution=None)
@@ -152,7 +150,7 @@ def _locate(run: Any, readout: str | Plane, given: Observations, frame: str) -> 
     return given.replace(direction=direction)
 
 
-def lab_velocities(experiment: "Experiment", observations: Observations) -> Array:
+def lab_velocities(experiment: Detector, observations: Observations) -> Array:
     """v_lab of each row, (N, 3)."""
     if experiment.run is None:
         assert experiment.v_lab is not None
@@ -161,7 +159,7 @@ def lab_velocities(experiment: "Experiment", observations: Observations) -> Arra
     return experiment.run.sun_velocity + observations.velocity
 
 
-def averaged(function: Callable[[Observations], Array], experiment: "Experiment", observations: Observations) -> Array:
+def averaged(function: Callable[[Observations], Array], experiment: Detector, observations: Observations) -> Array:
     """``function`` of the observations, averaged over the time and the per-event resolutions if these are not given."""
     missing = _first_missing(experiment, observations)
     if missing is None:
@@ -176,7 +174,7 @@ def averaged(function: Callable[[Observations], Array], experiment: "Experiment"
     return jax.lax.scan(lambda total, node: (total + term(*node), None), jnp.zeros(shape.shape), missing)[0]
 
 
-def _first_missing(experiment: "Experiment", observations: Observations) -> tuple[Array, dict[str, Array]] | None:
+def _first_missing(experiment: Detector, observations: Observations) -> tuple[Array, dict[str, Array]] | None:
     if experiment.run is not None and observations.velocity is None:
         epochs = experiment.run.epochs
         return epochs.weights, {"velocity": epochs.velocity, "position": epochs.position}
@@ -185,3 +183,25 @@ def _first_missing(experiment: "Experiment", observations: Observations) -> tupl
         if isinstance(resolution, PerEvent) and getattr(observations, name) is None:
             return resolution.weights, {name: resolution.values}
     return None
+
+
+def isotropic_density(observations: Observations) -> float:
+    """The density of an isotropic source in what is measured of the direction: per sr, per radian, or 1."""
+    if observations.direction is None:
+        return 1.0
+    return 1 / (4 * np.pi) if observations.normal is None else 1 / (2 * np.pi)
+
+
+def direction_nodes(observations: Observations, degree: int) -> tuple[Array, np.ndarray]:
+    """The directions (N, ..., A, 3) and weights (A,) that sum a density per sr over what was not measured.
+
+    That is the direction itself or, for a plane, a rule along the meridian for harmonics up to ``degree``.
+    """
+    assert observations.direction is not None
+    direction = observations.direction[..., None, :]
+    if observations.normal is None:
+        return direction, np.ones(1)
+    nodes, weights = np.polynomial.legendre.leggauss(degree + 8)
+    latitude = np.pi / 2 * nodes[:, None]
+    normal = jnp.expand_dims(observations.normal, tuple(range(1, direction.ndim - 1)))
+    return np.cos(latitude) * direction + np.sin(latitude) * normal, np.pi / 2 * weights * np.cos(latitude[:, 0])

@@ -1,26 +1,25 @@
 """Whether a bound WIMP could have caused an event."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax import _checks
 from fbjax.experiment.blur import knows_sense
 from fbjax.experiment.curves import PerEvent, tables
+from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.measure import background_rates
 from fbjax.experiment.observations import Observations, lab_velocities
+from fbjax.experiment.response import window
 from fbjax.experiment.run import MAX_EARTH_SPEED
-from fbjax.experiment.smearing import far_probes, window
+from fbjax.experiment.smearing import far_probes
 from fbjax.recoil.kinematics import energy_limits, lightest_mass
 from fbjax.recoil.wimp import Wimp
 
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
-
 
 def require_within_reach(
-    experiment: "Experiment", v_esc: Array, wimp: Wimp, observations: Observations, numbers: np.ndarray
+    experiment: Detector, v_esc: Array, wimp: Wimp, observations: Observations, numbers: np.ndarray
 ) -> None:
     """Refuse the events that are out of reach. They are called by their ``numbers``; those numbered -1 are skipped."""
     reachable, recorded, masses = map(np.asarray, _reach(experiment, v_esc, wimp, observations))
@@ -45,7 +44,7 @@ def require_within_reach(
     )
 
 
-def _headwind(experiment: "Experiment", rows: Observations, sign: float) -> Array:
+def _headwind(experiment: Detector, rows: Observations, sign: float) -> Array:
     """The largest -sign x v_lab . q over the true directions q that may lie behind each row, (N,)."""
     response, run = experiment.response, experiment.run
     slack = 0.0
@@ -64,7 +63,7 @@ def _headwind(experiment: "Experiment", rows: Observations, sign: float) -> Arra
 
 
 @jax.jit
-def _reach(experiment: "Experiment", v_esc: Array, wimp: Wimp, rows: Observations) -> tuple[Array, Array, Array]:
+def _reach(experiment: Detector, v_esc: Array, wimp: Wimp, rows: Observations) -> tuple[Array, Array, Array]:
     """Whether each row is within kinematic reach, whether it can be recorded, and the lightest mass that reaches it."""
     response, target = experiment.response, experiment.target
     own = None if rows.energy_resolution is None else rows.energy_resolution[:, None]
@@ -88,3 +87,20 @@ def _reach(experiment: "Experiment", v_esc: Array, wimp: Wimp, rows: Observation
     reachable = recorded & (lowest < high) & (highest >= low) & (low < high)
     masses = jnp.where(recorded, lightest_mass(target, energy, forward, wimp.delta).min(axis=0), jnp.inf)
     return reachable.any(axis=-1), recorded.any(axis=-1), masses.min(axis=-1)
+
+
+def require_reachable(
+    experiment: Detector, v_esc: Array, wimp: Wimp, observations: Observations, indices: np.ndarray
+) -> None:
+    """Name an event that no background and no bound WIMP of this mass could cause, and the lightest mass that could.
+
+    ``indices`` are the events' numbers in the user's list, as `observe` gives them.
+    """
+    if not len(observations) or not _checks.is_concrete(experiment, v_esc, wimp, observations):
+        return
+    with jax.core.eval_context():  # even inside a jit, the arguments being known
+        explained = np.zeros(len(observations), dtype=bool)
+        if experiment.backgrounds:
+            explained = np.any(np.asarray(background_rates(experiment, observations)) > 0, axis=-1)
+        if not explained.all():
+            require_within_reach(experiment, v_esc, wimp, observations, np.where(explained, -1, indices))

@@ -1,19 +1,15 @@
 """How much of a recoil's direction a detector records."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax.experiment.events import require_frame
 from fbjax.experiment.run import Run
-
-if TYPE_CHECKING:
-    from fbjax.experiment.observations import Observations
 
 READOUTS = ("vector", "axis", "none")
 
@@ -55,25 +51,3 @@ def plane_normal(plane: Plane, run: Run | None, seconds: Array | None) -> Array:
     if run is None or seconds is None:
         raise ValueError("a readout plane in the detector frame needs a run with a site, and each event's time")
     return jnp.einsum("i,...ij->...j", plane.normal, run.detector_axes(seconds))
-
-
-def isotropic_density(observations: "Observations") -> float:
-    """The density of an isotropic source in what is measured of the direction: per sr, per radian, or 1."""
-    if observations.direction is None:
-        return 1.0
-    return 1 / (4 * np.pi) if observations.normal is None else 1 / (2 * np.pi)
-
-
-def direction_nodes(observations: "Observations", degree: int) -> tuple[Array, np.ndarray]:
-    """The directions (N, ..., A, 3) and weights (A,) that sum a density per sr over what was not measured.
-
-    That is the direction itself or, for a plane, a rule along the meridian for harmonics up to ``degree``.
-    """
-    assert observations.direction is not None
-    direction = observations.direction[..., None, :]
-    if observations.normal is None:
-        return direction, np.ones(1)
-    nodes, weights = np.polynomial.legendre.leggauss(degree + 8)
-    latitude = np.pi / 2 * nodes[:, None]
-    normal = jnp.expand_dims(observations.normal, tuple(range(1, direction.ndim - 1)))
-    return np.cos(latitude) * direction + np.sin(latitude) * normal, np.pi / 2 * weights * np.cos(latitude[:, 0])

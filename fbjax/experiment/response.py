@@ -14,6 +14,8 @@ from fbjax.experiment.curves import Concentration, PerEvent, Table, as_curve, ev
 from fbjax.experiment.roughness import Roughness, roughness
 from fbjax.recoil.target import Target
 
+REACH = 6.0  # standard deviations over which a true energy migrates
+LEAST_ENERGY, MOST_ENERGY = 1e-12, 1e7  # keV
 SHARP = 1e12  # the kappa that stands for no blur
 FINEST = 1e-9  # the fractional width that stands for no energy resolution
 WIDE_DEGREE, NARROW_DEGREE = 32, 64
@@ -187,3 +189,41 @@ def _narrowest(resolution: Any) -> float:
     if isinstance(resolution, Concentration):
         return float(np.degrees(max(np.asarray(values).max(), 1e-12) ** -0.5))
     return float(np.asarray(values).min())
+
+
+def window(
+    response: Response,
+    target: Target,
+    energy: Array,
+    own: Array | None = None,
+    reach: Any = REACH,
+    probes: Array | None = None,
+) -> tuple[Array, Array]:
+    """The true energies, below and above the measured ``energy`` (..., S), that lie ``reach`` widths from it.
+
+    They bound the band about ``energy``. Given the ``probes`` (K,) of `far_probes`, they also take in any other band.
+    """
+    if response.energy_resolution is None:
+        return energy, energy
+    energy = jnp.maximum(energy, LEAST_ENERGY)
+    if own is not None or not varying(response.energy_resolution):
+        spread = reach * response.width_at(target, energy, own)
+        return energy / (1 + spread), jnp.minimum(energy / jnp.maximum(1 - spread, LEAST_ENERGY), MOST_ENERGY)
+
+    # Iterating E = measured -+ reach x sigma(E) moves outwards, and to within 8% of the reach in 12 steps.
+    def widen(_: int, ends: Array) -> Array:
+        spread = jnp.broadcast_to(reach * response.width_at(target, ends), ends.shape)
+        moved = jnp.clip(jnp.stack([energy / (1 + spread[0]), energy + spread[1] * ends[1]]), LEAST_ENERGY, MOST_ENERGY)
+        if probes is None:
+            return moved
+        return jnp.stack([jnp.minimum(moved[0], ends[0]), jnp.maximum(moved[1], ends[1])])
+
+    shape = jnp.broadcast_shapes(energy.shape, jnp.shape(reach), (len(target.names),))
+    ends = jnp.broadcast_to(energy, (2, *shape))
+    if probes is not None:
+        true = probes.reshape((-1,) + (1,) * len(shape))
+        migrates = jnp.abs(true - energy) < reach * response.width_at(target, true) * true
+        sources = jnp.where(migrates, true, ends[0])
+        ends = jnp.stack([jnp.minimum(sources.min(axis=0), ends[0]), jnp.maximum(sources.max(axis=0), ends[1])])
+    ends = jax.lax.fori_loop(0, 12, widen, ends)
+    return ends[0], ends[1]

@@ -1,6 +1,6 @@
 """What a detector does to each simulated recoil. Nothing here is shared with the computed rate but the curves."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,10 @@ from jax.scipy.special import ndtr, ndtri
 
 from fbjax._numerics.quadrature import frame
 from fbjax.experiment.curves import PerEvent
+from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.events import Events
 from fbjax.experiment.readout import Plane, has_sense, plane_normal
 from fbjax.experiment.simulation_rejection import choose, pick
-
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
 
 _NEGLIGIBLE = 1e-14  # a chance of migrating into the energy range: almost 8 sigma
 
@@ -33,7 +31,7 @@ def about(axis: Array, cosine: Array, uniform: Array) -> Array:
     return jnp.sum(local[:, :, None] * frame(axis), axis=1)
 
 
-def acceptance(experiment: "Experiment", energy: Array) -> Array:
+def acceptance(experiment: Detector, energy: Array) -> Array:
     """The chance that a recoil of true ``energy`` (n, S) is recorded and measured inside the energy range."""
     response, (low, high) = experiment.response, experiment.energy_range
     if response.energy_resolution is None:
@@ -45,7 +43,7 @@ def acceptance(experiment: "Experiment", energy: Array) -> Array:
     return jnp.where(inside > _NEGLIGIBLE, inside * response.efficiency_at(experiment.target, energy), 0.0)
 
 
-def _widths(experiment: "Experiment", energy: Array) -> tuple[Array, Array]:
+def _widths(experiment: Detector, energy: Array) -> tuple[Array, Array]:
     """The fractional resolutions (..., J) that a recoil may have, and their chances (J,)."""
     resolution = experiment.response.energy_resolution
     if isinstance(resolution, PerEvent):
@@ -53,7 +51,7 @@ def _widths(experiment: "Experiment", energy: Array) -> tuple[Array, Array]:
     return experiment.response.width_at(experiment.target, energy)[..., None], jnp.ones(1)
 
 
-def _window(experiment: "Experiment", energy: Array, width: Array) -> tuple[Array, Array, Array]:
+def _window(experiment: Detector, energy: Array, width: Array) -> tuple[Array, Array, Array]:
     """The normal distribution function at the ends of the range, and the signed sigma that leads back to energies.
 
     The axis is mirrored when the range lies above, since only the lower tail keeps its digits.
@@ -64,7 +62,7 @@ def _window(experiment: "Experiment", energy: Array, width: Array) -> tuple[Arra
     return ndtr(jnp.minimum(first, last)), ndtr(jnp.maximum(first, last)), sigma
 
 
-def record(key: Array, experiment: "Experiment", recoils: Recoils, is_true: Array, species: bool) -> Events:
+def record(key: Array, experiment: Detector, recoils: Recoils, is_true: Array, species: bool) -> Events:
     """Accepted recoils as events. Those that are not marked ``is_true`` were drawn as measured, and are not smeared."""
     uniform = jax.random.uniform(key, (7, len(recoils.energy)))
     energy, own_width = _measure_energy(uniform[:2], experiment, recoils, is_true)
@@ -82,7 +80,7 @@ def record(key: Array, experiment: "Experiment", recoils: Recoils, is_true: Arra
 
 
 def _measure_energy(
-    uniform: Array, experiment: "Experiment", recoils: Recoils, is_true: Array
+    uniform: Array, experiment: Detector, recoils: Recoils, is_true: Array
 ) -> tuple[Array, Array | None]:
     """Gaussian draws, given that they fall in the range, since acceptance has already paid for that."""
     resolution, energy = experiment.response.energy_resolution, recoils.energy
@@ -100,7 +98,7 @@ def _measure_energy(
     return jnp.where(is_true, smeared, energy), width if isinstance(resolution, PerEvent) else None
 
 
-def _measure_direction(uniform: Array, experiment: "Experiment", recoils: Recoils) -> tuple[Array, Array | None]:
+def _measure_direction(uniform: Array, experiment: Detector, recoils: Recoils) -> tuple[Array, Array | None]:
     """A von Mises-Fisher draw about the true direction, reversed when the sense is mistaken."""
     response, target = experiment.response, experiment.target
     energy, direction, own = _by_species(experiment, recoils.energy), recoils.direction, None
@@ -114,7 +112,7 @@ def _measure_direction(uniform: Array, experiment: "Experiment", recoils: Recoil
     return jnp.where(right[:, None], direction, -direction), own
 
 
-def _read_out(uniform: Array, experiment: "Experiment", direction: Array, recoils: Recoils) -> Array | None:
+def _read_out(uniform: Array, experiment: Detector, direction: Array, recoils: Recoils) -> Array | None:
     readout = experiment.readout
     if isinstance(readout, Plane):
         normal = plane_normal(readout, experiment.run, recoils.seconds)
@@ -124,5 +122,5 @@ def _read_out(uniform: Array, experiment: "Experiment", direction: Array, recoil
     return direction if has_sense(readout) else jnp.where(uniform[:, None] < 0.5, direction, -direction)
 
 
-def _by_species(experiment: "Experiment", energy: Array) -> Array:
+def _by_species(experiment: Detector, energy: Array) -> Array:
     return jnp.broadcast_to(energy[:, None], (len(energy), len(experiment.target.names)))

@@ -6,7 +6,6 @@ The species and energy follow, and two-body kinematics then fix the recoil's ang
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -19,16 +18,14 @@ from fbjax.basis.expansion import Expansion
 from fbjax.experiment import backgrounds_solar as solar
 from fbjax.experiment.backgrounds import CustomBackground, MeasuredBackground, energy_edges
 from fbjax.experiment.curves import tables
-from fbjax.experiment.focusing import far_velocity
+from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.simulation_detector import Recoils, about, acceptance
 from fbjax.experiment.simulation_rejection import BATCH, MARGIN, UNIFORMS, Steps, choose, pick, ratio
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
+from fbjax.recoil.deflection import far_velocity
 from fbjax.recoil.kinematics import energy_limits, momentum, reduced_mass
 from fbjax.recoil.rates import rate_factor
 from fbjax.recoil.wimp import Wimp
-
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
 
 _BINS = 512
 _FALL_TO_EARTH = 43.0  # km/s, above the Sun's escape speed anywhere on the orbit
@@ -38,11 +35,11 @@ _PERIHELION_FLUX = 1.04
 
 class Source(eqx.Module):
     @abc.abstractmethod
-    def propose(self, experiment: "Experiment", key: Array, uniform: Array) -> tuple[Recoils, Array]:
+    def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
         """A batch of recoils and their weights, from uniform numbers (7, BATCH)."""
 
     @abc.abstractmethod
-    def bound(self, experiment: "Experiment") -> Array:
+    def bound(self, experiment: Detector) -> Array:
         """The largest weight, or a little more."""
 
 
@@ -52,7 +49,7 @@ class RecoilSpectrum(eqx.Module):
     cross_section: Callable[..., Array]
     steps: Steps
 
-    def __init__(self, cross_section: Callable[..., Array], experiment: "Experiment", low: Array, high: Array):
+    def __init__(self, cross_section: Callable[..., Array], experiment: Detector, low: Array, high: Array):
         self.cross_section = cross_section
         # Narrow the kinematic limits to the energies that can be recorded; a narrow range must not be stepped over.
         ends = jnp.clip(jnp.stack(tuple(experiment.energy_range))[:, None], low, high)
@@ -70,14 +67,14 @@ class RecoilSpectrum(eqx.Module):
         edges = _geometric(first, jnp.clip(last, first, jnp.maximum(first, high)), _BINS)
         self.steps = Steps(lambda energy: self.recorded(experiment, energy), edges, knots)
 
-    def recorded(self, experiment: "Experiment", energy: Array) -> Array:
+    def recorded(self, experiment: Detector, energy: Array) -> Array:
         return self.cross_section(experiment.target, energy) * acceptance(experiment, energy)
 
     def total(self, low: Array, high: Array) -> Array:
         """(n,) the area of the steps between the energies (n, S), over all species."""
         return jnp.sum(self.steps.area(high) - self.steps.area(low), axis=-1)
 
-    def draw(self, experiment: "Experiment", uniform: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
+    def draw(self, experiment: Detector, uniform: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """Energies between the limits (n, S), their species, and weights whose mean is the recorded cross section."""
         below = self.steps.area(low)
         areas = jnp.maximum(self.steps.area(high) - below, 0.0)
@@ -105,7 +102,7 @@ class WimpSource(Source):
     slowest: Array
     fastest: Array
 
-    def __init__(self, halo: Halo, wimp: Wimp, experiment: "Experiment", fastest: Array):
+    def __init__(self, halo: Halo, wimp: Wimp, experiment: Detector, fastest: Array):
         self.halo, self.wimp, self.fastest = halo, wimp, fastest
         target, factor = experiment.target, jax.tree_util.Partial(rate_factor, wimp)
         self.spectrum = RecoilSpectrum(factor, experiment, *energy_limits(wimp, target, fastest))
@@ -113,7 +110,7 @@ class WimpSource(Source):
         needed = jnp.abs(self._speed_along(experiment, jnp.clip(easiest, *self.spectrum.reach)))
         self.slowest = jnp.fmin(jnp.nanmin(needed), fastest)
 
-    def propose(self, experiment: "Experiment", key: Array, uniform: Array) -> tuple[Recoils, Array]:
+    def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
         seconds = _times(experiment, uniform[0])
         velocity, weight = self.velocities(experiment, key, uniform[4:], seconds)
         speed = jnp.linalg.norm(velocity, axis=-1)
@@ -125,19 +122,19 @@ class WimpSource(Source):
         return Recoils(energy, direction, seconds, species), ratio(weight * cross_section, speed)
 
     def velocities(
-        self, experiment: "Experiment", key: Array, uniform: Array, seconds: Array | None
+        self, experiment: Detector, key: Array, uniform: Array, seconds: Array | None
     ) -> tuple[Array, Array]:
         """Lab-frame velocities, and the weights that make them follow the halo."""
         return self.halo.sample(key, BATCH) - experiment.lab_velocity(seconds), jnp.ones(BATCH)
 
-    def bound(self, experiment: "Experiment") -> Array:
+    def bound(self, experiment: Detector) -> Array:
         return 1.01 * self.collision_rate(experiment, jnp.linspace(self.slowest, self.fastest, _BINS)).max()
 
-    def collision_rate(self, experiment: "Experiment", speed: Array) -> Array:
+    def collision_rate(self, experiment: Detector, speed: Array) -> Array:
         """A bound on the rate of recorded recoils from WIMPs of ``speed`` (n,), up to a constant."""
         return ratio(self.spectrum.total(*energy_limits(self.wimp, experiment.target, speed[:, None])), speed)
 
-    def _speed_along(self, experiment: "Experiment", energy: Array) -> Array:
+    def _speed_along(self, experiment: Detector, energy: Array) -> Array:
         """v cos(angle), from p.q / m = q^2 / 2m + E + delta, which conserves energy and momentum."""
         q = momentum(experiment.target, energy)
         return SPEED_OF_LIGHT * (q**2 / (2 * self.wimp.mass) + KEV * (energy + self.wimp.delta)) / q
@@ -151,7 +148,7 @@ class WimpDensitySource(WimpSource):
 
     speeds: Steps
 
-    def __init__(self, halo: Halo, wimp: Wimp, experiment: "Experiment", fastest: Array):
+    def __init__(self, halo: Halo, wimp: Wimp, experiment: Detector, fastest: Array):
         super().__init__(halo, wimp, experiment, fastest)
 
         def promise(speed: Array) -> Array:
@@ -161,7 +158,7 @@ class WimpDensitySource(WimpSource):
         self.speeds = Steps(promise, jnp.linspace(self.slowest, fastest, _BINS + 1)[:, None])
 
     def velocities(
-        self, experiment: "Experiment", key: Array, uniform: Array, seconds: Array | None
+        self, experiment: Detector, key: Array, uniform: Array, seconds: Array | None
     ) -> tuple[Array, Array]:
         v_lab = jnp.broadcast_to(experiment.lab_velocity(seconds), (BATCH, 3))
         lab_speed = jnp.linalg.norm(v_lab, axis=-1, keepdims=True)
@@ -171,7 +168,7 @@ class WimpDensitySource(WimpSource):
         velocity = speed[:, None] * about(wind, cosine, uniform[2])
         return velocity, self._weight(experiment, velocity, seconds)
 
-    def bound(self, experiment: "Experiment") -> Array:
+    def bound(self, experiment: Detector) -> Array:
         """A cold stream fills too little of the ball for trial proposals to find, so look also where each part is."""
         key, uniform = jax.random.key(0), _trial()
         seconds = _times(experiment, uniform[0])
@@ -181,14 +178,14 @@ class WimpDensitySource(WimpSource):
         weight = self._weight(experiment, velocity, None if seconds is None else jnp.tile(seconds, 1 + len(parts)))
         return MARGIN * jnp.max(weight * self.collision_rate(experiment, jnp.linalg.norm(velocity, axis=-1)))
 
-    def _cap(self, experiment: "Experiment", speed: Array, lab_speed: Array) -> Array:
+    def _cap(self, experiment: Detector, speed: Array, lab_speed: Array) -> Array:
         """1 - cos of the widest angle to the wind at which a WIMP of this lab-frame speed is bound."""
         if experiment.focusing:
             return jnp.full(speed.shape, 2.0)
         room = self.halo.v_esc**2 - (speed - lab_speed) ** 2
         return jnp.clip(room / jnp.maximum(2 * speed * lab_speed, 1e-30), 0.0, 2.0)
 
-    def _weight(self, experiment: "Experiment", velocity: Array, seconds: Array | None) -> Array:
+    def _weight(self, experiment: Detector, velocity: Array, seconds: Array | None) -> Array:
         v_lab, speed = experiment.lab_velocity(seconds), jnp.linalg.norm(velocity, axis=-1)
         galactic, captured = velocity + v_lab, jnp.zeros((), bool)
         if experiment.focusing:
@@ -206,7 +203,7 @@ class NeutrinoSource(Source):
     spectrum: RecoilSpectrum
     energies: Steps
 
-    def __init__(self, neutrinos: solar.SolarNeutrinos, experiment: "Experiment"):
+    def __init__(self, neutrinos: solar.SolarNeutrinos, experiment: Detector):
         self.neutrinos = neutrinos
         limits = solar.recoil_limits(experiment.target, neutrinos.endpoint)
         self.spectrum = RecoilSpectrum(jax.tree_util.Partial(solar.coherent_factor), experiment, *limits)
@@ -219,7 +216,7 @@ class NeutrinoSource(Source):
 
         self.energies = Steps(promise, jnp.linspace(0.0, neutrinos.endpoint, _BINS + 1)[:, None])
 
-    def propose(self, experiment: "Experiment", key: Array, uniform: Array) -> tuple[Recoils, Array]:
+    def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
         seconds = _times(experiment, uniform[0])
         position = None if experiment.run is None or seconds is None else experiment.run.position(seconds)
         incoming, height = self.energies.draw(uniform[1])
@@ -234,7 +231,7 @@ class NeutrinoSource(Source):
         weight = ratio(flux * cross_section * (1 - mass * kinetic / (2 * incoming**2)), height)
         return Recoils(energy, direction, seconds, species), weight
 
-    def bound(self, experiment: "Experiment") -> Array:
+    def bound(self, experiment: Detector) -> Array:
         return _PERIHELION_FLUX * self.energies.areas[-1, 0]
 
 
@@ -244,12 +241,12 @@ class MeasuredSource(Source):
     background: MeasuredBackground
     energies: Steps
 
-    def __init__(self, background: MeasuredBackground, experiment: "Experiment"):
+    def __init__(self, background: MeasuredBackground, experiment: Detector):
         knots = jnp.clip(background.knots(), *experiment.energy_range)
         edges = jnp.sort(jnp.concatenate([energy_edges(experiment, _BINS), knots]))
         self.background, self.energies = background, Steps(background.spectrum, edges[:, None])
 
-    def propose(self, experiment: "Experiment", key: Array, uniform: Array) -> tuple[Recoils, Array]:
+    def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
         seconds, (energy, height) = _times(experiment, uniform[0]), self.energies.draw(uniform[1])
         direction = about(jnp.array([[0.0, 0.0, 1.0]]), 2 * uniform[2] - 1, uniform[3])
         if not isinstance(self.background, CustomBackground):
@@ -262,13 +259,13 @@ class MeasuredSource(Source):
         species = choose(uniform[4], experiment.target.mass_fractions[None])
         return Recoils(energy, direction, seconds, species), ratio(rate, height)
 
-    def bound(self, experiment: "Experiment") -> Array:
+    def bound(self, experiment: Detector) -> Array:
         if not isinstance(self.background, CustomBackground):
             return jnp.ones(())
         return MARGIN * self.propose(experiment, jax.random.key(0), _trial())[1].max()
 
 
-def fastest_speed(halo: Halo, experiment: "Experiment") -> Array:
+def fastest_speed(halo: Halo, experiment: Detector) -> Array:
     """A close bound on a WIMP's lab-frame speed, km/s: a loose one would waste proposals near the endpoint."""
     if (run := experiment.run) is None:
         return halo.v_esc + jnp.linalg.norm(experiment.lab_velocity(None))
@@ -284,7 +281,7 @@ def _trial() -> Array:
     return jnp.asarray(np.random.default_rng(0).random((UNIFORMS, BATCH)))
 
 
-def _times(experiment: "Experiment", uniform: Array) -> Array | None:
+def _times(experiment: Detector, uniform: Array) -> Array | None:
     return None if experiment.run is None else experiment.run.seconds_at(uniform)
 
 

@@ -1,7 +1,5 @@
 """Quadrature over the true energy: for one measured energy, and for the whole energy range."""
 
-from typing import TYPE_CHECKING, Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,70 +9,28 @@ from jax.scipy.special import ndtr
 
 from fbjax._numerics.quadrature import gauss
 from fbjax.experiment.corners import corners
-from fbjax.experiment.curves import PerEvent, varying
-from fbjax.experiment.response import Response
+from fbjax.experiment.curves import PerEvent
+from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.observations import Observations
+from fbjax.experiment.response import LEAST_ENERGY, MOST_ENERGY, REACH, Response, window
 from fbjax.experiment.roughness import FEW_KNOTS
 from fbjax.recoil.target import Target
 
-if TYPE_CHECKING:
-    from fbjax.experiment.experiment import Experiment
-    from fbjax.experiment.observations import Observations
-
-REACH = 6.0  # standard deviations over which a true energy migrates
-_LEAST, _MOST = 1e-12, 1e7  # keV
 _ROUND_A_PEAK = 12  # panels, for a rough response
 
 
-def window(
-    response: Response,
-    target: Target,
-    energy: Array,
-    own: Array | None = None,
-    reach: Any = REACH,
-    probes: Array | None = None,
-) -> tuple[Array, Array]:
-    """The true energies, below and above the measured ``energy`` (..., S), that lie ``reach`` widths from it.
-
-    They bound the band about ``energy``. Given the ``probes`` (K,) of `far_probes`, they also take in any other band.
-    """
-    if response.energy_resolution is None:
-        return energy, energy
-    energy = jnp.maximum(energy, _LEAST)
-    if own is not None or not varying(response.energy_resolution):
-        spread = reach * response.width_at(target, energy, own)
-        return energy / (1 + spread), jnp.minimum(energy / jnp.maximum(1 - spread, _LEAST), _MOST)
-
-    # Iterating E = measured -+ reach x sigma(E) moves outwards, and to within 8% of the reach in 12 steps.
-    def widen(_: int, ends: Array) -> Array:
-        spread = jnp.broadcast_to(reach * response.width_at(target, ends), ends.shape)
-        moved = jnp.clip(jnp.stack([energy / (1 + spread[0]), energy + spread[1] * ends[1]]), _LEAST, _MOST)
-        if probes is None:
-            return moved
-        return jnp.stack([jnp.minimum(moved[0], ends[0]), jnp.maximum(moved[1], ends[1])])
-
-    shape = jnp.broadcast_shapes(energy.shape, jnp.shape(reach), (len(target.names),))
-    ends = jnp.broadcast_to(energy, (2, *shape))
-    if probes is not None:
-        true = probes.reshape((-1,) + (1,) * len(shape))
-        migrates = jnp.abs(true - energy) < reach * response.width_at(target, true) * true
-        sources = jnp.where(migrates, true, ends[0])
-        ends = jnp.stack([jnp.minimum(sources.min(axis=0), ends[0]), jnp.maximum(sources.max(axis=0), ends[1])])
-    ends = jax.lax.fori_loop(0, 12, widen, ends)
-    return ends[0], ends[1]
-
-
-def far_probes(experiment: "Experiment") -> Array | None:
+def far_probes(experiment: Detector) -> Array | None:
     """For a rough response, true energies (K,) among which are those where its resolution swells; else None."""
     return None if experiment.response.roughness is None else jnp.concatenate(corners(experiment))
 
 
-def highest_measured(experiment: "Experiment", high: Array) -> Array:
+def highest_measured(experiment: Detector, high: Array) -> Array:
     """(S,) the measured energies that lie four widths above all true ones up to ``high`` (S,)."""
     response, probes = experiment.response, far_probes(experiment)
     if response.energy_resolution is None:
         return high
     own = response.energy_resolution.values.max() if isinstance(response.energy_resolution, PerEvent) else None
-    true = high[None] if probes is None else jnp.minimum(jnp.append(probes, _MOST)[:, None], high)
+    true = high[None] if probes is None else jnp.minimum(jnp.append(probes, MOST_ENERGY)[:, None], high)
     return (true * (1 + 4 * response.width_at(experiment.target, true, own))).max(axis=0)
 
 
@@ -86,7 +42,7 @@ def relative_size(response: Response) -> int:
 
 
 def event_nodes(
-    experiment: "Experiment", observations: "Observations", low: Array, high: Array, order: int = 16
+    experiment: Detector, observations: Observations, low: Array, high: Array, order: int = 16
 ) -> tuple[Array, Array]:
     """True energies and weights, (N, K, S), such that sum(weight x true rate) is the rate at the measured energy.
 
@@ -110,22 +66,22 @@ def event_nodes(
     return _recorded(experiment, observations, *rule)
 
 
-def limit_nodes(experiment: "Experiment", observations: "Observations", low: Array, high: Array) -> tuple[Array, Array]:
+def limit_nodes(experiment: Detector, observations: Observations, low: Array, high: Array) -> tuple[Array, Array]:
     """Two more nodes (N, 2, S), in the middle of the slivers by which the limits (N, S) move. Their weight is zero."""
     limits = jnp.stack([low, high], axis=1)
     moved = limits - stop_gradient(limits)
     outward = np.array([[-1.0], [1.0]])
-    energy = jnp.maximum((limits - moved / 2) * (1 - 1e-9 * outward), _LEAST)  # just inside, where the rate has a slope
+    energy = jnp.maximum(
+        (limits - moved / 2) * (1 - 1e-9 * outward), LEAST_ENERGY
+    )  # just inside, where the rate has a slope
     return _recorded(experiment, observations, energy, moved * outward * (low < high)[:, None])
 
 
-def _own_width(observations: "Observations") -> Array | None:
+def _own_width(observations: Observations) -> Array | None:
     return None if observations.energy_resolution is None else observations.energy_resolution[:, None, None]
 
 
-def _recorded(
-    experiment: "Experiment", observations: "Observations", energy: Array, weight: Array
-) -> tuple[Array, Array]:
+def _recorded(experiment: Detector, observations: Observations, energy: Array, weight: Array) -> tuple[Array, Array]:
     """Multiply the weights by the chance that a recoil of this true energy is recorded as each observation."""
     response, target = experiment.response, experiment.target
     if response.energy_resolution is not None:
@@ -147,7 +103,7 @@ def _peaked_rule(
     order: int,
 ) -> tuple[Array, Array]:
     """A rule in asinh(log(E / peak)), which follows both a narrow Gaussian and the long tail of a wide one."""
-    peak = jnp.maximum(peak, _LEAST)
+    peak = jnp.maximum(peak, LEAST_ENERGY)
     lowest, highest = window(response, target, peak, own)
     shift = 0.3 * response.width_at(target, lowest, own) * lowest  # keeps E = 0 in reach of a constant sigma
     scale = 2 * jnp.minimum(response.width_at(target, peak, own) * peak / (peak + shift), 0.5)
@@ -164,7 +120,7 @@ def _peaked_rule(
         u, weight = _panel_rule(jnp.sort(jnp.concatenate(edges, axis=1), axis=1), 5)
     growth = jnp.exp(u)
     shifted = (peak + shift) * jnp.exp(scale * (growth - 1 / growth) / 2)
-    return jnp.maximum(shifted - shift, _LEAST), weight * shifted * scale * (growth + 1 / growth) / 2
+    return jnp.maximum(shifted - shift, LEAST_ENERGY), weight * shifted * scale * (growth + 1 / growth) / 2
 
 
 def _rough_rule(
@@ -172,7 +128,7 @@ def _rough_rule(
 ) -> tuple[Array, Array]:
     """A rule in the root of the energy, with edges that follow the Gaussian, the response and the true rate."""
     lowest, highest = stop_gradient(window(response, target, peak, own, probes=bends))
-    first = jnp.maximum(jnp.maximum(lowest, limits[0]), _LEAST)
+    first = jnp.maximum(jnp.maximum(lowest, limits[0]), LEAST_ENERGY)
     last = jnp.maximum(jnp.minimum(highest, limits[1]), first)
     following = [
         _round_a_peak(response, target, peak, own, first, last),
@@ -187,7 +143,7 @@ def _round_a_peak(
     response: Response, target: Target, peak: Array, own: Array | None, first: Array, last: Array
 ) -> Array:
     """Edges (..., K, S) between ``first`` and ``last`` (..., 1, S): a width apart at ``peak``, and wider far away."""
-    response, peak, own, first, last = stop_gradient((response, jnp.maximum(peak, _LEAST), own, first, last))
+    response, peak, own, first, last = stop_gradient((response, jnp.maximum(peak, LEAST_ENERGY), own, first, last))
     scale = 2 * jnp.minimum(response.width_at(target, peak, own), 0.5)
     shift = 0.1 * peak
 
@@ -199,7 +155,7 @@ def _round_a_peak(
 
 
 def count_nodes(
-    experiment: "Experiment", low: Array, high: Array, breaks: tuple[Array, ...] = (), order: int = 16
+    experiment: Detector, low: Array, high: Array, breaks: tuple[Array, ...] = (), order: int = 16
 ) -> tuple[Array, Array]:
     """True energies and weights, (..., K, S), such that sum(weight x true rate) is the rate in the energy range.
 
@@ -220,7 +176,7 @@ def count_nodes(
     return energy.reshape(shape), weight.reshape(shape)
 
 
-def _count_rule(experiment: "Experiment", limits: list[Array], own: Array | None, order: int) -> tuple[Array, Array]:
+def _count_rule(experiment: Detector, limits: list[Array], own: Array | None, order: int) -> tuple[Array, Array]:
     response, target = experiment.response, experiment.target
     (low, high, *breaks), (bottom, top) = limits, experiment.energy_range
     first, last = bottom, top
@@ -230,7 +186,7 @@ def _count_rule(experiment: "Experiment", limits: list[Array], own: Array | None
         bands = [stop_gradient(window(response, target, cut, own, probes=probes)) for cut in cuts]
         first, last = bands[0][0], bands[1][1]
         for cut, band in zip(cuts, bands, strict=True):
-            below, above = (jnp.maximum(jnp.clip(edge, low, high), _LEAST) for edge in band)
+            below, above = (jnp.maximum(jnp.clip(edge, low, high), LEAST_ENERGY) for edge in band)
             breaks += stop_gradient([below, _round_a_peak(response, target, cut, own, below, above), above])
     elif response.energy_resolution is not None:
         ends = jnp.concatenate([jnp.clip(end, low, high) for end in (bottom, top, bottom, top)], axis=-2)
@@ -240,8 +196,8 @@ def _count_rule(experiment: "Experiment", limits: list[Array], own: Array | None
         breaks += [below[..., 1:, :], above[..., :1, :], above[..., 2:, :], stop_gradient(ends[..., :2, :])]
     for bends in corners(experiment):
         breaks.append(jnp.broadcast_to(bends[:, None], (*low.shape[:-2], len(bends), low.shape[-1])))
-    first, last = (jnp.sqrt(jnp.maximum(jnp.clip(end, low, high), _LEAST)) for end in (first, last))
-    inner = [jnp.clip(jnp.sqrt(jnp.maximum(energy, _LEAST)), first, last) for energy in breaks]
+    first, last = (jnp.sqrt(jnp.maximum(jnp.clip(end, low, high), LEAST_ENERGY)) for end in (first, last))
+    inner = [jnp.clip(jnp.sqrt(jnp.maximum(energy, LEAST_ENERGY)), first, last) for energy in breaks]
     edges = jnp.concatenate([_even_edges(first, last, 4 + order // 8), *inner], axis=-2)
     root, weight = _panel_rule(jnp.sort(edges, axis=-2), 8)
     energy, weight = root**2, 2 * root * weight
@@ -268,4 +224,4 @@ def _first_inside(bends: Array, low: Array, high: Array) -> Array:
     inside = (bends[:, None] > low) & (bends[:, None] < high)
     rank = jnp.einsum("jk,nks->njs", np.tri(len(bends)), inside.astype(float)) * inside
     chosen = rank[:, None] == np.arange(1, min(len(bends), FEW_KNOTS) + 1)[:, None, None]
-    return jnp.where(chosen.any(axis=2), jnp.sum(chosen * bends[:, None], axis=2), jnp.full_like(high, _MOST))
+    return jnp.where(chosen.any(axis=2), jnp.sum(chosen * bends[:, None], axis=2), jnp.full_like(high, MOST_ENERGY))

@@ -16,9 +16,9 @@ from jax import Array
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.experiment import measure
+from fbjax.experiment.asimov import asimov_nodes
 from fbjax.experiment.backgrounds import FlatBackground
-from fbjax.experiment.observations import Observations
-from fbjax.experiment.readout import isotropic_density
+from fbjax.experiment.observations import Observations, isotropic_density
 from fbjax.forecast import rings
 from fbjax.forecast.cycles import as_cycles
 from fbjax.forecast.problem import CROSS_SECTION, Hypothesis, Problem
@@ -177,7 +177,7 @@ def _nodes(problem: Problem, index: int, extent: Halo, rule: Quadrature) -> tupl
     if problem.shape_names and not experiment.backgrounds:
         # A fit may put events beyond the truth's endpoint. With a background, the nodes span the whole energy range.
         experiment = eqx.tree_at(lambda old: old.backgrounds, experiment, (FlatBackground(0.0),))
-    nodes = measure.asimov_nodes(experiment, extent, problem.model.wimp, rule.energies, rule.degree, species)
+    nodes = asimov_nodes(experiment, extent, problem.model.wimp, rule.energies, rule.degree, species)
     rows, volumes = as_cycles(experiment, *nodes)
     # Rings lie about v_lab, so they cannot serve a fit that moves it.
     moving = any(".v_lab" in name or ".run." in name for name in problem.shape_names)

@@ -14,9 +14,10 @@ from scipy.special import ndtr, ndtri
 
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
-from fbjax.experiment import measure
 from fbjax.experiment.events import Events
 from fbjax.experiment.experiment import Experiment
+from fbjax.experiment.observations import observe
+from fbjax.experiment.reach import require_reachable
 from fbjax.forecast import objective
 from fbjax.forecast.doubts import Doubts, Judged
 from fbjax.forecast.minimize import Solution, compare
@@ -96,12 +97,12 @@ class Profile:
         self.problem, rows, weights = problem, [], []
         model = problem.model
         for experiment, events in data:
-            observations, indices = measure.observe(experiment, events)
+            observations, indices = observe(experiment, events)
             if outside := len(events) - len(indices):
                 message = f"{outside} of {len(events)} events of {experiment.name!r} are outside its energy range"
                 warnings.warn(f"{message} and are left out", _checks.FbjaxWarning, stacklevel=3)
             if not problem.shape_names:
-                measure.require_reachable(experiment, model.halo.v_esc, model.wimp, observations, indices)
+                require_reachable(experiment, model.halo.v_esc, model.wimp, observations, indices)
             slots = np.arange(padded_length(len(indices)) if len(indices) else 0)
             rows.append(
                 jax.tree.map(lambda leaf, slots=slots: np.asarray(leaf)[slots % max(len(leaf), 1)], observations)

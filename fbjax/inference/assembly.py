@@ -11,9 +11,9 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax._numerics.sharding import split
-from fbjax.experiment import measure
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import complete
+from fbjax.experiment.observations import Observations, complete, observe
+from fbjax.experiment.reach import require_reachable
 from fbjax.inference.intensity import Intensity, Term, background_part, halo_part, is_linear
 from fbjax.inference.signal import Dense, MassTable, dense, mass_table, table_at, table_terms
 
@@ -27,7 +27,7 @@ def padded_length(count: int, devices: int = 1) -> int:
     return -(-max(count, 1) // (step * devices)) * step * devices
 
 
-def _placeholder(experiment: Experiment, like: measure.Observations) -> measure.Observations:
+def _placeholder(experiment: Experiment, like: Observations) -> Observations:
     """One harmless row, for an experiment that saw nothing."""
     row = jax.tree.map(lambda leaf: np.ones((1, *leaf.shape[1:]), leaf.dtype), like)
     direction = None if like.direction is None else np.array([[0.36, 0.48, 0.8]])
@@ -38,9 +38,9 @@ def _placeholder(experiment: Experiment, like: measure.Observations) -> measure.
 
 def select(experiment: Experiment, events: Any, v_esc: Array, wimp: Any, mesh: Any, room: int) -> tuple[Term, int]:
     """The validated events inside the energy range, padded to ``room`` or more, and how many lay outside it."""
-    observations, indices = measure.observe(experiment, events)
+    observations, indices = observe(experiment, events)
     if wimp is not None:
-        measure.require_reachable(experiment, v_esc, wimp, observations, indices)
+        require_reachable(experiment, v_esc, wimp, observations, indices)
     count, outside = len(indices), len(events) - len(indices)
     if outside:
         low, high = np.asarray(experiment.energy_range)

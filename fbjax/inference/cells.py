@@ -9,10 +9,10 @@ from jax import Array
 
 from fbjax.basis.basis import Basis
 from fbjax.experiment import measure
+from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.observations import Observations
 from fbjax.experiment.readout import has_sense
-from fbjax.inference.unseen import mean_lab_velocity
 
 _ENERGY_NODES = 256
 _ROOM = 3e7  # numbers in one block of rates

@@ -12,10 +12,11 @@ from jax import Array
 from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
+from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.inference.likelihood import Likelihood, ParametricLikelihood
 from fbjax.inference.parameters import Model
 from fbjax.inference.results import Fit, ParametricFit, ParametricPosterior, Posterior
-from fbjax.inference.unseen import mean_lab_velocity, unseen_speed
+from fbjax.inference.unseen import unseen_speed
 
 _BLOCK = 2048  # velocities at a time, so that every picture shares one compilation
 _MOST_HALOS = 200  # draws of a parametric halo, each of which is evaluated afresh

@@ -16,6 +16,7 @@ from fbjax.basis.basis import Basis
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment import measure
 from fbjax.experiment.experiment import Experiment
+from fbjax.experiment.observations import Observations
 from fbjax.inference.parameters import Model, ParameterSet
 from fbjax.inference.signal import Dense, MassTable
 
@@ -30,7 +31,7 @@ def is_linear(name: str) -> bool:
 class Term(eqx.Module):
     """One experiment's events. A part that is None is computed afresh, a block of events at a time, on every call."""
 
-    observations: measure.Observations
+    observations: Observations
     real: Array  # (N,) false for the rows that pad the events to a common length
     signal: Dense | MassTable | None = None
     halo: tuple[Array, Array] | None = None  # the parametric halo's rates (N,) and count

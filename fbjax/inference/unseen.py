@@ -11,6 +11,7 @@ from jax import Array
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.basis import Basis
+from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.inference.parameters import Model
 from fbjax.recoil.kinematics import v_min
 
@@ -26,10 +27,6 @@ def unseen_speed(model: Model) -> Array:
         return jnp.abs(v_min(model.wimp, experiment.target, jnp.maximum(energies, 1e-12)[:, None])).min()
 
     return jnp.stack([lowest(experiment) for experiment in model.experiments]).min()
-
-
-def mean_lab_velocity(experiment: Any) -> Array:
-    return experiment.v_lab if experiment.run is None else experiment.run.sun_velocity
 
 
 @partial(quick_jit, once=True)

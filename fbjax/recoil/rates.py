@@ -1,21 +1,17 @@
 """True recoil rates, before any detector."""
 
-from typing import TYPE_CHECKING
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax.basis.distribution import Halo
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT, TONNE, YEAR
 from fbjax.recoil.form_factors import cross_section
 from fbjax.recoil.kinematics import v_min
 from fbjax.recoil.target import Target
 from fbjax.recoil.wimp import Wimp
-
-if TYPE_CHECKING:
-    from fbjax.basis.distribution import Halo
 
 # (1/cm^3) (cm^2/GeV^2) (s/km) c^2, with 1e5 cm to the km, is a rate per second, GeV of target and GeV of recoil.
 _UNITS = SPEED_OF_LIGHT**2 * 1e5 * YEAR * TONNE * KEV
@@ -31,7 +27,7 @@ def rate_factor(wimp: Wimp, target: Target, energy: ArrayLike) -> Array:
 
 
 def directional_rate(
-    halo: "Halo", wimp: Wimp, target: Target, energy: ArrayLike, direction: ArrayLike, v_lab: ArrayLike
+    halo: Halo, wimp: Wimp, target: Target, energy: ArrayLike, direction: ArrayLike, v_lab: ArrayLike
 ) -> Array:
     """dR/dE dOmega = rho sigma_N F^2 / (4 pi m mu_N^2) ghat(v_min + v_lab.q, q), per tonne year keV sr.
 
@@ -44,7 +40,7 @@ def directional_rate(
     return _directional_rate(halo, wimp, target, energy, direction, v_lab)
 
 
-def energy_rate(halo: "Halo", wimp: Wimp, target: Target, energy: ArrayLike, v_lab: ArrayLike) -> Array:
+def energy_rate(halo: Halo, wimp: Wimp, target: Target, energy: ArrayLike, v_lab: ArrayLike) -> Array:
     """dR/dE = rho sigma_N F^2 / (2 m mu_N^2) eta(v_min), per tonne year keV, with eta the mean inverse speed.
 
     The species are summed over. ``energy`` (...), in keV, and ``v_lab`` (..., 3), in km/s, broadcast.
@@ -55,13 +51,13 @@ def energy_rate(halo: "Halo", wimp: Wimp, target: Target, energy: ArrayLike, v_l
 
 
 @eqx.filter_jit
-def _directional_rate(halo: "Halo", wimp: Wimp, target: Target, energy: Array, direction: Array, v_lab: Array) -> Array:
+def _directional_rate(halo: Halo, wimp: Wimp, target: Target, energy: Array, direction: Array, v_lab: Array) -> Array:
     w = v_min(wimp, target, energy[..., None]) + jnp.sum(v_lab * direction, axis=-1, keepdims=True)
     return jnp.sum(rate_factor(wimp, target, energy[..., None]) * halo.radon(w, direction[..., None, :]), axis=-1)
 
 
 @eqx.filter_jit
-def _energy_rate(halo: "Halo", wimp: Wimp, target: Target, energy: Array, v_lab: Array) -> Array:
+def _energy_rate(halo: Halo, wimp: Wimp, target: Target, energy: Array, v_lab: Array) -> Array:
     eta = halo.mean_inverse_speed(jnp.abs(v_min(wimp, target, energy[..., None])), v_lab[..., None, :])
     return 2 * jnp.pi * jnp.sum(rate_factor(wimp, target, energy[..., None]) * eta, axis=-1)
 

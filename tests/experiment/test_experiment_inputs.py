@@ -8,6 +8,8 @@ import pytest
 
 import fbjax as fb
 from fbjax.experiment import measure
+from fbjax.experiment.observations import observe
+from fbjax.experiment.reach import require_reachable
 
 FLUORINE, GAS = fb.Target("F19"), fb.Target({"He": 755.0, "SF6": 5.0})
 HALO, WIMP = fb.StandardHalo(), fb.Wimp(50.0, 1e-45)
@@ -22,7 +24,7 @@ def detector(target=FLUORINE, **options):
 
 
 def observed(events, **options):
-    return measure.observe(detector(**options), events)
+    return observe(detector(**options), events)
 
 
 BAD = {
@@ -95,19 +97,19 @@ def test_events_outside_the_range_are_left_out_by_number():
 
 def test_no_events_give_an_empty_matrix():
     experiment, basis = detector(response=fb.Response(0.1, 20.0)), fb.Basis(544.0, 5.0)
-    observations, _ = measure.observe(experiment, fb.Events([], []))
+    observations, _ = observe(experiment, fb.Events([], []))
     assert jax.eval_shape(measure.signal_matrix, experiment, basis, WIMP, observations).shape == (0, basis.size)
 
 
 def test_an_event_out_of_reach_is_named_with_the_lightest_mass():
     experiment = detector(v_lab=(0.0, 230.0, 0.0))
-    rows = measure.observe(experiment, fb.Events([1.0, 5.0, 60.0], WIND * 3))
+    rows = observe(experiment, fb.Events([1.0, 5.0, 60.0], WIND * 3))
     with pytest.raises(ValueError, match=r"event 2 .* 60 keV.* 10 GeV.* lightest mass") as error:
-        measure.require_reachable(experiment, 544.0, fb.Wimp(10.0, 1e-45), *rows)
+        require_reachable(experiment, 544.0, fb.Wimp(10.0, 1e-45), *rows)
     lightest = float(str(error.value).split("could is ")[1].split()[0])
     assert bf.v_min(fb.Wimp(lightest), FLUORINE, 60.0)[0] == pytest.approx(544 + 230, rel=1e-3)
-    measure.require_reachable(experiment, 544.0, fb.Wimp(1.01 * lightest, 1e-45), *rows)
-    measure.require_reachable(detector(backgrounds=[fb.FlatBackground(1.0)]), 544.0, fb.Wimp(10.0, 1e-45), *rows)
+    require_reachable(experiment, 544.0, fb.Wimp(1.01 * lightest, 1e-45), *rows)
+    require_reachable(detector(backgrounds=[fb.FlatBackground(1.0)]), 544.0, fb.Wimp(10.0, 1e-45), *rows)
 
 
 def test_new_values_keep_the_structure():

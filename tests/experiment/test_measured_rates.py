@@ -9,6 +9,7 @@ from scipy.special import expit, ive
 import fbjax as fb
 from fbjax.experiment import measure
 from fbjax.experiment.blur import von_mises_fisher
+from fbjax.experiment.observations import observe
 
 V_LAB = np.array([11.1, 250.2, 7.3])
 TOP_SPEED = 544 + np.linalg.norm(V_LAB)
@@ -152,7 +153,7 @@ def test_per_event_resolutions():
     widths, shares = np.array([0.05, 0.3]), np.array([0.75, 0.25])
     experiment = detector(fb.PerEvent(widths, 4 * shares), fb.PerEvent([10.0, 40.0]), 0.8)
     own = {"energy_resolution": np.tile(widths, 3), "angular_resolution": np.repeat([10.0, 25.0, 40.0], 2)}
-    observations, _ = measure.observe(experiment, fb.Events(ENERGIES, DIRECTIONS, **own))
+    observations, _ = observe(experiment, fb.Events(ENERGIES, DIRECTIONS, **own))
     expected = [
         detector(*response, 0.8).rate(HALO, WIMP, ENERGIES, DIRECTIONS)[k]
         for k, response in enumerate(zip(*own.values(), strict=True))

@@ -9,6 +9,7 @@ import pytest
 
 import fbjax as fb
 from fbjax.experiment import measure
+from fbjax.experiment.observations import observe
 
 DIRECTIONS = np.array([[0.0, -1.0, 0.2], [0.3, -1.0, -0.5]])
 
@@ -24,7 +25,7 @@ def setting(x):
 
 
 def log_likelihood(halo, wimp, experiment, events):
-    rates = measure.total_rate(experiment, halo, wimp, measure.observe(experiment, events)[0])
+    rates = measure.total_rate(experiment, halo, wimp, observe(experiment, events)[0])
     return jnp.log(rates).sum() - experiment.expected_count(halo, wimp)
 
 

@@ -11,7 +11,8 @@ from scipy import stats
 import fbjax as fb
 from benchmarks import responses
 from benchmarks.responses import HALO, V_LAB
-from fbjax.experiment import measure
+from fbjax.experiment.observations import observe
+from fbjax.experiment.reach import require_reachable
 
 LIGHT = fb.Wimp(1.0, 1e-45)
 
@@ -96,8 +97,8 @@ def test_an_efficiency_that_is_alive_only_in_narrow_bands():
     shares = binned_rate(experiment, wimp, edges) / float(count)
     assert shares.sum() == pytest.approx(1.0, abs=1e-4)
     assert p_value_of_simulation(experiment, wimp, edges, shares) > 1e-3
-    observations, indices = measure.observe(experiment, fb.Events([2.2, 7.0]))
-    measure.require_reachable(experiment, HALO.v_esc, wimp, observations, indices)
+    observations, indices = observe(experiment, fb.Events([2.2, 7.0]))
+    require_reachable(experiment, HALO.v_esc, wimp, observations, indices)
 
 
 def test_a_jagged_efficiency_with_no_resolution_in_counts_and_forecasts():

@@ -7,7 +7,9 @@ from scipy.integrate import solve_ivp
 
 import fbjax as fb
 from fbjax.experiment import measure
-from fbjax.experiment.focusing import GM_SUN, far_velocity
+from fbjax.experiment.asimov import asimov_nodes
+from fbjax.experiment.observations import observe
+from fbjax.recoil.deflection import GM_SUN, far_velocity
 
 SITE, SUN = fb.Site(42.4691, 13.5654), np.array([11.1, 250.2, 7.3])
 HALO, WIMP, FLUORINE = fb.StandardHalo(), fb.Wimp(50.0, 1e-45), fb.Target("F19")
@@ -62,7 +64,7 @@ def test_no_time_averages_over_the_live_time():
     RUN.require_live(times)
     mean = np.mean(fb.energy_rate(HALO, WIMP, FLUORINE, ENERGIES[:, None], fb.lab_velocity(times, SITE)), axis=1)
     experiment = detector(readout="none", timing=False)
-    observations, _ = measure.observe(experiment, fb.Events(ENERGIES, DIRECTIONS, TIMES))
+    observations, _ = observe(experiment, fb.Events(ENERGIES, DIRECTIONS, TIMES))
     np.testing.assert_allclose(measure.signal_rate(experiment, HALO, WIMP, observations), mean, atol=2e-6 * mean.max())
 
 
@@ -91,7 +93,7 @@ def test_the_matrix_of_a_gas_with_every_effect():
     response = fb.Response(tables(widths), tables(kappas, fb.Concentration), tables(senses), {"He": 0.5, "F19": 0.9})
     experiment = fb.Experiment(gas, 1.0, (3.0, 150.0), response=response, run=RUN)
     events = fb.Events([8.0, 15.0, 15.0, 40.0], DIRECTIONS[:4], TIMES[:4], species=["F", "He4", "F19", "He"])
-    matrix = measure.signal_matrix(experiment, basis, WIMP, measure.observe(experiment, events)[0])
+    matrix = measure.signal_matrix(experiment, basis, WIMP, observe(experiment, events)[0])
     exact = []
     for row, (v_lab, s) in enumerate(zip(np.asarray(fb.lab_velocity(TIMES, SITE))[:4], (1, 0, 1, 0), strict=True)):
         end = float(bf.energy_limits(WIMP, gas, 544 + np.linalg.norm(v_lab))[1][s])
@@ -108,7 +110,7 @@ def test_the_matrix_of_a_gas_with_every_effect():
 @pytest.mark.parametrize("readout", ["vector", "none", fb.Plane()], ids=["vector", "none", "plane"])
 def test_asimov_nodes_integrate_the_rate_to_the_count(readout):
     experiment = detector(readout=readout, response=fb.Response(angular_resolution=30.0 if readout != "vector" else 0))
-    observations, weights = measure.asimov_nodes(experiment, HALO, WIMP, energies=16, degree=12)
+    observations, weights = asimov_nodes(experiment, HALO, WIMP, energies=16, degree=12)
     total = np.sum(weights * measure.signal_rate(experiment, HALO, WIMP, observations))
     assert total == pytest.approx(float(detector().expected_count(HALO, WIMP)), rel=1e-4)
 
@@ -172,7 +174,7 @@ def test_the_focused_count_holds_the_reference_density(small_basis):
 def test_the_focused_matrix_against_plane_integrals(small_basis):
     g = small_basis.project(fb.GaussianHalo((40.0, 30.0, -50.0), (160.0, 160.0, 160.0)))
     experiment = detector(focusing=True)
-    rows, _ = measure.observe(experiment, fb.Events(ENERGIES / 2 + 2, DIRECTIONS, TIMES))
+    rows, _ = observe(experiment, fb.Events(ENERGIES / 2 + 2, DIRECTIONS, TIMES))
     rates = measure.signal_matrix(experiment, small_basis, WIMP, rows) @ g.coefficients
     radius, weight = bf.panels(np.linspace(0, 600, 101), 4)
     turn = 2 * np.pi * np.arange(256)[:, None, None] / 256

@@ -9,6 +9,7 @@ from scipy import stats
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
 from fbjax.experiment import measure
+from fbjax.experiment.asimov import asimov_nodes
 from fbjax.experiment.observations import describe
 from fbjax.experiment.simulation import Simulator
 from fbjax.experiment.simulation_rejection import accept
@@ -50,7 +51,7 @@ def features(rows):
 
 def assert_follows_rate(halo, wimp, experiment, n=60_000, species=False, degree=20):
     events = fb.simulate(KEY, halo, wimp, experiment, n, species=species)
-    nodes, weights = measure.asimov_nodes(experiment, halo, wimp, energies=32, degree=degree, species=species)
+    nodes, weights = asimov_nodes(experiment, halo, wimp, energies=32, degree=degree, species=species)
     scales = np.array([background.scale for background in experiment.backgrounds])
     rate = measure.signal_rate(experiment, halo, wimp, nodes) + measure.background_rates(experiment, nodes) @ scales
     weights = np.ravel(weights * rate)

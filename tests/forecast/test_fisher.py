@@ -7,6 +7,7 @@ import fbjax as fb
 from fbjax._checks import FbjaxWarning
 from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.experiment import measure
+from fbjax.experiment.asimov import asimov_nodes
 
 HALO, WIMP, FLUORINE = fb.StandardHalo(238.0, 544.0), fb.Wimp(50.0, 1e-45), fb.Target("F19")
 V_LAB = (11.1, 250.2, 7.3)
@@ -112,7 +113,7 @@ def test_rings_through_a_run_against_the_plain_sum():
     halo = fb.Mixture([fb.GaussianHalo((60.0, 0.0, -90.0), 200.0, order=12), series], [0.9, 0.1])
     information = fb.fisher(halo, WIMP, [experiment], basis=BASIS, energies=8, degree=8)
 
-    rows, volumes = measure.asimov_nodes(experiment, halo, WIMP, 8, 8)
+    rows, volumes = asimov_nodes(experiment, halo, WIMP, 8, 8)
     modes = np.reshape(measure.signal_matrix(experiment, BASIS, WIMP, rows), (-1, BASIS.size))
     warm = np.ravel(measure.signal_rate(experiment, halo.components[0], WIMP, rows))
     rate = 0.9 * warm + 0.1 * modes @ np.asarray(series.coefficients) + 1 / (4 * np.pi)

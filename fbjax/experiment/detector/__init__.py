@@ -1,0 +1,1 @@
+"""An instrument, and what it does to a recoil."""

@@ -1,0 +1,54 @@
+"""All that decides what an experiment measures. `Experiment` adds the constructor, and the calls that give rates."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from fbjax.experiment.readout import Plane
+from fbjax.experiment.response import Response
+from fbjax.experiment.run import Run
+from fbjax.recoil.target import Target
+
+
+class Detector(eqx.Module):
+    """The fields and the motion of an `Experiment`, which documents and checks them."""
+
+    target: Target
+    exposure: Array
+    energy_range: Array
+    v_lab: Array | None
+    response: Response
+    run: Run | None
+    plane: Plane | None
+    backgrounds: tuple[Any, ...]
+    kind: str = eqx.field(static=True)
+    timing: bool = eqx.field(static=True)
+    focusing: bool = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    @property
+    def readout(self) -> str | Plane:
+        """One of "vector", "axis" and "none", or a `Plane`."""
+        return self.kind if self.plane is None else self.plane
+
+    @property
+    def max_speed(self) -> Array:
+        """A bound on |v_lab|, km/s."""
+        return jnp.sqrt(jnp.sum(self.lab_velocity() ** 2) + 1e-20) if self.run is None else self.run.max_speed
+
+    def lab_velocity(self, seconds: ArrayLike | None = None) -> Array:
+        """v_lab in Galactic axes at Unix seconds (...), as (..., 3); with none, its mean over the run."""
+        if self.run is None:
+            assert self.v_lab is not None
+            return self.v_lab if seconds is None else jnp.broadcast_to(self.v_lab, (*jnp.shape(seconds), 3))
+        if seconds is None:
+            return self.run.sun_velocity + self.run.epochs.weights @ self.run.epochs.velocity
+        return self.run.lab_velocity(seconds)
+
+
+def mean_lab_velocity(experiment: Detector) -> Array:
+    """v_lab (3,) in km/s, averaged over a whole year whatever the run's dates."""
+    return experiment.lab_velocity() if experiment.run is None else experiment.run.sun_velocity
