@@ -17,7 +17,7 @@ from scipy.stats import chi2
 import fbjax as fb
 from benchmarks import common, cygnus
 from fbjax._numerics.quadrature import frame, gauss
-from fbjax.experiment.run import SIDEREAL_DAY
+from fbjax.experiment.detector.run import SIDEREAL_DAY
 
 SIMULATED, EVENTS = 400_000, 10_000
 ENERGY_EDGES = np.array([6.0, 10.0, 20.0, 33.0, 50.0, 70.0, 100.0])

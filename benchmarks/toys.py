@@ -14,7 +14,7 @@ import fbjax as fb
 from benchmarks.common import record, reference_wimp, timed
 from benchmarks.forecasts import SMOOTH, detector
 from fbjax._numerics.quadrature import gauss
-from fbjax.experiment.measure import signal_count
+from fbjax.experiment.rates.measure import signal_count
 from tests.forecast import exact_cls
 
 KEY = jax.random.key(0)

@@ -1,16 +1,21 @@
 """Detectors: their response, runs, backgrounds and events."""
 
-from fbjax.experiment.backgrounds import CustomBackground, ExponentialBackground, FlatBackground, TabulatedBackground
-from fbjax.experiment.backgrounds_solar import SolarNeutrinos
-from fbjax.experiment.curves import Concentration, PerEvent, Table
-from fbjax.experiment.events import Events
+from fbjax.experiment.backgrounds.measured import (
+    CustomBackground,
+    ExponentialBackground,
+    FlatBackground,
+    TabulatedBackground,
+)
+from fbjax.experiment.backgrounds.neutrinos import SolarNeutrinos
+from fbjax.experiment.detector.curves import Concentration, PerEvent, Table
+from fbjax.experiment.detector.events import Events
+from fbjax.experiment.detector.readout import Plane
+from fbjax.experiment.detector.response import Response
+from fbjax.experiment.detector.run import Run
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.focusing import focused_density
 from fbjax.experiment.modulation import TimeHarmonics, time_harmonics
-from fbjax.experiment.readout import Plane
-from fbjax.experiment.response import Response
-from fbjax.experiment.run import Run
-from fbjax.experiment.simulation import simulate
+from fbjax.experiment.rates.focusing import focused_density
+from fbjax.experiment.simulation.simulator import simulate
 
 __all__ = [
     "Concentration",

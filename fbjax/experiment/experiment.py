@@ -13,15 +13,15 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
-from fbjax.experiment import measure
-from fbjax.experiment.curves import PerEvent, tables
+from fbjax.experiment.detector.curves import PerEvent, tables
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.events import require_frame
-from fbjax.experiment.observations import Observations, complete, species_masks
-from fbjax.experiment.readout import Plane, as_readout
-from fbjax.experiment.response import Response, window
-from fbjax.experiment.run import Run
-from fbjax.experiment.table_checks import warn_of_poor_tables
+from fbjax.experiment.detector.events import require_frame
+from fbjax.experiment.detector.observations import Observations, complete, species_masks
+from fbjax.experiment.detector.readout import Plane, as_readout
+from fbjax.experiment.detector.response import Response, window
+from fbjax.experiment.detector.run import Run
+from fbjax.experiment.detector.table_warnings import warn_of_poor_tables
+from fbjax.experiment.rates import measure
 from fbjax.recoil.earth import SUN_VELOCITY
 from fbjax.recoil.target import Target
 from fbjax.recoil.times import to_datetime, to_seconds

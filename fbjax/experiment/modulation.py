@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.basis.harmonics import harmonics
-from fbjax.experiment.asimov import sphere_nodes
-from fbjax.experiment.events import require_frame
+from fbjax.experiment.detector.events import require_frame
+from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.detector.run import SIDEREAL_DAY, SIDEREAL_YEAR
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.measure import total_rate
-from fbjax.experiment.observations import Observations
-from fbjax.experiment.run import SIDEREAL_DAY, SIDEREAL_YEAR
+from fbjax.experiment.quadrature.asimov import sphere_nodes
+from fbjax.experiment.rates.measure import total_rate
 from fbjax.recoil.constants import DAY
 from fbjax.recoil.earth import Ephemeris, Site
 from fbjax.recoil.times import to_datetime, to_seconds

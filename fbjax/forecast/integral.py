@@ -11,11 +11,11 @@ from jax.lax import stop_gradient
 
 from fbjax._numerics.blocks import sum_blocks
 from fbjax.basis.basis import Basis
-from fbjax.experiment import measure
+from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import Observations
-from fbjax.forecast import cycles, rings
-from fbjax.forecast.cycles import Cycles
+from fbjax.experiment.quadrature import by_azimuth, by_epoch
+from fbjax.experiment.quadrature.by_epoch import Cycles
+from fbjax.experiment.rates import measure
 from fbjax.forecast.objective import ROUNDING
 from fbjax.recoil.wimp import Wimp
 
@@ -43,20 +43,20 @@ def integrate(
     assert isinstance(rows, Cycles)
 
     def block(share: Array, rows: Cycles, nodes: _Nodes) -> tuple[Array, Array]:
-        rows, nodes = cycles.merge((rows, nodes._replace(weights=share[:, None, None] * nodes.weights)))
-        if isinstance(rows, rings.Rings) and factorises:
-            local = rings.local_modes(experiment, basis, wimp, rows)
+        rows, nodes = by_epoch.merge((rows, nodes._replace(weights=share[:, None, None] * nodes.weights)))
+        if isinstance(rows, by_azimuth.Rings) and factorises:
+            local = by_azimuth.local_modes(experiment, basis, wimp, rows)
             local = local._replace(radial=experiment.exposure * local.radial)
-            return _on_rings(local, _Nodes(*(rings.by_epoch(rows, each) for each in nodes)))
-        modes = cycles.evaluate(lambda rows: measure.signal_matrix(experiment, basis, wimp, rows), rows)
+            return _on_rings(local, _Nodes(*(by_azimuth.by_ring(rows, each) for each in nodes)))
+        modes = by_epoch.evaluate(lambda rows: measure.signal_matrix(experiment, basis, wimp, rows), rows)
         modes = experiment.exposure * modes.reshape(*nodes.weights.shape, basis.size)
         return _outer(nodes._replace(slopes=jnp.concatenate([modes, nodes.slopes], axis=-1)))
 
-    factorises = isinstance(rows, rings.Rings) and basis.axis is None
-    points = len(rates) // (rows.azimuths if isinstance(rows, rings.Rings) and factorises else 1)
+    factorises = isinstance(rows, by_azimuth.Rings) and basis.axis is None
+    points = len(rates) // (rows.azimuths if isinstance(rows, by_azimuth.Rings) and factorises else 1)
     count = len(rows) // rows.epochs
-    length = -(-count // -(-points * basis.size // rings.BLOCK))
-    return sum_blocks(block, jnp.ones(count), cycles.split((rows, nodes), rows.epochs), length)
+    length = -(-count // -(-points * basis.size // by_azimuth.BLOCK))
+    return sum_blocks(block, jnp.ones(count), by_epoch.split((rows, nodes), rows.epochs), length)
 
 
 def _outer(nodes: _Nodes) -> tuple[Array, Array]:
@@ -64,7 +64,7 @@ def _outer(nodes: _Nodes) -> tuple[Array, Array]:
     return slopes.T @ (weights[:, None] * slopes), stop_gradient((weights * nodes.faint.ravel()) @ slopes**2)
 
 
-def _on_rings(modes: rings.LocalModes, nodes: _Nodes) -> tuple[Array, Array]:
+def _on_rings(modes: by_azimuth.LocalModes, nodes: _Nodes) -> tuple[Array, Array]:
     """`_outer` with the modes before the slopes. The azimuth is summed first, for each pair of orders m."""
     radial, waves, orders, rotations = modes
     starts = np.searchsorted(orders, np.arange(len(waves) + 1))

@@ -15,12 +15,12 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
-from fbjax.experiment import measure
-from fbjax.experiment.asimov import asimov_nodes
-from fbjax.experiment.backgrounds import FlatBackground
-from fbjax.experiment.observations import Observations, isotropic_density
-from fbjax.forecast import rings
-from fbjax.forecast.cycles import as_cycles
+from fbjax.experiment.backgrounds.measured import FlatBackground
+from fbjax.experiment.detector.observations import Observations, isotropic_density
+from fbjax.experiment.quadrature import by_azimuth
+from fbjax.experiment.quadrature.asimov import asimov_nodes
+from fbjax.experiment.quadrature.by_epoch import as_cycles
+from fbjax.experiment.rates import measure
 from fbjax.forecast.problem import CROSS_SECTION, Hypothesis, Problem
 
 NO_RATE = 1e-100
@@ -85,7 +85,7 @@ def _signal(problem: Problem, model: Hypothesis, index: int, rows: Observations,
     if wimp.sigma_sd is None:
         wimp = eqx.tree_at(lambda old: old.sigma_si, wimp, jnp.asarray(CROSS_SECTION, dtype=float))
     parts = [part for _, part in model.halo.parts()]
-    columns = [rings.signal_rate(experiment, part, wimp, rows) for part in parts]
+    columns = [by_azimuth.signal_rate(experiment, part, wimp, rows) for part in parts]
     if "anisotropy" in problem.parameters.names:
         blind = rows.replace(direction=None, normal=None, angular_resolution=None)
         spectra = [isotropic_density(rows) * measure.signal_rate(experiment, part, wimp, blind) for part in parts]
@@ -181,7 +181,7 @@ def _nodes(problem: Problem, index: int, extent: Halo, rule: Quadrature) -> tupl
     rows, volumes = as_cycles(experiment, *nodes)
     # Rings lie about v_lab, so they cannot serve a fit that moves it.
     moving = any(".v_lab" in name or ".run." in name for name in problem.shape_names)
-    return rows if moving else rings.as_rings(experiment, rows, rule.degree), volumes
+    return rows if moving else by_azimuth.as_rings(experiment, rows, rule.degree), volumes
 
 
 def asimov_data(

@@ -14,10 +14,10 @@ from scipy.special import ndtr, ndtri
 
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
-from fbjax.experiment.events import Events
+from fbjax.experiment.detector.events import Events
+from fbjax.experiment.detector.observations import observe
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import observe
-from fbjax.experiment.reach import require_reachable
+from fbjax.experiment.rates.impossible_events import require_reachable
 from fbjax.forecast import objective
 from fbjax.forecast.doubts import Doubts, Judged
 from fbjax.forecast.minimize import Solution, compare

@@ -18,10 +18,10 @@ from jax.sharding import NamedSharding
 from fbjax import _checks
 from fbjax._numerics import sharding
 from fbjax._numerics.keys import generator
-from fbjax.experiment.events import Events
+from fbjax.experiment.detector.events import Events
+from fbjax.experiment.detector.observations import Observations, describe
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import Observations, describe
-from fbjax.experiment.simulation import Simulator
+from fbjax.experiment.simulation.simulator import Simulator
 from fbjax.forecast.minimize import compare, minimize
 from fbjax.forecast.objective import event_data
 from fbjax.forecast.problem import Hypothesis, Problem

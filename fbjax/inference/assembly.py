@@ -11,9 +11,9 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax._numerics.sharding import split
+from fbjax.experiment.detector.observations import Observations, complete, observe
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import Observations, complete, observe
-from fbjax.experiment.reach import require_reachable
+from fbjax.experiment.rates.impossible_events import require_reachable
 from fbjax.inference.intensity import Intensity, Term, background_part, halo_part, is_linear
 from fbjax.inference.signal import Dense, MassTable, dense, mass_table, table_at, table_terms
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.blocks import sum_blocks
-from fbjax.experiment import measure
+from fbjax.experiment.rates import measure
 from fbjax.inference.intensity import Intensity
 
 

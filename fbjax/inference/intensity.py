@@ -14,9 +14,9 @@ from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sharding import over_rows
 from fbjax.basis.basis import Basis
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment import measure
+from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import Observations
+from fbjax.experiment.rates import measure
 from fbjax.inference.parameters import Model, ParameterSet
 from fbjax.inference.signal import Dense, MassTable
 

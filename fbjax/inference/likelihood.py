@@ -14,7 +14,7 @@ from fbjax import _checks
 from fbjax._numerics.sharding import make_mesh, to_host
 from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
-from fbjax.experiment.events import Events
+from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
 from fbjax.inference.assembly import assemble
 from fbjax.inference.intensity import Intensity

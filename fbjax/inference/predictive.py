@@ -11,8 +11,8 @@ from scipy.special import xlogy
 from fbjax import _checks
 from fbjax._numerics.sharding import to_host
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment.smearing import highest_measured
-from fbjax.inference import cells
+from fbjax.experiment.detector.energy_smearing import highest_measured
+from fbjax.experiment.quadrature import bins
 from fbjax.inference.ensemble import Ensemble, ensemble, require_match
 from fbjax.inference.intensity import is_linear
 from fbjax.inference.parameters import Model
@@ -101,7 +101,7 @@ def direction_p_value(observed: np.ndarray, expected: np.ndarray, random: np.ran
     return _p_value(observed, random.multinomial(totals, shares), shares * totals[:, None])
 
 
-def _part(draws: Ensemble, index: int, rule: cells.Rule, part: str, factors: np.ndarray) -> np.ndarray:
+def _part(draws: Ensemble, index: int, rule: bins.Rule, part: str, factors: np.ndarray) -> np.ndarray:
     """The counts (D, energy bins, direction cells) of the "expansion", the "halo" or the "backgrounds".
 
     ``factors`` (D, X) multiply its X terms. If no other parameter changes it, one evaluation serves all the draws.
@@ -114,7 +114,7 @@ def _part(draws: Ensemble, index: int, rule: cells.Rule, part: str, factors: np.
     def counts(draw: int, source: Any) -> np.ndarray:
         model = draws.model_at(draw)
         source = model.halo if part == "halo" else source
-        return cells.expected_counts(rule, model.experiments[index], source, model.wimp)
+        return bins.expected_counts(rule, model.experiments[index], source, model.wimp)
 
     if not moving:
         return np.tensordot(factors, counts(0, draws.basis if part == "expansion" else None), (1, 2))
@@ -124,7 +124,7 @@ def _part(draws: Ensemble, index: int, rule: cells.Rule, part: str, factors: np.
     return np.stack([counts(i, None) @ row for i, row in enumerate(factors)])
 
 
-def _predict(draws: Ensemble, index: int, rule: cells.Rule, background_rule: cells.Rule) -> np.ndarray:
+def _predict(draws: Ensemble, index: int, rule: bins.Rule, background_rule: bins.Rule) -> np.ndarray:
     """The signal's and the backgrounds' counts, (2, D, energy bins, direction cells)."""
     counts, ones = np.zeros((2, len(draws), len(rule.rows), len(rule.points))), np.ones(len(draws))
     assert draws.model is not None
@@ -165,18 +165,18 @@ def _compare(
             raise ValueError(f"the result gives experiment {experiment.name!r} a rate that is not finite")
         return Comparison(edges, observed, expected, background.mean(axis=0), test(observed, expected, random))
 
-    edges = cells.energy_edges(low, high, len(seen))
-    rule, observed = cells.spectrum_rule(edges), np.histogram(seen.energy, edges)[0]
+    edges = bins.energy_edges(low, high, len(seen))
+    rule, observed = bins.spectrum_rule(edges), np.histogram(seen.energy, edges)[0]
     energy = comparison(_predict(draws, index, rule, rule), (edges,), observed, energy_p_value)
     if experiment.readout == "none":
         return energy, None
     below = np.cumsum(np.append(0, np.maximum(energy.expected.mean(axis=0), 1e-30)))
     bands = np.concatenate([[low], np.interp(np.array(_BANDS) * below[-1], below, edges), [high]])
-    angles = cells.direction_edges(experiment, len(seen))
-    rule = cells.direction_rule(experiment, bands, angles, 0 if draws.halo is None else draws.halo.order)
+    angles = bins.direction_edges(experiment, len(seen))
+    rule = bins.direction_rule(experiment, bands, angles, 0 if draws.halo is None else draws.halo.order)
     draws = draws.thinned(int(np.clip(_ROWS // len(rule.nodes), 3, 24))) if frugal else draws
-    counts = _predict(draws, index, rule, cells.direction_rule(experiment, bands, angles, 0, follow_sun=True))
-    observed = cells.direction_counts(experiment, seen, bands, angles)
+    counts = _predict(draws, index, rule, bins.direction_rule(experiment, bands, angles, 0, follow_sun=True))
+    observed = bins.direction_counts(experiment, seen, bands, angles)
     return energy, comparison(counts, (bands, *map(np.degrees, angles)), observed, direction_p_value)
 
 

@@ -20,9 +20,9 @@ from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
 from fbjax.basis.inverse import dual_profiles
-from fbjax.experiment.events import Events
+from fbjax.experiment.detector.events import Events
+from fbjax.experiment.detector.observations import Observations, lab_velocities, observe
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import Observations, lab_velocities, observe
 from fbjax.halo.standard import StandardHalo
 from fbjax.inversion.lab_frame import require_directions
 from fbjax.recoil.kinematics import v_min

@@ -18,11 +18,11 @@ from fbjax.basis.expansion import Expansion
 from fbjax.basis.harmonics import harmonics
 from fbjax.basis.inverse import from_moments
 from fbjax.basis.kernels import MAX_INDEX
-from fbjax.experiment import measure
-from fbjax.experiment.asimov import asimov_nodes
-from fbjax.experiment.events import Events
+from fbjax.experiment.detector.events import Events
+from fbjax.experiment.detector.observations import observe
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import observe
+from fbjax.experiment.quadrature.asimov import asimov_nodes
+from fbjax.experiment.rates import measure
 from fbjax.recoil.kinematics import v_min
 from fbjax.recoil.rates import rate_factor
 from fbjax.recoil.target import Target

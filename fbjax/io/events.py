@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbjax.experiment.events import Events
+from fbjax.experiment.detector.events import Events
 from fbjax.io import directions, ignored
 from fbjax.io.atomic import PathLike, replacing
 from fbjax.io.column import Column

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.experiment.curves import Table
+from fbjax.experiment.detector.curves import Table
 from fbjax.recoil.constants import KEV
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fbjax.experiment.curves import Table
+from fbjax.experiment.detector.curves import Table
 from fbjax.io import ignored
 from fbjax.io.column import Column
 from fbjax.io.energies import read_energies

@@ -6,8 +6,8 @@ from scipy import integrate
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
 from fbjax._numerics.quadrature import frame, gauss
-from fbjax.experiment import measure
-from fbjax.experiment.observations import describe
+from fbjax.experiment.detector.observations import describe
+from fbjax.experiment.rates import measure
 from fbjax.recoil.form_factors import helm
 
 FLUORINE = fb.Target("F19")

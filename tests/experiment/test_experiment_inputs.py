@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import fbjax as fb
-from fbjax.experiment import measure
-from fbjax.experiment.observations import observe
-from fbjax.experiment.reach import require_reachable
+from fbjax.experiment.detector.observations import observe
+from fbjax.experiment.rates import measure
+from fbjax.experiment.rates.impossible_events import require_reachable
 
 FLUORINE, GAS = fb.Target("F19"), fb.Target({"He": 755.0, "SF6": 5.0})
 HALO, WIMP = fb.StandardHalo(), fb.Wimp(50.0, 1e-45)

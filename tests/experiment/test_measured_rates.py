@@ -7,9 +7,9 @@ import pytest
 from scipy.special import expit, ive
 
 import fbjax as fb
-from fbjax.experiment import measure
-from fbjax.experiment.blur import von_mises_fisher
-from fbjax.experiment.observations import observe
+from fbjax.experiment.detector.angular_blur import von_mises_fisher
+from fbjax.experiment.detector.observations import observe
+from fbjax.experiment.rates import measure
 
 V_LAB = np.array([11.1, 250.2, 7.3])
 TOP_SPEED = 544 + np.linalg.norm(V_LAB)

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import fbjax as fb
-from fbjax.experiment import measure
-from fbjax.experiment.observations import observe
+from fbjax.experiment.detector.observations import observe
+from fbjax.experiment.rates import measure
 
 DIRECTIONS = np.array([[0.0, -1.0, 0.2], [0.3, -1.0, -0.5]])
 

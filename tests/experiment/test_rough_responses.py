@@ -11,8 +11,8 @@ from scipy import stats
 import fbjax as fb
 from benchmarks import responses
 from benchmarks.responses import HALO, V_LAB
-from fbjax.experiment.observations import observe
-from fbjax.experiment.reach import require_reachable
+from fbjax.experiment.detector.observations import observe
+from fbjax.experiment.rates.impossible_events import require_reachable
 
 LIGHT = fb.Wimp(1.0, 1e-45)
 

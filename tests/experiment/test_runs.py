@@ -6,9 +6,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import fbjax as fb
-from fbjax.experiment import measure
-from fbjax.experiment.asimov import asimov_nodes
-from fbjax.experiment.observations import observe
+from fbjax.experiment.detector.observations import observe
+from fbjax.experiment.quadrature.asimov import asimov_nodes
+from fbjax.experiment.rates import measure
 from fbjax.recoil.deflection import GM_SUN, far_velocity
 
 SITE, SUN = fb.Site(42.4691, 13.5654), np.array([11.1, 250.2, 7.3])

@@ -8,11 +8,11 @@ from scipy import stats
 
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
-from fbjax.experiment import measure
-from fbjax.experiment.asimov import asimov_nodes
-from fbjax.experiment.observations import describe
-from fbjax.experiment.simulation import Simulator
-from fbjax.experiment.simulation_rejection import accept
+from fbjax.experiment.detector.observations import describe
+from fbjax.experiment.quadrature.asimov import asimov_nodes
+from fbjax.experiment.rates import measure
+from fbjax.experiment.simulation.rejection import accept
+from fbjax.experiment.simulation.simulator import Simulator
 
 KEY = jax.random.key(0)
 V_LAB = np.array([11.1, 250.2, 7.3])

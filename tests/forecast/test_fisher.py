@@ -6,8 +6,8 @@ import pytest
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
 from fbjax._numerics.quadrature import gauss, sphere
-from fbjax.experiment import measure
-from fbjax.experiment.asimov import asimov_nodes
+from fbjax.experiment.quadrature.asimov import asimov_nodes
+from fbjax.experiment.rates import measure
 
 HALO, WIMP, FLUORINE = fb.StandardHalo(238.0, 544.0), fb.Wimp(50.0, 1e-45), fb.Target("F19")
 V_LAB = (11.1, 250.2, 7.3)

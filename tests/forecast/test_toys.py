@@ -13,7 +13,7 @@ from scipy import optimize, stats
 
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
-from fbjax.experiment.observations import describe
+from fbjax.experiment.detector.observations import describe
 from fbjax.forecast import study
 from fbjax.forecast.problem import Problem, hypothesis
 from fbjax.forecast.toys import Toys

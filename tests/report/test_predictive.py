@@ -4,8 +4,9 @@ import pytest
 from scipy import stats
 
 import fbjax as fb
-from fbjax.experiment.observations import Observations
-from fbjax.inference import cells, predictive
+from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.quadrature import bins
+from fbjax.inference import predictive
 
 
 def test_right_model_passes_and_its_cells_add_up(case):
@@ -64,12 +65,12 @@ def test_events_fall_in_the_cells_that_the_rule_integrates(readout):
     sensed = readout == "vector" or getattr(readout, "sense", False)
     q = q if sensed else q * np.sign(q[:, 2:])
     seen = Observations(random.uniform(1, 2, kept.sum()), q[kept], None if normal is None else normal[kept])
-    bands, edges = np.array([1.0, 1.3, 2.0]), cells.direction_edges(experiment, 100)
-    rule = cells.direction_rule(experiment, bands, edges, 0)
+    bands, edges = np.array([1.0, 1.3, 2.0]), bins.direction_edges(experiment, 100)
+    rule = bins.direction_rule(experiment, bands, edges, 0)
     along = (rule.nodes.direction @ slope).reshape(-1, *rule.points.shape)
     density = (1 + 2 * sensed * along + along**2) * len(q) / 3.5 / (4 * np.pi if normal is None else 2 * np.pi)
     expected = np.einsum("ir,rjk,jk->ij", rule.rows, density, rule.points).ravel()
-    observed = cells.direction_counts(experiment, seen, bands, edges).ravel()
+    observed = bins.direction_counts(experiment, seen, bands, edges).ravel()
     assert stats.chi2.sf(np.sum((observed - expected) ** 2 / expected), len(observed)) > 0.01
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from fbjax.experiment.readout import Plane
-from fbjax.experiment.response import Response
-from fbjax.experiment.run import Run
+from fbjax.experiment.detector.readout import Plane
+from fbjax.experiment.detector.response import Response
+from fbjax.experiment.detector.run import Run
 from fbjax.recoil.target import Target
 
 

@@ -15,7 +15,7 @@ from jax import Array
 from fbjax._numerics.keys import generator
 from fbjax.basis.basis import Basis
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment.events import Events
+from fbjax.experiment.detector.events import Events
 from fbjax.inference.calibration import toys
 from fbjax.inference.fitting.positivity import constraint_nodes, positive_shape
 

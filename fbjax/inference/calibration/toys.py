@@ -10,9 +10,9 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.basis.basis import Basis
-from fbjax.experiment.events import Events
+from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.simulation import Simulator
+from fbjax.experiment.simulation.simulator import Simulator
 from fbjax.inference.likelihood import Likelihood, ParametricLikelihood
 from fbjax.inference.parameters import Free, Model
 from fbjax.inference.sampling.sample import sample

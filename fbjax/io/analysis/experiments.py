@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, Discriminator, Tag
 
 from fbjax.experiment import Events, Experiment, Plane, Run
-from fbjax.experiment.readout import has_sense
+from fbjax.experiment.detector.readout import has_sense
 from fbjax.io import ignored
 from fbjax.io.analysis.backgrounds import BackgroundSection
 from fbjax.io.analysis.response import ResponseSection, TableSection, is_by_species

@@ -9,11 +9,13 @@ the swelling. The measures here serve NumPy, which counts those edges, and JAX, 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from fbjax import _checks
-from fbjax.experiment.curves import Table, evaluate, sampled
+from fbjax.experiment.detector.curves import Table, evaluate, sampled
 
 FEW_KNOTS = 6  # as many as the short rule has edges for
 _NOTICEABLE = 2e-3  # the relative size of a corner
@@ -23,6 +25,10 @@ _LEAST_WIDTH = 1e-3
 _SPAN = np.geomspace(1e-4, 1e4, 2049)  # keV, where a function is tried
 # Shares of the way from one knot to the next. A straight line changes by the largest factor near its ends.
 _ALONG = np.array([0.0, 1e-3, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 0.999])
+_KNOTS, _CELLS = 24, 512
+# Shares of a function's bending that lie below its corners. The first few span the rest, for a rule that takes few.
+_FIRST = np.array([0, 23, 12, 4, 19])
+_SHARES = (1 - np.cos(np.pi * (np.append(_FIRST, np.setdiff1d(np.arange(_KNOTS), _FIRST)) + 0.5) / _KNOTS)) / 2
 
 
 class Roughness(NamedTuple):
@@ -107,3 +113,52 @@ def _total(steps: Callable[..., Any], curve: Any) -> float:
 
 def _rounded_up(count: float) -> int:
     return min(max(_FEWEST, 1 << (int(np.ceil(count)) - 1).bit_length()), _MOST)
+
+
+def table_corners(found: list[Table]) -> Array:
+    energy = jnp.concatenate([table.energy for table in found])
+    slopes = [jnp.diff(t.values) / jnp.diff(t.energy) / (jnp.abs(t.values).max() + 1e-300) for t in found]
+    bend = energy * jnp.concatenate([jnp.abs(jnp.diff(slope, prepend=0.0, append=0.0)) for slope in slopes])
+    bend, index = jax.lax.top_k(bend, min(len(bend), 4 * _KNOTS))
+    energy = energy[index]
+    repeated = jnp.tril(energy[:, None] == energy, -1).any(axis=1)  # tables often share their energies
+    index = jax.lax.top_k(jnp.where(repeated, -1.0, bend), min(len(bend), _KNOTS))[1]
+    return jnp.where(repeated[index], 0.0, energy[index])
+
+
+def long_table_corners(found: list[Table], count: int) -> Array:
+    energy = jnp.concatenate([table.energy for table in found])
+    if count == len(energy):
+        return energy
+    size = jnp.concatenate([corner_sizes(table) for table in found])
+    energy, minus_size = jax.lax.sort((energy, -size), num_keys=2)
+    repeated = jnp.diff(energy, prepend=-1.0) == 0
+    return energy[jax.lax.top_k(jnp.where(repeated, -1.0, -minus_size), count)[1]]
+
+
+def width_corners(curves: list[Any], count: int) -> Array:
+    """Energies that share out the swelling of all the curves."""
+    profiles = [width_profile(curve) for curve in curves]
+    energy = jnp.concatenate([energy for energy, _ in profiles])
+    total = jnp.cumsum(jnp.concatenate([jnp.append(0.0, width_steps(*profile) + 1e-9) for profile in profiles]))
+    return jnp.interp(total[-1] * (np.arange(count) + 0.5) / count, total, energy)
+
+
+def function_corners(functions: list[Any], low: Array, high: Array) -> Array:
+    """Energies that share out the functions' bending, found on a grid in log E that closes in on it three times."""
+
+    def bending(grid: Array) -> Array:
+        energy = jnp.exp(jnp.stack([grid[:-1], (grid[:-1] + grid[1:]) / 2, grid[1:]]))
+        left, middle, right = jnp.stack([evaluate(curve, energy) + 0 * energy for curve in functions], axis=1)
+        sizes = jnp.sqrt(jnp.abs(left - 2 * middle + right)) + jnp.abs(right - left)
+        total = jnp.cumsum(jnp.nan_to_num(sizes, posinf=0.0).sum(axis=0) + 1e-6 * jnp.diff(grid))
+        return jnp.append(0.0, total / total[-1])
+
+    def refine(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        grid, shares = state
+        grid = jnp.interp(even, (shares + (grid - first) / (last - first)) / 2, grid)
+        return grid, bending(grid)
+
+    even, first, last = np.linspace(0.0, 1.0, _CELLS + 1), jnp.log(jnp.maximum(low / 4, 1e-6 * high)), jnp.log(2 * high)
+    grid, shares = jax.lax.fori_loop(0, 4, refine, (first + (last - first) * even, jnp.asarray(even)))
+    return jnp.exp(jnp.interp(_SHARES, shares, grid))

@@ -13,14 +13,12 @@ from fbjax import _checks
 from fbjax._numerics.keys import generator
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment import measure
-from fbjax.experiment.backgrounds import MeasuredBackground
-from fbjax.experiment.backgrounds_solar import SolarNeutrinos
-from fbjax.experiment.events import Events
+from fbjax.experiment.backgrounds.measured import MeasuredBackground
+from fbjax.experiment.backgrounds.neutrinos import SolarNeutrinos
+from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.simulation_detector import about, record
-from fbjax.experiment.simulation_rejection import MOST_PROPOSALS, accept, choose
-from fbjax.experiment.simulation_sources import (
+from fbjax.experiment.rates import measure
+from fbjax.experiment.simulation.proposals import (
     MeasuredSource,
     NeutrinoSource,
     Source,
@@ -28,6 +26,8 @@ from fbjax.experiment.simulation_sources import (
     WimpSource,
     fastest_speed,
 )
+from fbjax.experiment.simulation.recording import about, record
+from fbjax.experiment.simulation.rejection import MOST_PROPOSALS, accept, choose
 from fbjax.halo.particles import ParticleHalo
 from fbjax.recoil.wimp import Wimp
 

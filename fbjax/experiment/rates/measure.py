@@ -12,10 +12,10 @@ from jax import Array
 from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.focused_rates import focused_count, focused_rate
-from fbjax.experiment.folding import fold_count, fold_rate, in_blocks
-from fbjax.experiment.observations import Observations
-from fbjax.experiment.sources import BasisSource, Source, sources
+from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.radon.sources import BasisSource, Source, sources
+from fbjax.experiment.rates.focusing import focused_count, focused_rate
+from fbjax.experiment.rates.folding import fold_count, fold_rate, in_blocks
 from fbjax.recoil.wimp import Wimp
 
 

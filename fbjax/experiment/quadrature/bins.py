@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array
 
 from fbjax.basis.basis import Basis
-from fbjax.experiment import measure
-from fbjax.experiment.detector.detector import mean_lab_velocity
-from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import Observations
-from fbjax.experiment.readout import has_sense
+from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
+from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.detector.readout import has_sense
+from fbjax.experiment.rates import measure
 
 _ENERGY_NODES = 256
 _ROOM = 3e7  # numbers in one block of rates
@@ -51,7 +50,7 @@ def spectrum_rule(edges: np.ndarray) -> Rule:
     return Rule(Observations(jax.device_put(energy)), weights, np.ones((1, 1)))
 
 
-def direction_edges(experiment: Experiment, events: int) -> tuple[np.ndarray, ...]:
+def direction_edges(experiment: Detector, events: int) -> tuple[np.ndarray, ...]:
     """In radians: of latitude and longitude, for cells of equal area, or of the angle in a readout plane.
 
     With no sense, an axis is counted at the end whose longitude or angle is negative.
@@ -61,7 +60,7 @@ def direction_edges(experiment: Experiment, events: int) -> tuple[np.ndarray, ..
     return (around,) if experiment.plane is not None else (np.arcsin(np.linspace(-1, 1, half + 1)), around)
 
 
-def _plane_axes(experiment: Experiment, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _plane_axes(experiment: Detector, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Axes (N, 3) in each plane. The first is the projection of -v_lab, where recoils peak, if it has one."""
     wind = -np.asarray(mean_lab_velocity(experiment))
     second = np.cross(normal, wind)
@@ -71,7 +70,7 @@ def _plane_axes(experiment: Experiment, normal: np.ndarray) -> tuple[np.ndarray,
     return np.cross(second, normal), second
 
 
-def direction_counts(experiment: Experiment, seen: Any, bands: np.ndarray, edges: tuple[np.ndarray, ...]) -> np.ndarray:
+def direction_counts(experiment: Detector, seen: Any, bands: np.ndarray, edges: tuple[np.ndarray, ...]) -> np.ndarray:
     """The observations ``seen`` in each band of energy and cell of direction."""
     if experiment.plane is None:
         x, y, z = seen.direction.T
@@ -86,7 +85,7 @@ def direction_counts(experiment: Experiment, seen: Any, bands: np.ndarray, edges
     return np.histogramdd([np.clip(c, b[0], b[-1]) for c, b in zip(columns, bins, strict=True)], bins)[0].astype(int)
 
 
-def _states(experiment: Experiment, follow_sun: bool) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _states(experiment: Detector, follow_sun: bool) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Weights (T,) and fields (T, ...) of `Observations` that average over the run."""
     run, plane = experiment.run, experiment.plane
     fields = {} if plane is None else {"normal": np.asarray(plane.normal)[None]}
@@ -113,7 +112,7 @@ def _sampled_axes(run: Any) -> tuple[Array, Array]:
 
 
 def direction_rule(
-    experiment: Experiment, bands: np.ndarray, edges: tuple[np.ndarray, ...], order: int, follow_sun: bool = False
+    experiment: Detector, bands: np.ndarray, edges: tuple[np.ndarray, ...], order: int, follow_sun: bool = False
 ) -> Rule:
     """``order`` is the halo's: a cold stream that no blur widens needs more nodes.
 
@@ -138,14 +137,14 @@ def direction_rule(
 
 
 @eqx.filter_jit
-def _rates(experiment: Experiment, source: Any, wimp: Any, nodes: Observations) -> Array:
+def _rates(experiment: Detector, source: Any, wimp: Any, nodes: Observations) -> Array:
     if source is None:
         return experiment.exposure * measure.background_rates(experiment, nodes)
     function: Any = measure.signal_matrix if isinstance(source, Basis) else measure.signal_rate
     return experiment.exposure * function(experiment, source, wimp, nodes)
 
 
-def expected_counts(rule: Rule, experiment: Experiment, source: Any, wimp: Any) -> np.ndarray:
+def expected_counts(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.ndarray:
     """(energy bins, direction cells, X): from a halo (X = 1), each mode of a basis, or, for None, each background."""
     total, width = rule.rows.shape[1], source.size if isinstance(source, Basis) else 1
     blocks = int(np.ceil(total * rule.points.size * width / _ROOM))

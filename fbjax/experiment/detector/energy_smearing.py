@@ -8,12 +8,17 @@ from jax.lax import stop_gradient
 from jax.scipy.special import ndtr
 
 from fbjax._numerics.quadrature import gauss
-from fbjax.experiment.corners import corners
-from fbjax.experiment.curves import PerEvent
+from fbjax.experiment.detector.curves import PerEvent, Table, tables, varying
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.observations import Observations
-from fbjax.experiment.response import LEAST_ENERGY, MOST_ENERGY, REACH, Response, window
-from fbjax.experiment.roughness import FEW_KNOTS
+from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.detector.response import LEAST_ENERGY, MOST_ENERGY, REACH, Response, window
+from fbjax.experiment.detector.roughness import (
+    FEW_KNOTS,
+    function_corners,
+    long_table_corners,
+    table_corners,
+    width_corners,
+)
 from fbjax.recoil.target import Target
 
 _ROUND_A_PEAK = 12  # panels, for a rough response
@@ -225,3 +230,21 @@ def _first_inside(bends: Array, low: Array, high: Array) -> Array:
     rank = jnp.einsum("jk,nks->njs", np.tri(len(bends)), inside.astype(float)) * inside
     chosen = rank[:, None] == np.arange(1, min(len(bends), FEW_KNOTS) + 1)[:, None, None]
     return jnp.where(chosen.any(axis=2), jnp.sum(chosen * bends[:, None], axis=2), jnp.full_like(high, MOST_ENERGY))
+
+
+def corners(experiment: Detector) -> list[Array]:
+    """Lists of energies (K,) in keV: for the tables, for steps in functions, and for where the resolution swells.
+
+    Those of a smooth response have the most needed first. A rough response needs them all.
+    """
+    response, energy_range = stop_gradient((experiment.response, experiment.energy_range))
+    rough, found = response.roughness, []
+    if tables(response):
+        found.append(
+            table_corners(tables(response)) if rough is None else long_table_corners(tables(response), rough.knots)
+        )
+    if functions := [one for one in varying((response.efficiency, response.head_tail)) if not isinstance(one, Table)]:
+        found.append(function_corners(functions, *energy_range))
+    if rough is not None and rough.steps:
+        found.append(width_corners(varying(response.energy_resolution), rough.steps))
+    return stop_gradient(found)

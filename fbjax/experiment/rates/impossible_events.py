@@ -6,14 +6,14 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.experiment.blur import knows_sense
-from fbjax.experiment.curves import PerEvent, tables
+from fbjax.experiment.detector.angular_blur import knows_sense
+from fbjax.experiment.detector.curves import PerEvent, tables
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.measure import background_rates
-from fbjax.experiment.observations import Observations, lab_velocities
-from fbjax.experiment.response import window
-from fbjax.experiment.run import MAX_EARTH_SPEED
-from fbjax.experiment.smearing import far_probes
+from fbjax.experiment.detector.energy_smearing import far_probes
+from fbjax.experiment.detector.observations import Observations, lab_velocities
+from fbjax.experiment.detector.response import window
+from fbjax.experiment.detector.run import MAX_EARTH_SPEED
+from fbjax.experiment.rates.measure import background_rates
 from fbjax.recoil.kinematics import energy_limits, lightest_mass
 from fbjax.recoil.wimp import Wimp
 

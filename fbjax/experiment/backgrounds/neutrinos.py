@@ -17,11 +17,11 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.harmonics import legendre
-from fbjax.experiment import blur
-from fbjax.experiment.backgrounds import Background
+from fbjax.experiment.backgrounds.base import Background
+from fbjax.experiment.detector import angular_blur
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.observations import Observations, direction_nodes
-from fbjax.experiment.smearing import count_nodes, event_nodes
+from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes
+from fbjax.experiment.detector.observations import Observations, direction_nodes
 from fbjax.recoil.constants import ASTRONOMICAL_UNIT, FERMI_CONSTANT, HBAR_C, KEV, TONNE, YEAR
 from fbjax.recoil.form_factors import coherent_form_factor
 from fbjax.recoil.target import Target
@@ -127,7 +127,7 @@ class SolarNeutrinos(Background):
         inverse = jnp.abs(cosine)[..., None, None] / jnp.maximum(forward, 1e-30) - 1 / mass
         incoming = 1 / jnp.maximum(inverse, 0.5 / self.endpoint)
         density = self.flux_at(incoming) * (incoming**2 - mass * recoil[:, None] / 2) / jnp.maximum(forward, 1e-30)
-        right = jnp.broadcast_to(blur.sense_probability(experiment, energy), energy.shape)[:, None]
+        right = jnp.broadcast_to(angular_blur.sense_probability(experiment, energy), energy.shape)[:, None]
         sense = jnp.where(cosine[..., None, None] > 0, right, 1 - right)
         return jnp.sum(weight[:, None] * sense * density, axis=(2, 3)) / (2 * np.pi)
 
@@ -136,7 +136,7 @@ class SolarNeutrinos(Background):
     ) -> Array:
         """The same as a Legendre series, each term damped by the blur."""
         target, degree = experiment.target, experiment.response.degree
-        factors, common = blur.split_factors(experiment, observations, energy, degree)
+        factors, common = angular_blur.split_factors(experiment, observations, energy, degree)
         means = self._mean_legendre(target, energy, degree)
         moments = jnp.sum((weight * self._rate_above(target, energy))[..., None] * means * factors, axis=(1, 2))
         series = jnp.einsum("nal,nl->na", legendre(degree, cosine), moments * (2 * np.arange(degree + 1) + 1))

@@ -17,15 +17,16 @@ from equinox.internal import unvmap_any
 from jax import Array
 
 from fbjax._numerics.blocks import map_blocks
-from fbjax.experiment import blur, panels
-from fbjax.experiment.comoving import comoving
+from fbjax.experiment.detector import angular_blur
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.halo_moments import Spectrum
-from fbjax.experiment.moments import Moments, Motion
-from fbjax.experiment.observations import Observations, averaged, direction_nodes, lab_velocities
-from fbjax.experiment.response import NARROW_DEGREE
-from fbjax.experiment.smearing import count_nodes, event_nodes, limit_nodes, relative_size
-from fbjax.experiment.sources import Source
+from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes, limit_nodes, relative_size
+from fbjax.experiment.detector.observations import Observations, averaged, direction_nodes, lab_velocities
+from fbjax.experiment.detector.response import NARROW_DEGREE
+from fbjax.experiment.radon import interpolation
+from fbjax.experiment.radon.cold_streams import comoving
+from fbjax.experiment.radon.halo_moments import Spectrum
+from fbjax.experiment.radon.moments import Moments, Motion
+from fbjax.experiment.radon.sources import Source
 from fbjax.recoil.kinematics import energy_limits, v_min
 from fbjax.recoil.rates import rate_factor
 from fbjax.recoil.wimp import Wimp
@@ -107,9 +108,11 @@ def _both_senses(function: Callable[..., Array], experiment: Detector, rows: Obs
     """Sum ``function`` of a true direction, and of its probability against energy, over the two senses."""
 
     def sense(sign: Any) -> Array:
-        return function(sign * rows.direction, lambda e: 0.5 + sign * (blur.sense_probability(experiment, e) - 0.5))
+        return function(
+            sign * rows.direction, lambda e: 0.5 + sign * (angular_blur.sense_probability(experiment, e) - 0.5)
+        )
 
-    if blur.knows_sense(experiment):
+    if angular_blur.knows_sense(experiment):
         return sense(1.0)
     return jax.lax.map(sense, np.array([1.0, -1.0])).sum(axis=0)
 
@@ -124,14 +127,14 @@ def _from_moments(
     assert isinstance(moments, Moments)
     directions = direction_nodes(rows.replace(direction=rows.direction.reshape(len(rows), -1, 3)), moments.degree)
 
-    def series(factors: blur.Blur) -> Array:
+    def series(factors: angular_blur.Blur) -> Array:
         rate = moments.series((w, weight, factors), v_lab, directions)
         return rate.reshape(rows.shape + rate.shape[2:])
 
     if rows.normal is not None:
         # The integral along the meridian smooths the transform enough for the series alone.
-        return series(blur.whole_blur(experiment, rows, energy, moments.degree))
-    factors, common = blur.split_blur(experiment, rows, energy, moments.degree)
+        return series(angular_blur.whole_blur(experiment, rows, energy, moments.degree))
+    factors, common = angular_blur.split_blur(experiment, rows, energy, moments.degree)
 
     def sharp(direction: Array, share: Callable[[Array], Array]) -> Array:
         def at(q: Array) -> Array:
@@ -162,7 +165,7 @@ def run_states(experiment: Detector) -> tuple[Array, Array]:
 def range_nodes(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array]:
     """v_min and its weight, (T, K, S), that integrate over the energy range at each v_lab (T, 3)."""
     target = experiment.target
-    middle, end = panels.panel_edges(source.v_esc, motion_of(experiment).speed(v_lab)[:, None])
+    middle, end = interpolation.panel_edges(source.v_esc, motion_of(experiment).speed(v_lab)[:, None])
     breaks: tuple[Array, ...] = energy_limits(wimp, target, middle)
     for share in source.outer_breaks:
         breaks += energy_limits(wimp, target, middle + share * (end - middle))

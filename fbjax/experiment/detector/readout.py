@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.experiment.events import require_frame
-from fbjax.experiment.run import Run
+from fbjax.experiment.detector.events import require_frame
+from fbjax.experiment.detector.run import Run
 
 READOUTS = ("vector", "axis", "none")
 

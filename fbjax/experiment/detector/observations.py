@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.experiment.curves import PerEvent
+from fbjax.experiment.detector.curves import PerEvent
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.events import Events
-from fbjax.experiment.readout import Plane, plane_normal
+from fbjax.experiment.detector.events import Events
+from fbjax.experiment.detector.readout import Plane, plane_normal
 from fbjax.recoil.target import Target
 
 RESOLUTIONS = ("energy_resolution", "angular_resolution")

@@ -1,8 +1,11 @@
-"""What focusing by the Sun adds to a rate: a correction of a few per cent that is linear in g.
+"""What gravitational focusing by the Sun adds to a rate: a correction of a few per cent that is linear in g.
 
-Its lab-frame moments are tabulated round the orbit, in Galactic axes, and folded with the response like the rest.
+By Liouville's theorem the distribution at the Earth is g at the velocity that the particle had far from the Sun, and
+orbits bound to the Sun are empty. The lab-frame moments of the excess are tabulated round the orbit, in Galactic axes,
+and folded with the response like the rest.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -14,17 +17,21 @@ from jax import Array
 from numpy.polynomial.legendre import legvander
 
 from fbjax import _checks
-from fbjax._numerics.quadrature import gauss, sphere
+from fbjax._numerics.quadrature import frame, gauss, sphere
+from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.basis.harmonics import degrees, harmonics, legendre
-from fbjax.experiment import blur, folding, panels
+from fbjax.experiment.detector import angular_blur
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.focusing import integrate_excess
-from fbjax.experiment.moments import ROOT_FOUR_PI, gather_degrees
-from fbjax.experiment.observations import Observations, direction_nodes, lab_velocities
-from fbjax.experiment.run import MAX_EARTH_SPEED
-from fbjax.experiment.sources import BasisSource, Source
+from fbjax.experiment.detector.observations import Observations, direction_nodes, lab_velocities
+from fbjax.experiment.detector.run import MAX_EARTH_SPEED
+from fbjax.experiment.radon import interpolation
+from fbjax.experiment.radon.moments import ROOT_FOUR_PI, gather_degrees
+from fbjax.experiment.radon.sources import BasisSource, Source, sources
+from fbjax.experiment.rates import folding
 from fbjax.recoil.constants import ASTRONOMICAL_UNIT
-from fbjax.recoil.deflection import GM_SUN
+from fbjax.recoil.deflection import GM_SUN, incoming_direction, outward_and_potential
+from fbjax.recoil.earth import SUN_VELOCITY, Ephemeris
+from fbjax.recoil.times import to_seconds
 from fbjax.recoil.wimp import Wimp
 
 _ECCENTRICITY, _PERIHELION = 0.016_71, np.radians(102.94)
@@ -32,6 +39,77 @@ _GAIN = 3.0  # km/s: the most that falling towards the Sun adds to the fastest s
 # Some recoils lie beyond the unfocused escape cut, at a rate below the error of the series. They get this share of
 # the rate averaged over directions, which is of the right order and, unlike the series, positive.
 _STRAY = 1e-4
+
+
+def _reach(direction: Array, sun_velocity: Array, v_esc: Array) -> Array:
+    """The speed relative to the Sun, along ``direction``, at which a particle escapes the Galaxy."""
+    along = jnp.sum(direction * sun_velocity, axis=-1, keepdims=True)
+    return jnp.maximum(jnp.sqrt(jnp.maximum(v_esc**2 - jnp.sum(sun_velocity**2) + along**2, 1.0)) - along, 1.0)
+
+
+def integrate_excess(
+    source: Source, position: Array, sun_velocity: Array, degree: int, project: Callable[[Array, Array, Array], Array]
+) -> Array:
+    """Integrate the focused distribution less the unfocused one over the velocities relative to the Sun.
+
+    Rays start at the Sun's velocity and end at the escape cut, so that neither it nor the empty bound orbits spoil the
+    quadrature. They crowd round the line behind the Sun, where deflections are large.
+
+    Args:
+        source: the distribution far from the Sun.
+        position: (3,) km from the Sun.
+        sun_velocity: (3,) km/s.
+        degree: that of the functions which ``project`` integrates against.
+        project: sums a ring of rays, given their directions (A, 3), speeds (A, R) and masses (A, R, ...).
+    """
+    outward, potential = outward_and_potential(position)
+    axes, count = frame(outward), source.order + degree + 4
+    azimuth = 2 * np.pi * np.arange(count) / count
+    across = np.cos(azimuth)[:, None] * axes[0] + np.sin(azimuth)[:, None] * axes[1]
+    fraction, share = gauss(source.order + degree + 8, 0.0, 1.0)
+
+    def ring(angle: Array, solid_angle: Array) -> Array:
+        direction = jnp.cos(angle) * outward + jnp.sin(angle) * across
+        plain = _reach(direction, sun_velocity, source.v_esc)
+
+        def refine(_: int, end: Array) -> Array:
+            return _reach(incoming_direction(direction, end, outward, potential), sun_velocity, source.v_esc)
+
+        end = jax.lax.fori_loop(0, 6, refine, plain)
+        far, speed = end * fraction, jnp.sqrt((end * fraction) ** 2 + 2 * potential)
+        bent = far[..., None] * incoming_direction(direction[:, None], far[..., None], outward, potential)
+        velocities = jnp.concatenate([bent, (plain * fraction)[..., None] * direction[:, None]], axis=1)
+        volume = solid_angle * jnp.concatenate([speed * far * end * share, -(plain**3) * fraction**2 * share], axis=1)
+        density = source.density(sun_velocity + velocities)
+        mass = density * volume.reshape(volume.shape + (1,) * (density.ndim - 2))
+        return project(direction, jnp.concatenate([speed, plain * fraction], axis=1), mass)
+
+    x, weight = gauss(source.order + degree + 12, 0.0, 1.0)
+    angle = np.pi * x**1.5
+    rings = angle, 1.5 * np.pi * np.sqrt(x) * weight * np.sin(angle) * 2 * np.pi / count
+    zero = jnp.zeros(jax.eval_shape(ring, angle[0], weight[0]).shape)
+    return jax.lax.scan(lambda total, node: (total + jax.checkpoint(ring)(*node), None), zero, rings)[0]
+
+
+def focused_density(halo: Halo, time: Any, sun_velocity: Any = SUN_VELOCITY) -> Array:
+    """The density at the Earth at ``time`` (...), over that far from the Sun, for a halo of unit norm."""
+    warn_if_unresolved(halo, "the focused density")
+    seconds = to_seconds(time)
+    ephemeris = Ephemeris(seconds.min(), seconds.max())
+    sun_velocity = _checks.finite(sun_velocity, "sun_velocity", "km/s", (3,))
+    return _focused_density(halo, ephemeris, seconds.ravel(), sun_velocity).reshape(seconds.shape)
+
+
+@eqx.filter_jit
+def _focused_density(halo: Halo, ephemeris: Ephemeris, seconds: Array, sun_velocity: Array) -> Array:
+    def ratio(position: Array) -> Array:
+        excess = [
+            weight * integrate_excess(source, position, sun_velocity, 16, lambda _, __, mass: mass.sum())
+            for weight, source in sources(halo)
+        ]
+        return 1 + jnp.stack(excess).sum()
+
+    return jax.lax.map(ratio, ephemeris.position(seconds))
 
 
 def _orbit(phases: int) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +120,9 @@ def _orbit(phases: int) -> tuple[np.ndarray, np.ndarray]:
         latus / (1 + _ECCENTRICITY * np.cos(angle - _PERIHELION)) * np.stack([np.cos(angle), np.sin(angle), zero])
     )
     x, y = (f(angle) + _ECCENTRICITY * f(_PERIHELION) for f in (np.cos, np.sin))
-    return position.T @ panels.ECLIPTIC, np.sqrt(GM_SUN / latus) * np.stack([-y, x, zero]).T @ panels.ECLIPTIC
+    return position.T @ interpolation.ECLIPTIC, np.sqrt(GM_SUN / latus) * np.stack(
+        [-y, x, zero]
+    ).T @ interpolation.ECLIPTIC
 
 
 @cache
@@ -76,7 +156,7 @@ class FocusedMoments(eqx.Module):
             _checks.require_memory(size, f"focusing a halo of order {source.order}", "give the halo a lower order")
         top = source.v_esc + jnp.linalg.norm(sun_velocity) + _GAIN
         self.top, self.degree = top + MAX_EARTH_SPEED, kept
-        w = self.top * (1 + panels.chebyshev(terms)) / 2
+        w = self.top * (1 + interpolation.chebyshev(terms)) / 2
         directions, weights = sphere(2 * degree + 4)
         both_ways = harmonics(degree, jnp.asarray(np.stack([directions, -directions])))
         analysis = both_ways[0, :, : (kept + 1) ** 2] * weights[:, None]
@@ -101,7 +181,9 @@ class FocusedMoments(eqx.Module):
         """Like `Moments.spectrum`, at the Earth's positions (N, 3)."""
         return ROOT_FOUR_PI * self._moments(self._radial(w, weight).sum(axis=1)[None], position)[0]
 
-    def series(self, nodes: tuple[Array, Array, blur.Blur], position: Array, directions: tuple[Array, Any]) -> Array:
+    def series(
+        self, nodes: tuple[Array, Array, angular_blur.Blur], position: Array, directions: tuple[Array, Any]
+    ) -> Array:
         """Like `Moments.series`, at the Earth's positions (N, 3)."""
         w, weight, factors = nodes
         moments = self._moments(gather_degrees(self._radial(w, weight), w, factors), position)
@@ -109,12 +191,12 @@ class FocusedMoments(eqx.Module):
 
     def _radial(self, w: Array, weight: Array) -> Array:
         x = (2 * jnp.minimum(jnp.abs(w) / self.top, 1.0) - 1).reshape(len(w), -1)
-        return (weight.reshape(x.shape) * (x < 1))[..., None] * panels.cardinal(x, self.table.shape[2])
+        return (weight.reshape(x.shape) * (x < 1))[..., None] * interpolation.cardinal(x, self.table.shape[2])
 
     def _moments(self, weights: Array, position: Array) -> Array:
         """(H, N, ...) from the weights (L, N, I) of the nodes in w."""
-        x, y, _ = (position @ panels.ECLIPTIC.T).T
-        season = panels.periodic_cardinal(jnp.arctan2(y, x), self.table.shape[1])
+        x, y, _ = (position @ interpolation.ECLIPTIC.T).T
+        season = interpolation.periodic_cardinal(jnp.arctan2(y, x), self.table.shape[1])
         weights = season[:, :, None] * weights[:, :, None]
         return jnp.einsum("hnji,hji...->hn...", weights[degrees(self.degree)], self.table)
 
@@ -133,13 +215,13 @@ def focused_rate(experiment: Detector, source: Source, wimp: Wimp, observations:
         if rows.direction is None:
             return moments.spectrum(w, weight, rows.position)
         position, rows = rows.position, rows.replace(direction=rows.direction.reshape(len(rows), -1, 3))
-        factors = blur.whole_blur(experiment, rows, energy, moments.degree)
+        factors = angular_blur.whole_blur(experiment, rows, energy, moments.degree)
         rate = moments.series((w, weight, factors), position, direction_nodes(rows, moments.degree))
         if unfocused is None:
             return rate
         v_lab = lab_velocities(experiment, rows)
         along = jnp.einsum("ni,ndi->nd", v_lab, rows.direction)[..., None, None]
-        along = along if blur.knows_sense(experiment) else -jnp.abs(along)
+        along = along if angular_blur.knows_sense(experiment) else -jnp.abs(along)
         within = jnp.any((jnp.abs(w[:, None] + along) < source.v_esc) & (weight[:, None] > 0), axis=(2, 3))
         stray = _STRAY / (4 * np.pi) * unfocused.spectrum(w, weight, v_lab)[:, None]
         return jnp.where(within.reshape(within.shape + (1,) * (rate.ndim - 2)), rate, stray)

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 
 from fbjax.basis.distribution import Halo, radon_arguments
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.run import MAX_EARTH_SPEED, SLOWEST_SUN
-from fbjax.experiment.sources import HaloSource, Source
+from fbjax.experiment.detector.run import MAX_EARTH_SPEED, SLOWEST_SUN
+from fbjax.experiment.radon.sources import HaloSource, Source
 
 _CLEARANCE = MAX_EARTH_SPEED + 10.0  # km/s
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.observations import Observations
-from fbjax.experiment.readout import has_sense
+from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.detector.readout import has_sense
 
 _NEGLIGIBLE = 3e-5
 

@@ -15,12 +15,12 @@ from jax import Array
 
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment import backgrounds_solar as solar
-from fbjax.experiment.backgrounds import CustomBackground, MeasuredBackground, energy_edges
-from fbjax.experiment.curves import tables
+from fbjax.experiment.backgrounds import neutrinos as solar
+from fbjax.experiment.backgrounds.measured import CustomBackground, MeasuredBackground, energy_edges
+from fbjax.experiment.detector.curves import tables
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.simulation_detector import Recoils, about, acceptance
-from fbjax.experiment.simulation_rejection import BATCH, MARGIN, UNIFORMS, Steps, choose, pick, ratio
+from fbjax.experiment.simulation.recording import Recoils, about, acceptance
+from fbjax.experiment.simulation.rejection import BATCH, MARGIN, UNIFORMS, Steps, choose, pick, ratio
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
 from fbjax.recoil.deflection import far_velocity
 from fbjax.recoil.kinematics import energy_limits, momentum, reduced_mass

@@ -15,8 +15,8 @@ from fbjax._numerics.quadrature import gauss
 from fbjax.basis.basis import Basis
 from fbjax.basis.harmonics import rotate
 from fbjax.basis.modes import Modes
-from fbjax.experiment import panels
-from fbjax.experiment.moments import ROOT_FOUR_PI, Moments, Motion, cosine_count, polar_functions
+from fbjax.experiment.radon import interpolation
+from fbjax.experiment.radon.moments import ROOT_FOUR_PI, Moments, Motion, cosine_count, polar_functions
 
 _CYCLE = np.roll(np.eye(3), 1, axis=1)  # takes z to y, y to x and x to z
 
@@ -53,7 +53,7 @@ class BasisMoments(Moments):
         self.basis, self.coefficients, self.motion, self.v_esc = basis, coefficients, motion, basis.v_esc
         self.degree, self.m_max, self.sizes = degree, min(degree, basis.l_max), _sizes(basis, degree)
         if motion.orbiting:
-            nodes = panels.speed_nodes(motion.centre, _speed_count(basis))
+            nodes = interpolation.speed_nodes(motion.centre, _speed_count(basis))
             tables = jax.lax.map(lambda speed: _table(basis, speed, degree), nodes)
             self.table = tables.swapaxes(0, 1).reshape(degree + 1, -1, tables.shape[-1])
         else:
@@ -69,7 +69,7 @@ class BasisMoments(Moments):
             self.cycle = turned[1][:, slot[pair], l[pair] * (l[pair] + 1) + m]
 
     def velocity_weights(self, v_lab: Array) -> Array:
-        return panels.speed_weights(self.motion.centre, v_lab, _speed_count(self.basis))
+        return interpolation.speed_weights(self.motion.centre, v_lab, _speed_count(self.basis))
 
     def over_sphere(self, columns: Array, v_lab: Array) -> Array:
         # Only m = 0 about v_lab is seen, and the addition theorem rotates that.
@@ -110,7 +110,7 @@ def weighted(basis: Basis, coefficients: Array | None, rows: Array) -> Array:
     return rows * basis.weights if coefficients is None else rows @ (basis.weights * coefficients)
 
 
-def _sizes(basis: Basis, degree: int) -> panels.Sizes:
+def _sizes(basis: Basis, degree: int) -> interpolation.Sizes:
     """In the second panel the rule in t ends at the cut, so the degrees of both harmonics add to the profile's."""
     order = basis_order(basis)
     return order + 5, order + max(2 * degree // 3, order // 2 + 4)
@@ -133,7 +133,7 @@ def _table(basis: Basis, speed: Array, degree: int) -> Array:
     """(L, nodes in w, columns): the integral over directions of S_Lm x Radon profile_nl(w + s t) x S_lm."""
     order, m_max = basis_order(basis), min(degree, basis.l_max)
     slot, l, pair, m = _indices(basis.layout)
-    w, envelope = panels.panel_nodes(basis.v_esc, speed, _sizes(basis, degree))
+    w, envelope = interpolation.panel_nodes(basis.v_esc, speed, _sizes(basis, degree))
     limits = jnp.maximum((-basis.v_esc - w) / speed, -1.0), jnp.minimum((basis.v_esc - w) / speed, 1.0)
     t, weight = gauss(cosine_count(order, degree), *limits)
     profiles = basis.radon_profiles(w[:, None] + speed * t)[..., slot, l]

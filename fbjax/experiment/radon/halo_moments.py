@@ -17,8 +17,8 @@ from fbjax import _checks
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.distribution import Halo
 from fbjax.basis.harmonics import azimuthal_rows, legendre
-from fbjax.experiment import panels
-from fbjax.experiment.moments import ROOT_FOUR_PI, Moments, Motion, cosine_count, polar_sums
+from fbjax.experiment.radon import interpolation
+from fbjax.experiment.radon.moments import ROOT_FOUR_PI, Moments, Motion, cosine_count, polar_sums
 from fbjax.halo.debris import DebrisFlow
 from fbjax.halo.standard import StandardHalo
 
@@ -46,15 +46,15 @@ class HaloMoments(Moments):
             self.table = at(motion.centre)
             return
         if self.isotropic:
-            velocities = panels.speed_nodes(motion.centre, self.count)[:, None] * motion.reference()[2]
+            velocities = interpolation.speed_nodes(motion.centre, self.count)[:, None] * motion.reference()[2]
         else:
-            velocities = motion.centre + panels.anchors(self.count)
+            velocities = motion.centre + interpolation.anchors(self.count)
         self.table = jax.lax.map(jax.checkpoint(at), velocities).swapaxes(0, 1).reshape(degree + 1, -1, 2 * m_max + 1)
 
     def velocity_weights(self, v_lab: Array) -> Array:
         if self.isotropic:
-            return panels.speed_weights(self.motion.centre, v_lab, self.count)
-        return panels.anchor_weights(v_lab - self.motion.centre, self.count)
+            return interpolation.speed_weights(self.motion.centre, v_lab, self.count)
+        return interpolation.anchor_weights(v_lab - self.motion.centre, self.count)
 
     def over_sphere(self, columns: Array, v_lab: Array) -> Array:
         return ROOT_FOUR_PI * columns[:, self.m_max]
@@ -68,7 +68,7 @@ class Spectrum(eqx.Module):
     """Stands in for the moments of degree 0 of a halo whose mean inverse speed is exact and cheap."""
 
     halo: Halo
-    sizes: ClassVar[panels.Sizes] = (1, 1)
+    sizes: ClassVar[interpolation.Sizes] = (1, 1)
 
     def spectrum(self, w: Array, weight: Array, v_lab: Array) -> Array:
         return 2 * np.pi * jnp.sum(weight * self.halo.mean_inverse_speed(jnp.abs(w), v_lab[:, None, None]), axis=(1, 2))
@@ -78,7 +78,7 @@ def _is_isotropic(halo: Halo) -> bool:
     return type(halo) in (StandardHalo, DebrisFlow)
 
 
-def _sizes(halo: Halo, degree: int) -> panels.Sizes:
+def _sizes(halo: Halo, degree: int) -> interpolation.Sizes:
     inner = halo.order if _is_isotropic(halo) else max(halo.order, degree)
     return 3 * inner // 4 + 8, max(halo.order + 8, 3 * degree // 4)
 
@@ -86,7 +86,7 @@ def _sizes(halo: Halo, degree: int) -> panels.Sizes:
 def _shell_moments(halo: Halo, motion: Motion, v_lab: Array, degree: int, m_max: int) -> Array:
     """f_LM over its envelope, (L, shells, M). Each shell's rule ends where the shell leaves the Galaxy's ball."""
     speed = motion.speed(v_lab)
-    u, envelope = panels.panel_nodes(halo.v_esc, speed, _sizes(halo, degree))
+    u, envelope = interpolation.panel_nodes(halo.v_esc, speed, _sizes(halo, degree))
     rim = jnp.clip((halo.v_esc**2 - speed**2 - u**2) / (2 * u * speed), -1.0, 1.0)
     t, weight = gauss(cosine_count(halo.order, degree), -jnp.ones_like(rim), rim)
     count = 1 if _is_isotropic(halo) else halo.order + m_max + 8
@@ -101,11 +101,13 @@ def _shell_moments(halo: Halo, motion: Motion, v_lab: Array, degree: int, m_max:
     return jnp.concatenate([both[0, ..., :0:-1], both[1]], axis=-1)
 
 
-def _radon_matrix(v_esc: Array, speed: Array, sizes: panels.Sizes, degree: int) -> Array:
+def _radon_matrix(v_esc: Array, speed: Array, sizes: interpolation.Sizes, degree: int) -> Array:
     """(L, nodes in w, shells): from a table of f_LM to one of fhat_LM."""
-    w, envelope = panels.panel_nodes(v_esc, speed, sizes)
-    middle, end = panels.panel_edges(v_esc, speed)
+    w, envelope = interpolation.panel_nodes(v_esc, speed, sizes)
+    middle, end = interpolation.panel_edges(v_esc, speed)
     edges = jnp.stack([w, jnp.maximum(w, middle), jnp.full_like(w, end)], axis=1)
     u, weight = (x.reshape(len(w), -1) for x in gauss((max(sizes) + degree) // 2 + 4, edges[:, :-1], edges[:, 1:]))
     kernel = (2 * np.pi * weight * u / envelope[:, None] ** 2)[..., None] * legendre(degree, w[:, None] / u)
-    return jnp.einsum("iul,ius->lis", kernel, panels.panel_weights(u, jnp.ones(()), v_esc, speed, sizes, power=1))
+    return jnp.einsum(
+        "iul,ius->lis", kernel, interpolation.panel_weights(u, jnp.ones(()), v_esc, speed, sizes, power=1)
+    )

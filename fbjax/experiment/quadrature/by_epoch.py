@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax._numerics.blocks import map_blocks
-from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.observations import Observations
+from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.observations import Observations
 
 _OF_THE_EPOCH = ("direction", "normal", "velocity", "position")
 _SIDE_BY_SIDE = 128  # cycles
@@ -28,7 +28,7 @@ def fields(rows: Observations) -> dict[str, Any]:
     return {field.name: getattr(rows, field.name) for field in dataclasses.fields(rows)}
 
 
-def as_cycles(experiment: Experiment, rows: Observations, volumes: Array) -> tuple[Cycles, Array]:
+def as_cycles(experiment: Detector, rows: Observations, volumes: Array) -> tuple[Cycles, Array]:
     """The rows and volumes of `asimov_nodes`, reordered."""
     run, plane, epochs = experiment.run, experiment.plane, 1
     if rows.direction is not None and rows.velocity is not None and run is not None:

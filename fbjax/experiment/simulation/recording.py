@@ -8,11 +8,11 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from fbjax._numerics.quadrature import frame
-from fbjax.experiment.curves import PerEvent
+from fbjax.experiment.detector.curves import PerEvent
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.events import Events
-from fbjax.experiment.readout import Plane, has_sense, plane_normal
-from fbjax.experiment.simulation_rejection import choose, pick
+from fbjax.experiment.detector.events import Events
+from fbjax.experiment.detector.readout import Plane, has_sense, plane_normal
+from fbjax.experiment.simulation.rejection import choose, pick
 
 _NEGLIGIBLE = 1e-14  # a chance of migrating into the energy range: almost 8 sigma
 

@@ -9,9 +9,9 @@ from jax import Array
 from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment.basis_moments import BasisMoments, basis_order, weighted
-from fbjax.experiment.halo_moments import HaloMoments, Spectrum
-from fbjax.experiment.moments import Moments, Motion
+from fbjax.experiment.radon.basis_moments import BasisMoments, basis_order, weighted
+from fbjax.experiment.radon.halo_moments import HaloMoments, Spectrum
+from fbjax.experiment.radon.moments import Moments, Motion
 from fbjax.halo.particles import ParticleHalo
 from fbjax.halo.standard import StandardHalo
 

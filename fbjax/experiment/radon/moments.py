@@ -10,8 +10,8 @@ from jax import Array
 
 from fbjax._numerics.quadrature import frame
 from fbjax.basis.harmonics import azimuthal_rows, polar_rows
-from fbjax.experiment import panels
-from fbjax.experiment.blur import Blur
+from fbjax.experiment.detector.angular_blur import Blur
+from fbjax.experiment.radon import interpolation
 
 ROOT_FOUR_PI = np.sqrt(4 * np.pi)  # the integral of S_00 over the sphere
 
@@ -90,7 +90,7 @@ class Moments(eqx.Module):
     table: Array  # (L, velocities x nodes in w, columns)
     degree: int = eqx.field(static=True)
     m_max: int = eqx.field(static=True)
-    sizes: panels.Sizes = eqx.field(static=True)
+    sizes: interpolation.Sizes = eqx.field(static=True)
 
     @abc.abstractmethod
     def velocity_weights(self, v_lab: Array) -> Array:
@@ -129,7 +129,7 @@ class Moments(eqx.Module):
 
     def _radial(self, w: Array, weight: Array, v_lab: Array) -> Array:
         w, weight = jax.lax.optimization_barrier([x.reshape(len(v_lab), -1) for x in (jnp.abs(w), weight)])
-        return panels.panel_weights(w, weight, self.v_esc, self.motion.speed(v_lab)[:, None], self.sizes)
+        return interpolation.panel_weights(w, weight, self.v_esc, self.motion.speed(v_lab)[:, None], self.sizes)
 
 
 def gather_degrees(radial: Array, w: Array, blur: Blur) -> Array:

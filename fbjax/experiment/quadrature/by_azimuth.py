@@ -18,12 +18,12 @@ from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
 from fbjax.basis.harmonics import azimuthal_rows, rotate
-from fbjax.experiment import measure
-from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.folding import motion_of
-from fbjax.experiment.observations import Observations, lab_velocities
-from fbjax.forecast import cycles
-from fbjax.forecast.cycles import Cycles
+from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.observations import Observations, lab_velocities
+from fbjax.experiment.quadrature import by_epoch
+from fbjax.experiment.quadrature.by_epoch import Cycles
+from fbjax.experiment.rates import measure
+from fbjax.experiment.rates.folding import motion_of
 from fbjax.halo.debris import DebrisFlow
 from fbjax.halo.standard import StandardHalo
 from fbjax.recoil.wimp import Wimp
@@ -40,14 +40,14 @@ class Rings(Cycles):
         """The azimuthal factor of the harmonics, (2 m_max + 1, A), with m rising."""
         return azimuthal_rows(m_max, *map(jnp.asarray, _circle(self.azimuths)))
 
-    def meridian(self, experiment: Experiment) -> tuple[Array, Array, Array]:
+    def meridian(self, experiment: Detector) -> tuple[Array, Array, Array]:
         """The sine and cosine of each ring's polar angle, (N, T), and each row's axes, (N, 3, 3)."""
         assert self.direction is not None
         axes = motion_of(experiment).axes(lab_velocities(experiment, self))
         cosine = jnp.sum(self.direction[:, :: self.azimuths] * axes[:, None, 2], axis=-1)
         return jnp.sqrt(1 - cosine**2), cosine, axes
 
-    def one_a_ring(self, experiment: Experiment) -> Observations:
+    def one_a_ring(self, experiment: Detector) -> Observations:
         """The rows with only the directions of zero azimuth, (N, T, 3)."""
         sine, cosine, axes = self.meridian(experiment)
         return self.replace(direction=sine[..., None] * axes[:, None, 0] + cosine[..., None] * axes[:, None, 2])
@@ -58,12 +58,12 @@ def _circle(count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.cos(angle), np.sin(angle)
 
 
-def as_rings(experiment: Experiment, rows: Cycles, degree: int) -> Cycles:
+def as_rings(experiment: Detector, rows: Cycles, degree: int) -> Cycles:
     """Asimov nodes of this ``degree`` as `Rings`, if the experiment has the symmetry; else as they are."""
     timed = experiment.run is None or experiment.timing
     if experiment.kind not in ("vector", "axis") or experiment.focusing or not timed:
         return rows
-    rings = Rings(**cycles.fields(rows), azimuths=degree + 1)
+    rings = Rings(**by_epoch.fields(rows), azimuths=degree + 1)
     # Built again from the axes, the directions turn with v_lab under differentiation, as the rates on them do.
     sine, cosine, axes = rings.meridian(experiment)
     x, y = (sine[..., None] * wave[None, None] for wave in _circle(degree + 1))
@@ -71,7 +71,7 @@ def as_rings(experiment: Experiment, rows: Cycles, degree: int) -> Cycles:
     return dataclasses.replace(rings, direction=jnp.matmul(local, axes, precision="highest"))
 
 
-def signal_rate(experiment: Experiment, part: Halo, wimp: Wimp, rows: Observations) -> Array:
+def signal_rate(experiment: Detector, part: Halo, wimp: Wimp, rows: Observations) -> Array:
     """`measure.signal_rate` of one smooth part of a halo, by the quickest way that the rows allow."""
     if isinstance(rows, Rings) and rows.direction is not None:
         if type(part) in (StandardHalo, DebrisFlow):  # these are isotropic, so the rate is the same all round a ring
@@ -82,21 +82,21 @@ def signal_rate(experiment: Experiment, part: Halo, wimp: Wimp, rows: Observatio
                 return _expansion_rate(experiment, part, wimp, rows)
         if rows.shared and experiment.run is not None:
             return _epoch_by_epoch(experiment, part, wimp, rows)
-    return cycles.evaluate(lambda rows: measure.signal_rate(experiment, part, wimp, rows), rows)
+    return by_epoch.evaluate(lambda rows: measure.signal_rate(experiment, part, wimp, rows), rows)
 
 
-def _epoch_by_epoch(experiment: Experiment, part: Halo, wimp: Wimp, rows: Rings) -> Array:
+def _epoch_by_epoch(experiment: Detector, part: Halo, wimp: Wimp, rows: Rings) -> Array:
     """A table of moments for each of the few epochs costs less than one that covers the whole orbit."""
 
     @jax.checkpoint
     def at(epoch: tuple[Array, Rings]) -> Array:
         v_lab, rows = epoch
         fixed = eqx.tree_at(lambda old: (old.v_lab, old.run), experiment, (v_lab, None), is_leaf=lambda x: x is None)
-        return cycles.evaluate(lambda rows: measure.signal_rate(fixed, part, wimp, rows), rows)
+        return by_epoch.evaluate(lambda rows: measure.signal_rate(fixed, part, wimp, rows), rows)
 
-    still = cycles.split(rows.replace(velocity=None, position=None, epochs=1), rows.epochs)
+    still = by_epoch.split(rows.replace(velocity=None, position=None, epochs=1), rows.epochs)
     epochs = lab_velocities(experiment, rows)[: rows.epochs], jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), still)
-    return cycles.merge(jax.lax.map(at, epochs).swapaxes(0, 1))
+    return by_epoch.merge(jax.lax.map(at, epochs).swapaxes(0, 1))
 
 
 class LocalModes(NamedTuple):
@@ -108,7 +108,7 @@ class LocalModes(NamedTuple):
     rotations: Array  # (K, P, P) from Galactic coefficients to those of these modes
 
 
-def by_epoch(rows: Rings, values: Array) -> Array:
+def by_ring(rows: Rings, values: Array) -> Array:
     """``values`` (N, T x A, ...) as (K, X, A, ...)."""
     tail = values.shape[2:]
     rings = len(rows) // rows.epochs * values.shape[1] // rows.azimuths
@@ -116,7 +116,7 @@ def by_epoch(rows: Rings, values: Array) -> Array:
     return values.reshape(rows.epochs, rings, rows.azimuths, *tail)
 
 
-def local_modes(experiment: Experiment, basis: Basis, wimp: Wimp, rows: Rings) -> LocalModes:
+def local_modes(experiment: Detector, basis: Basis, wimp: Wimp, rows: Rings) -> LocalModes:
     by_order = np.argsort(basis.modes[:, 2], kind="stable")
     (n, l, m), epochs = basis.modes.T, rows.epochs
     harmonic, axes = l * l + l + m, rows.meridian(experiment)[2][:epochs]
@@ -133,11 +133,11 @@ def local_modes(experiment: Experiment, basis: Basis, wimp: Wimp, rows: Rings) -
     return LocalModes(radial[..., partner], rows.waves(basis.l_max), m + basis.l_max, rotations)
 
 
-def _expansion_rate(experiment: Experiment, g: Expansion, wimp: Wimp, rows: Rings) -> Array:
+def _expansion_rate(experiment: Detector, g: Expansion, wimp: Wimp, rows: Rings) -> Array:
     def block(part: Rings) -> Array:
-        modes = local_modes(experiment, g.basis, wimp, cycles.merge(part))
+        modes = local_modes(experiment, g.basis, wimp, by_epoch.merge(part))
         rate = modes.radial @ ((modes.rotations @ g.coefficients)[..., None] * modes.waves[modes.orders][None])
         return rate.reshape(rows.epochs, -1, rows.shape[1]).swapaxes(0, 1)
 
     length = max(BLOCK // (g.basis.size * rows.epochs * rows.shape[1] // rows.azimuths), 1)
-    return cycles.merge(map_blocks(block, (cycles.split(rows, rows.epochs),), length))
+    return by_epoch.merge(map_blocks(block, (by_epoch.split(rows, rows.epochs),), length))

@@ -10,8 +10,17 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.experiment.curves import Concentration, PerEvent, Table, as_curve, evaluate, sampled, tables, varying
-from fbjax.experiment.roughness import Roughness, roughness
+from fbjax.experiment.detector.curves import (
+    Concentration,
+    PerEvent,
+    Table,
+    as_curve,
+    evaluate,
+    sampled,
+    tables,
+    varying,
+)
+from fbjax.experiment.detector.roughness import Roughness, roughness
 from fbjax.recoil.target import Target
 
 REACH = 6.0  # standard deviations over which a true energy migrates

@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 
 from fbjax import _checks
-from fbjax.experiment.curves import Table, tables
-from fbjax.experiment.response import Response
-from fbjax.experiment.roughness import width_profile
+from fbjax.experiment.detector.curves import Table, tables
+from fbjax.experiment.detector.response import Response
+from fbjax.experiment.detector.roughness import width_profile
 from fbjax.recoil.target import Target
 
 _BULGE = 1.5  # of sigma between two rows of a table, over the larger of its values at those rows

@@ -10,15 +10,14 @@ from jax import Array
 
 from fbjax._numerics.quadrature import frame, gauss
 from fbjax.basis.distribution import Halo
-from fbjax.experiment.blur import knows_sense
-from fbjax.experiment.corners import corners
-from fbjax.experiment.curves import PerEvent, varying
+from fbjax.experiment.detector.angular_blur import knows_sense
+from fbjax.experiment.detector.curves import PerEvent, varying
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.folding import motion_of
-from fbjax.experiment.observations import RESOLUTIONS, Observations, species_masks
-from fbjax.experiment.readout import Plane
-from fbjax.experiment.roughness import FEW_KNOTS
-from fbjax.experiment.smearing import highest_measured
+from fbjax.experiment.detector.energy_smearing import corners, highest_measured
+from fbjax.experiment.detector.observations import RESOLUTIONS, Observations, species_masks
+from fbjax.experiment.detector.readout import Plane
+from fbjax.experiment.detector.roughness import FEW_KNOTS
+from fbjax.experiment.rates.folding import motion_of
 from fbjax.recoil.kinematics import energy_limits, v_min
 from fbjax.recoil.wimp import Wimp
 

@@ -1,0 +1,1 @@
+"""Sums over all that an experiment can measure."""

@@ -1,0 +1,1 @@
+"""The lab-frame Radon transform and its harmonic moments."""

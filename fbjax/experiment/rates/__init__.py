@@ -1,0 +1,1 @@
+"""The Radon transform folded with the response: rates and counts as measured."""

@@ -1,0 +1,1 @@
+"""Events drawn collision by collision. Only their mean number comes from the computed rates."""
