@@ -15,8 +15,8 @@ import numpy as np
 
 import fbjax as fb
 from benchmarks import common
-from fbjax.inference.design import Design
 from fbjax.inference.fitting import convex
+from fbjax.inference.likelihood.affine import Design
 
 COLD = """
 import fbjax as fb, numpy as np

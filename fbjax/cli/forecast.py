@@ -18,7 +18,7 @@ from fbjax.forecast.limits import limit_problem
 from fbjax.forecast.objective import Quadrature
 from fbjax.forecast.problem import AMPLITUDES, Problem, against, hypothesis, specifications
 from fbjax.forecast.sampled import require_toys_for_power
-from fbjax.inference.summary import with_error
+from fbjax.inference.results.summary import with_error
 from fbjax.io.analysis import Analysis, read_analysis
 from fbjax.io.atomic import replacing
 

@@ -13,8 +13,8 @@ import fbjax as fb
 from fbjax.cli.hypotheses import check_tests, run_tests
 from fbjax.cli.outputs import claimed, write_or_keep
 from fbjax.forecast.doubts import Judged
-from fbjax.inference.ensemble import ensemble
 from fbjax.inference.fitting.fit import require_fittable
+from fbjax.inference.results.draws import ensemble
 from fbjax.inference.sampling.resuming import ForeignCheckpointError
 from fbjax.inference.sampling.sample import plan
 from fbjax.io.analysis import Analysis, read_analysis

@@ -24,7 +24,7 @@ from fbjax.forecast.minimize import Solution, compare
 from fbjax.forecast.problem import Hypothesis, Null, Parameters, Problem, about, against, confidence_level, hypothesis
 from fbjax.forecast.sampled import Sampler, sides
 from fbjax.forecast.study import padded_length, toy_count
-from fbjax.inference.summary import with_error
+from fbjax.inference.results.summary import with_error
 from fbjax.recoil.wimp import Wimp
 
 Data = Sequence[tuple[Experiment, Events]]

@@ -13,7 +13,7 @@ from fbjax.basis.distribution import Halo
 from fbjax.experiment.experiment import Experiment
 from fbjax.forecast.problem import Null, Parameters, Problem, against, hypothesis
 from fbjax.forecast.study import Study, Trial, nominal, toy_count
-from fbjax.inference.summary import with_error
+from fbjax.inference.results.summary import with_error
 from fbjax.recoil.wimp import Wimp
 
 

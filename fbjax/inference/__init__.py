@@ -1,13 +1,13 @@
 """Likelihoods, priors, fits and posteriors."""
 
 from fbjax.inference.calibration.coverage import Coverage, coverage
+from fbjax.inference.calibration.predictive import predictive_check
 from fbjax.inference.calibration.ranks import Calibration, calibrate
 from fbjax.inference.fitting.fit import fit
-from fbjax.inference.likelihood import Likelihood, ParametricLikelihood
+from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood
 from fbjax.inference.parameters import Free
-from fbjax.inference.predictive import predictive_check
-from fbjax.inference.results import Fit, ParametricFit, ParametricPosterior, Posterior
-from fbjax.inference.sampling.priors import GaussianPrior, LogNormalPrior
+from fbjax.inference.priors.priors import GaussianPrior, LogNormalPrior
+from fbjax.inference.results.results import Fit, ParametricFit, ParametricPosterior, Posterior
 from fbjax.inference.sampling.sample import sample
 
 __all__ = [

@@ -17,7 +17,7 @@ import numpy as np
 from fbjax import basis, experiment, forecast, halo, inference, inversion, recoil
 from fbjax.basis.expansion import SampleExpansion, Truncation
 from fbjax.forecast import doubts, information, observed, problem, reach, toys
-from fbjax.inference import predictive
+from fbjax.inference.calibration import predictive
 from fbjax.io import functions
 from fbjax.recoil.nuclei import with_plain_counts
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter
 
-from fbjax.inference.results import ParametricPosterior, Posterior
-from fbjax.inference.summary import elements
+from fbjax.inference.results.results import ParametricPosterior, Posterior
+from fbjax.inference.results.summary import elements
 from fbjax.report import canvas
 
 _UNITS = {

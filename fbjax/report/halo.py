@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
-from fbjax.inference.ensemble import Ensemble, ensemble, series_ensemble
+from fbjax.inference.results.draws import Ensemble, ensemble, series_ensemble
 from fbjax.report import canvas
 
 _MAP_DRAWS = 400

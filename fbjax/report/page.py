@@ -7,9 +7,9 @@ import matplotlib.style
 import numpy as np
 
 from fbjax import __version__
-from fbjax.inference.ensemble import ensemble, require_match
-from fbjax.inference.predictive import PredictiveCheck, predictive_check
-from fbjax.inference.results import Fit, ParametricFit, ParametricPosterior
+from fbjax.inference.calibration.predictive import PredictiveCheck, predictive_check
+from fbjax.inference.results.draws import ensemble, require_match
+from fbjax.inference.results.results import Fit, ParametricFit, ParametricPosterior
 from fbjax.io.atomic import PathLike, replacing
 from fbjax.report import markup, sections
 from fbjax.report.verdict import judge

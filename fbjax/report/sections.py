@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fbjax.inference.ensemble import Ensemble
-from fbjax.inference.predictive import PredictiveCheck, p_text
-from fbjax.inference.results import ParametricPosterior
+from fbjax.inference.calibration.predictive import PredictiveCheck, p_text
+from fbjax.inference.results.draws import Ensemble
+from fbjax.inference.results.results import ParametricPosterior
 from fbjax.report import chains, data, halo
 from fbjax.report.markup import gallery, picture, table, text
 

@@ -10,7 +10,7 @@ import fbjax as fb
 from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.inference.calibration import toys
 from fbjax.inference.calibration.thinning import thinned_events
-from fbjax.inference.sampling.deficit import deficit
+from fbjax.inference.sampling.negative_rate import deficit
 
 KEY, SHORT = jax.random.key(7), {"draws": 50, "warmup": 50, "chains": 2}
 WIDTH = {"halo.v0": fb.Free(100.0, 500.0, log=True)}

@@ -13,9 +13,9 @@ import pytest
 from inference_cases import BASIS, WIMP, ideal, likelihood, two_targets
 
 import fbjax as fb
-from fbjax.inference import assembly
-from fbjax.inference.design import Design
 from fbjax.inference.fitting import convex
+from fbjax.inference.likelihood import assembly
+from fbjax.inference.likelihood.affine import Design
 from fbjax.inference.sampling import kernel, session, surrogate
 from fbjax.inference.sampling.diagnostics import r_hat_and_ess
 from fbjax.inference.sampling.latent import Latent

@@ -6,8 +6,8 @@ from scipy import optimize
 
 import fbjax as fb
 from benchmarks.common import scaled_experiment
-from fbjax.inference import assembly
 from fbjax.inference.fitting.positivity import constraint_nodes
+from fbjax.inference.likelihood import assembly
 
 
 def test_the_optimum_is_that_of_another_solver():

@@ -7,7 +7,7 @@ from inference_cases import BASIS, HALO, WIMP, ideal, likelihood, plain_log_prob
 from jax.test_util import check_grads
 
 import fbjax as fb
-from fbjax.inference import assembly
+from fbjax.inference.likelihood import assembly
 
 SCALE = "experiments[1].backgrounds[0].scale"
 

@@ -8,10 +8,10 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import fbjax as fb
+from fbjax.inference.priors.field import for_gradients, neumann_modes
 from fbjax.inference.sampling import kernel, session
 from fbjax.inference.sampling import sample as sampling
 from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tail_ess
-from fbjax.inference.sampling.field import for_gradients, neumann_modes
 
 KEY = jax.random.key(1)
 

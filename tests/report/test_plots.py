@@ -7,8 +7,8 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
 import fbjax as fb
-from fbjax.inference.ensemble import ensemble
-from fbjax.inference.predictive import Comparison, PredictiveCheck
+from fbjax.inference.calibration.predictive import Comparison, PredictiveCheck
+from fbjax.inference.results.draws import ensemble
 from fbjax.report import canvas
 from fbjax.report.chains import with_unit
 

@@ -6,7 +6,7 @@ from scipy import stats
 import fbjax as fb
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.quadrature import bins
-from fbjax.inference import predictive
+from fbjax.inference.calibration import predictive
 
 
 def test_right_model_passes_and_its_cells_add_up(case):

@@ -1,1 +1,1 @@
-"""Checks on toy experiments that a posterior's errors hold."""
+"""Checks of a model or a posterior: against the events, and on toy experiments."""

@@ -14,10 +14,10 @@ from fbjax.basis.distribution import Halo
 from fbjax.experiment.experiment import Experiment
 from fbjax.inference.calibration import toys
 from fbjax.inference.parameters import Free, Model
-from fbjax.inference.results import speed_band, tails
-from fbjax.inference.sampling.priors import LogNormalPrior, Prior
-from fbjax.inference.summary import Result, verdict
-from fbjax.inference.unseen import unseen_speed
+from fbjax.inference.priors.priors import LogNormalPrior, Prior
+from fbjax.inference.results.below_threshold import unseen_speed
+from fbjax.inference.results.results import speed_band, tails
+from fbjax.inference.results.summary import Result, verdict
 from fbjax.recoil.wimp import Wimp
 
 SPEEDS = 40

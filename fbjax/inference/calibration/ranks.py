@@ -15,10 +15,10 @@ from fbjax.basis.distribution import Halo
 from fbjax.experiment.experiment import Experiment
 from fbjax.inference.calibration import toys
 from fbjax.inference.calibration.thinning import thinned_events
-from fbjax.inference.intensity import Intensity
+from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.parameters import Free, Model
-from fbjax.inference.sampling.priors import LogNormalPrior, Prior
-from fbjax.inference.summary import Result, elements, verdict
+from fbjax.inference.priors.priors import LogNormalPrior, Prior
+from fbjax.inference.results.summary import Result, elements, verdict
 from fbjax.recoil.wimp import Wimp
 
 LEVEL = 0.01

@@ -13,7 +13,7 @@ from fbjax.basis.basis import Basis
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.simulation.simulator import Simulator
-from fbjax.inference.likelihood import Likelihood, ParametricLikelihood
+from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood
 from fbjax.inference.parameters import Free, Model
 from fbjax.inference.sampling.sample import sample
 

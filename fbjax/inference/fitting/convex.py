@@ -11,10 +11,10 @@ from jax import Array
 
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sample_rules import importance_subset
-from fbjax.inference.design import Design, gram
 from fbjax.inference.fitting.interior import State, interior_point, solve_positive
 from fbjax.inference.fitting.positivity import Nodes, constraint_nodes, positive_shape
-from fbjax.inference.intensity import Intensity
+from fbjax.inference.likelihood.affine import Design, gram
+from fbjax.inference.likelihood.intensity import Intensity
 
 TOLERANCE = 1e-4  # on the log-likelihood
 MAX_STEPS = 150

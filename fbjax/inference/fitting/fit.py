@@ -11,16 +11,15 @@ from jax import Array
 from fbjax import _checks
 from fbjax._numerics.compiling import quick_jit
 from fbjax.basis.expansion import Expansion
-from fbjax.inference.caveats import interpolation_problems, remarks
 from fbjax.inference.fitting import convex
 from fbjax.inference.fitting.descent import Minimum, inverse_hessian, minimize
 from fbjax.inference.fitting.profile import Profile
-from fbjax.inference.intensity import Intensity
-from fbjax.inference.likelihood import Likelihood, ParametricLikelihood
+from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood, interpolation_problems, remarks
 from fbjax.inference.parameters import ParameterSet
-from fbjax.inference.results import Fit, ParametricFit
-from fbjax.inference.summary import verdict
-from fbjax.inference.unseen import unseen
+from fbjax.inference.results.below_threshold import unseen
+from fbjax.inference.results.results import Fit, ParametricFit
+from fbjax.inference.results.summary import verdict
 
 MAX_NEGATIVE_MASS = 0.02
 

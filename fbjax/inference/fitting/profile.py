@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.compiling import quick_jit
-from fbjax.inference.assembly import freeze
-from fbjax.inference.design import Design
 from fbjax.inference.fitting import convex
 from fbjax.inference.fitting.descent import Minimum, inverse_hessian
-from fbjax.inference.intensity import Intensity
+from fbjax.inference.likelihood.affine import Design
+from fbjax.inference.likelihood.assembly import freeze
+from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.parameters import ParameterSet
 
 

@@ -1,1 +1,1 @@
-"""Priors and posteriors."""
+"""Posteriors, by NUTS."""

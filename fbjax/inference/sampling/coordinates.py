@@ -17,9 +17,9 @@ from jax import Array
 from scipy import linalg
 
 from fbjax._numerics.compiling import quick_jit
+from fbjax.inference.priors.priors import spectral_slope
 from fbjax.inference.sampling.laplace import Laplace
 from fbjax.inference.sampling.latent import Latent
-from fbjax.inference.sampling.priors import spectral_slope
 
 
 def _apply(matrix: Array, vector: Array) -> Array:

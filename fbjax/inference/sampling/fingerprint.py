@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from fbjax import __version__
 from fbjax._numerics.sharding import to_host
-from fbjax.inference.intensity import Intensity
+from fbjax.inference.likelihood.intensity import Intensity
 
 _FOREIGN = b"code of the user's"
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.infer.hmc_util import IntegratorState, build_tree, velocity_verlet
 
-from fbjax.inference.intensity import Intensity
+from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.sampling.coordinates import Coordinates
 from fbjax.inference.sampling.latent import Latent, Point
 from fbjax.inference.sampling.surrogate import Compressed, Softened

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.compiling import quick_jit
-from fbjax.inference.design import gram
-from fbjax.inference.intensity import Intensity, continued_log
+from fbjax.inference.likelihood.affine import gram
+from fbjax.inference.likelihood.intensity import Intensity, continued_log
 from fbjax.inference.sampling.latent import Latent
 
 

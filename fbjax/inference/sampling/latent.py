@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.inference.intensity import Intensity
-from fbjax.inference.sampling.deficit import Deficit
-from fbjax.inference.sampling.field import GaussianField, LogNormalField
-from fbjax.inference.sampling.priors import Prior, log_deviations
+from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.priors.field import GaussianField, LogNormalField
+from fbjax.inference.priors.priors import Prior, log_deviations
+from fbjax.inference.sampling.negative_rate import Deficit
 
 
 class Point(NamedTuple):

@@ -7,16 +7,16 @@ import numpy as np
 from jax import Array
 
 from fbjax.basis.expansion import Expansion
-from fbjax.inference.caveats import interpolation_problems, remarks
+from fbjax.inference.likelihood.likelihood import interpolation_problems, remarks
 from fbjax.inference.parameters import Free
-from fbjax.inference.results import ParametricPosterior, Posterior
+from fbjax.inference.priors.priors import GaussianPrior
+from fbjax.inference.results.below_threshold import unseen
+from fbjax.inference.results.results import ParametricPosterior, Posterior
+from fbjax.inference.results.summary import verdict
 from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tail_ess
 from fbjax.inference.sampling.kernel import Draw, Record
 from fbjax.inference.sampling.latent import Latent, Point
-from fbjax.inference.sampling.priors import GaussianPrior
 from fbjax.inference.sampling.session import Session
-from fbjax.inference.summary import verdict
-from fbjax.inference.unseen import unseen
 
 MAX_NEGATIVE_MASS = 0.1
 

@@ -9,10 +9,10 @@ from jax import Array
 from fbjax import _checks
 from fbjax._numerics.keys import typed_key
 from fbjax._numerics.sharding import make_mesh
-from fbjax.inference.likelihood import Likelihood, ParametricLikelihood
+from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood
+from fbjax.inference.priors.priors import LogNormalPrior, Prior
 from fbjax.inference.sampling.fingerprint import fingerprint
 from fbjax.inference.sampling.latent import Latent
-from fbjax.inference.sampling.priors import LogNormalPrior, Prior
 from fbjax.inference.sampling.resuming import Keeper
 
 CHAINS, WARMUP = 4, 200

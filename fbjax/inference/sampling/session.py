@@ -11,16 +11,16 @@ from jax import Array
 
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sharding import to_host
-from fbjax.inference.assembly import precompute
-from fbjax.inference.intensity import Intensity
+from fbjax.inference.likelihood.assembly import precompute
+from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.priors.field import for_gradients
 from fbjax.inference.sampling import surrogate
 from fbjax.inference.sampling.chains import run_chunk
 from fbjax.inference.sampling.coordinates import whiten
-from fbjax.inference.sampling.deficit import Deficit, deficit
-from fbjax.inference.sampling.field import for_gradients
 from fbjax.inference.sampling.kernel import Chain, Record, Schedule, Target, advance
 from fbjax.inference.sampling.laplace import approximate
 from fbjax.inference.sampling.latent import Latent, single_precision
+from fbjax.inference.sampling.negative_rate import Deficit, deficit
 
 CHUNK = 25
 SHORTER = 0.6  # the factor on the step size after a divergence

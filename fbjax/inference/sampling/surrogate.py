@@ -9,11 +9,11 @@ from jax import Array
 
 from fbjax._numerics.blocks import sum_blocks
 from fbjax._numerics.sample_rules import importance_subset
-from fbjax.inference.design import Design
-from fbjax.inference.intensity import Intensity
+from fbjax.inference.likelihood.affine import Design
+from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.matrices import Dense, MassTable, narrowed
 from fbjax.inference.sampling.laplace import rate_floor
 from fbjax.inference.sampling.latent import Point, single_precision
-from fbjax.inference.signal import Dense, MassTable, narrowed
 
 KEPT = 1024  # events that a compressed likelihood keeps as they are
 FLOOR = 0.25  # of an event's typical rate

@@ -11,7 +11,7 @@ from pydantic import Field, PrivateAttr, model_validator
 from fbjax.basis import Basis, Halo
 from fbjax.experiment import Events, Experiment
 from fbjax.inference import Free, Likelihood, ParametricLikelihood
-from fbjax.inference.sampling.priors import Prior
+from fbjax.inference.priors.priors import Prior
 from fbjax.io.analysis.experiments import ExperimentSection
 from fbjax.io.analysis.halos import HaloSection
 from fbjax.io.analysis.methods import (

@@ -6,7 +6,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from fbjax.forecast.study import MOST_TOYS
 from fbjax.inference import Free, GaussianPrior, LogNormalPrior
-from fbjax.inference.sampling.priors import Prior
+from fbjax.inference.priors.priors import Prior
 from fbjax.inference.sampling.sample import require_lengths
 from fbjax.io.analysis.halos import HaloSection
 from fbjax.io.analysis.section import Section, at, by_path, text_or_else

@@ -16,10 +16,12 @@ from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
-from fbjax.inference.assembly import assemble
-from fbjax.inference.intensity import Intensity
+from fbjax.inference.likelihood.assembly import assemble
+from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.parameters import Free, Model, ParameterSet
 from fbjax.recoil.wimp import Wimp
+
+INTERPOLATION_TOLERANCE = 0.1  # on the log-likelihood
 
 Data = tuple[tuple[Experiment, Events], ...]
 Values = Mapping[str, ArrayLike] | None
@@ -224,3 +226,20 @@ def _log_prob(intensity: Intensity, coefficients: Array | None, values: dict[str
         floor = jnp.where(real, floor * mean, 0.5)
     value = intensity.log_prob(coefficients, values, floor)
     return jnp.where(intensity.parameters.within_bounds(values), value, -jnp.inf)
+
+
+def remarks(likelihood: Any) -> list[str]:
+    outside = int(np.sum(np.asarray(likelihood.outside)))
+    return [f"{outside:,} event(s) outside the energy range were left out."] if outside else []
+
+
+def interpolation_problems(intensity: Intensity, points: list[tuple[Any, dict[str, Any]]]) -> list[str]:
+    """Compare the log-likelihood, interpolated in the mass, with the exact one at these coefficients and values."""
+    if not intensity.tabulated:
+        return []
+    error = np.abs(
+        [_log_prob(intensity, *point, None) - _log_prob(intensity.untabulated(), *point, None) for point in points]
+    ).max()
+    if error < INTERPOLATION_TOLERANCE:
+        return []
+    return [f"Interpolation in the mass moves the log-likelihood by {error:.2g}: narrow the bounds of wimp.mass."]

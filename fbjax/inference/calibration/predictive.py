@@ -13,10 +13,10 @@ from fbjax._numerics.sharding import to_host
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment.detector.energy_smearing import highest_measured
 from fbjax.experiment.quadrature import bins
-from fbjax.inference.ensemble import Ensemble, ensemble, require_match
-from fbjax.inference.intensity import is_linear
+from fbjax.inference.likelihood.intensity import is_linear
 from fbjax.inference.parameters import Model
-from fbjax.inference.summary import Result, verdict
+from fbjax.inference.results.draws import Ensemble, ensemble, require_match
+from fbjax.inference.results.summary import Result, verdict
 from fbjax.recoil.kinematics import energy_limits
 
 LEVEL = 0.01  # the most that a right model fails any of the tests

@@ -19,9 +19,9 @@ from jax import Array
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sharding import to_host
 from fbjax.experiment.experiment import Experiment
-from fbjax.inference.assembly import freeze, precompute
-from fbjax.inference.design import Design
-from fbjax.inference.intensity import Intensity, Term
+from fbjax.inference.likelihood.affine import Design
+from fbjax.inference.likelihood.assembly import freeze, precompute
+from fbjax.inference.likelihood.intensity import Intensity, Term
 from fbjax.recoil.kinematics import energy_limits
 
 NODES, NODES_WITHOUT_DIRECTION = 2048, 128

@@ -13,10 +13,10 @@ from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment.detector.detector import mean_lab_velocity
-from fbjax.inference.likelihood import Likelihood, ParametricLikelihood
+from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood
 from fbjax.inference.parameters import Model
-from fbjax.inference.results import Fit, ParametricFit, ParametricPosterior, Posterior
-from fbjax.inference.unseen import unseen_speed
+from fbjax.inference.results.below_threshold import unseen_speed
+from fbjax.inference.results.results import Fit, ParametricFit, ParametricPosterior, Posterior
 
 _BLOCK = 2048  # velocities at a time, so that every picture shares one compilation
 _MOST_HALOS = 200  # draws of a parametric halo, each of which is evaluated afresh

@@ -17,8 +17,8 @@ from fbjax.basis.expansion import Expansion
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates import measure
+from fbjax.inference.likelihood.matrices import Dense, MassTable
 from fbjax.inference.parameters import Model, ParameterSet
-from fbjax.inference.signal import Dense, MassTable
 
 _LINEAR = re.compile(r"halo_amplitude|experiments\[\d+\]\.backgrounds\[\d+\]\.scale")
 

@@ -16,7 +16,7 @@ from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
 from fbjax.halo.standard import StandardHalo
 from fbjax.inference.parameters import Free
-from fbjax.inference.sampling.field import GaussianField, LogNormalField
+from fbjax.inference.priors.field import GaussianField, LogNormalField
 
 KNEE = 5.0  # the wavenumber, in units of 1 / v_esc, past which the spectrum falls as a power
 HYPERS = ("fluctuation", "smoothness")

@@ -8,7 +8,7 @@ from jax import Array
 
 from fbjax._numerics.blocks import sum_blocks
 from fbjax.experiment.rates import measure
-from fbjax.inference.intensity import Intensity
+from fbjax.inference.likelihood.intensity import Intensity
 
 
 class Design(eqx.Module):

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax.basis.basis import Basis
 from fbjax.basis.expansion import Expansion
-from fbjax.inference.summary import Result, elements, with_error
+from fbjax.inference.results.summary import Result, elements, with_error
 
 
 def _unseen_row(speed: Any, text: str) -> dict[str, str]:
