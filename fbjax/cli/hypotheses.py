@@ -5,7 +5,7 @@ from typing import Any
 
 import fbjax as fb
 from fbjax.forecast.limits import limit_problem
-from fbjax.forecast.problem import about, against, hypothesis
+from fbjax.forecast.profile.hypothesis import about, against, hypothesis
 from fbjax.io.analysis import Analysis
 
 

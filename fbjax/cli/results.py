@@ -12,7 +12,7 @@ import jax
 import fbjax as fb
 from fbjax.cli.hypotheses import check_tests, run_tests
 from fbjax.cli.outputs import claimed, write_or_keep
-from fbjax.forecast.doubts import Judged
+from fbjax.forecast.profile.validity import Judged
 from fbjax.inference.fitting.fit import require_fittable
 from fbjax.inference.results.draws import ensemble
 from fbjax.inference.sampling.resuming import ForeignCheckpointError

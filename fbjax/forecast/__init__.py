@@ -1,10 +1,10 @@
 """Forecasts from Asimov data, the same tests on observed events, and toys."""
 
-from fbjax.forecast.fisher import fisher
-from fbjax.forecast.information import Information
+from fbjax.forecast.expected import expected_significance, required_exposure
+from fbjax.forecast.information.fisher import fisher
+from fbjax.forecast.information.information import Information
 from fbjax.forecast.limits import expected_limit, upper_limit
 from fbjax.forecast.observed import profile_interval, significance
-from fbjax.forecast.reach import expected_significance, required_exposure
 from fbjax.forecast.toys import fit_toys
 
 __all__ = [

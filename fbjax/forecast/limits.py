@@ -19,12 +19,13 @@ from scipy import special
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.experiment import Experiment
-from fbjax.forecast import objective, reach
-from fbjax.forecast.doubts import FEW_EVENTS, FEW_FOR_A_LIMIT, Doubts
-from fbjax.forecast.minimize import Solution, holding, minimize
-from fbjax.forecast.objective import Quadrature
+from fbjax.forecast import expected
+from fbjax.forecast.expected import Reach
+from fbjax.forecast.monte_carlo.toy_fits import toy_count
+from fbjax.forecast.monte_carlo.toy_limits import BANDS, Expected, Observed, toy_limits
 from fbjax.forecast.observed import Data, Interval, Profile, crossing, observed_model, tagged, toy_number
-from fbjax.forecast.problem import (
+from fbjax.forecast.profile import objective
+from fbjax.forecast.profile.hypothesis import (
     AMPLITUDES,
     CROSS_SECTION,
     Hypothesis,
@@ -36,9 +37,9 @@ from fbjax.forecast.problem import (
     sole_coupling,
     specifications,
 )
-from fbjax.forecast.reach import Reach
-from fbjax.forecast.study import toy_count
-from fbjax.forecast.toy_limits import BANDS, Expected, Observed, toy_limits
+from fbjax.forecast.profile.newton import Solution, holding, minimize
+from fbjax.forecast.profile.objective import Quadrature
+from fbjax.forecast.profile.validity import FEW_EVENTS, FEW_FOR_A_LIMIT, Doubts
 from fbjax.recoil.wimp import Wimp
 
 
@@ -188,9 +189,9 @@ def _expected(
         return fit, fit.point.gradient[0] * jnp.exp(t)
 
     def limit(goal: Array) -> tuple[Array, Doubts]:
-        t, fit, slope, found = reach.solve(fit_at, (jnp.log(1 / jnp.where(events > 0, events, 1.0)), truth), goal)
-        ratio = reach.profiled_ratio(problem, data, fit.values)
-        return reach.implicit(t, ratio, goal, slope, found), reach.judge(data, fit, found)
+        t, fit, slope, found = expected.solve(fit_at, (jnp.log(1 / jnp.where(events > 0, events, 1.0)), truth), goal)
+        ratio = expected.profiled_ratio(problem, data, fit.values)
+        return expected.implicit(t, ratio, goal, slope, found), expected.judge(data, fit, found)
 
     strengths, doubts = jax.lax.map(limit, (ndtri(1 - (1 - level) * ndtr(BANDS)) + BANDS) ** 2)
     found = jnp.isfinite(strengths)

@@ -18,12 +18,21 @@ from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import observe
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates.impossible_events import require_reachable
-from fbjax.forecast import objective
-from fbjax.forecast.doubts import Doubts, Judged
-from fbjax.forecast.minimize import Solution, compare
-from fbjax.forecast.problem import Hypothesis, Null, Parameters, Problem, about, against, confidence_level, hypothesis
-from fbjax.forecast.sampled import Sampler, sides
-from fbjax.forecast.study import padded_length, toy_count
+from fbjax.forecast.monte_carlo.toy_fits import padded_length, toy_count
+from fbjax.forecast.monte_carlo.toy_tests import Sampler, sides
+from fbjax.forecast.profile import objective
+from fbjax.forecast.profile.hypothesis import (
+    Hypothesis,
+    Null,
+    Parameters,
+    Problem,
+    about,
+    against,
+    confidence_level,
+    hypothesis,
+)
+from fbjax.forecast.profile.newton import Solution, compare
+from fbjax.forecast.profile.validity import Doubts, Judged
 from fbjax.inference.results.summary import with_error
 from fbjax.recoil.wimp import Wimp
 

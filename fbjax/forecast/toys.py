@@ -11,8 +11,8 @@ from jax import Array
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.experiment import Experiment
-from fbjax.forecast.problem import Null, Parameters, Problem, against, hypothesis
-from fbjax.forecast.study import Study, Trial, nominal, toy_count
+from fbjax.forecast.monte_carlo.toy_fits import Study, Trial, nominal, toy_count
+from fbjax.forecast.profile.hypothesis import Null, Parameters, Problem, against, hypothesis
 from fbjax.inference.results.summary import with_error
 from fbjax.recoil.wimp import Wimp
 

@@ -16,7 +16,9 @@ import numpy as np
 
 from fbjax import basis, experiment, forecast, halo, inference, inversion, recoil
 from fbjax.basis.expansion import SampleExpansion, Truncation
-from fbjax.forecast import doubts, information, observed, problem, reach, toys
+from fbjax.forecast import expected, observed, toys
+from fbjax.forecast.information import information
+from fbjax.forecast.profile import hypothesis, validity
 from fbjax.inference.calibration import predictive
 from fbjax.io import functions
 from fbjax.recoil.nuclei import with_plain_counts
@@ -74,7 +76,9 @@ def _target(arguments: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _information(halo: Any, wimp: Any, experiments: Any, free: Any, **fields: Any) -> forecast.Information:
-    return forecast.Information(problem=problem.Problem(problem.hypothesis(halo, wimp, experiments), free), **fields)
+    return forecast.Information(
+        problem=hypothesis.Problem(hypothesis.hypothesis(halo, wimp, experiments), free), **fields
+    )
 
 
 _INFORMATION: Getters = {
@@ -140,8 +144,8 @@ KINDS = {
     "Information": Kind(forecast.Information, _INFORMATION, build=_information),
     "Eigenmodes": Kind(information.Eigenmodes),
     "Estimate": Kind(information.Estimate),
-    "Doubts": Kind(doubts.Doubts),
-    "Reach": Kind(reach.Reach),
+    "Doubts": Kind(validity.Doubts),
+    "Reach": Kind(expected.Reach),
     "Significance": Kind(observed.Significance),
     "Interval": Kind(observed.Interval),
     "Toys": Kind(toys.Toys),

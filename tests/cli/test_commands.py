@@ -22,9 +22,9 @@ from click.testing import CliRunner
 import fbjax as fb
 from fbjax.cli import main
 from fbjax.cli.outputs import claimed
-from fbjax.forecast.doubts import Doubts
+from fbjax.forecast.expected import Reach
 from fbjax.forecast.observed import Interval, Significance
-from fbjax.forecast.reach import Reach
+from fbjax.forecast.profile.validity import Doubts
 
 
 def fbjax(*arguments, status=0):

@@ -152,11 +152,11 @@ def test_a_batch_gives_each_member_its_errors(named):
 
 
 def test_anisotropy_of_a_gaussian():
-    from fbjax.forecast import derived
+    from fbjax.forecast.information import halo_summaries
     from fbjax.inference.parameters import Model
 
     halo = fb.GaussianHalo((0.0, 30.0, 0.0), (90.0, 60.0, 45.0), 544.0)
-    np.testing.assert_allclose(jax.jit(derived.anisotropy)(Model(halo, WIMP, ())), 1 - 5625 / 16200, rtol=1e-5)
+    np.testing.assert_allclose(jax.jit(halo_summaries.anisotropy)(Model(halo, WIMP, ())), 1 - 5625 / 16200, rtol=1e-5)
 
 
 def test_singular_matrix_names_its_directions_and_keeps_other_errors():

@@ -9,7 +9,7 @@ from exact_cls import FLUORINE, HALO, WIMP, counted
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
 from fbjax._numerics.quadrature import gauss
-from fbjax.forecast import toy_limits
+from fbjax.forecast.monte_carlo import toy_limits
 
 
 def limit_from(data, seed=0, **options):

@@ -14,8 +14,8 @@ from scipy import optimize, stats
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
 from fbjax.experiment.detector.observations import describe
-from fbjax.forecast import study
-from fbjax.forecast.problem import Problem, hypothesis
+from fbjax.forecast.monte_carlo import toy_fits
+from fbjax.forecast.profile.hypothesis import Problem, hypothesis
 from fbjax.forecast.toys import Toys
 
 KEY = jax.random.key(0)
@@ -114,9 +114,9 @@ def test_toy_scatter_matches_the_forecast():
 @pytest.mark.slow
 def test_other_counts_cause_no_compilation_and_even_0_or_1_events_are_fitted():
     spectrometer_toys(10.0)
-    compiled = study._run._cached._cache_size()
+    compiled = toy_fits._run._cached._cache_size()
     toys = spectrometer_toys(0.1)
-    assert study._run._cached._cache_size() == compiled
+    assert toy_fits._run._cached._cache_size() == compiled
     assert toys.valid and {0, 1} < set(toys.counts[:, 0])
     assert np.all(toys.values["wimp.sigma_si"][toys.counts[:, 0] == 0] == 0)
 
@@ -145,7 +145,7 @@ def test_padding_changes_nothing():
 
     @jax.jit
     def fitted(energy, count):
-        return study.fit_padded(problem, [describe(experiment, fb.Events(energy))], count[None], start, start, None)
+        return toy_fits.fit_padded(problem, [describe(experiment, fb.Events(energy))], count[None], start, start, None)
 
     for count in (0, 1, 6):
         first, second = (
@@ -177,7 +177,7 @@ def test_ten_events_reject_isotropy_and_isotropic_toys_follow_half_a_chi_squared
 
 def test_failed_fits_are_counted_and_left_out():
     fields = np.array([True, False, True]), np.zeros(3, bool), np.ones((3, 1)), np.array([1, 9.0, 3])
-    toys, outcome = Toys({}, *fields), study.Outcome(None, *fields)
+    toys, outcome = Toys({}, *fields), toy_fits.Outcome(None, *fields)
     assert toys.failed == 1 and not toys.valid and "1 of 3 toy fits failed" in repr(toys)
     assert outcome.tail(2.0) == pytest.approx(2 / 3) and outcome.spoils(0.5)
 
@@ -193,7 +193,7 @@ def test_the_errors_of_a_summary_are_those_of_a_gaussian():
 
 
 def test_toys_run_in_pieces_between_which_python_can_interrupt(monkeypatch):
-    run = study._run
+    run = toy_fits._run
     sizes = []
 
     def interrupted(task, toys, mesh):
@@ -202,7 +202,7 @@ def test_toys_run_in_pieces_between_which_python_can_interrupt(monkeypatch):
             raise KeyboardInterrupt
         return run(task, toys, mesh)
 
-    monkeypatch.setattr(study, "_run", interrupted)
+    monkeypatch.setattr(toy_fits, "_run", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fb.significance(HALO, WIMP, counted(3, 0.8), toys=100_000)
     assert len(sizes) == 3 and max(sizes) <= 64 * jax.local_device_count()

@@ -5,10 +5,10 @@ import numpy as np
 
 import fbjax as fb
 from fbjax.basis.expansion import SampleExpansion, Truncation
-from fbjax.forecast.doubts import Doubts
-from fbjax.forecast.information import Eigenmodes, Estimate
+from fbjax.forecast.expected import Reach
+from fbjax.forecast.information.information import Eigenmodes, Estimate
 from fbjax.forecast.observed import Interval, Significance
-from fbjax.forecast.reach import Reach
+from fbjax.forecast.profile.validity import Doubts
 from fbjax.forecast.toys import Toys
 from fbjax.io.functions import FormFactorTables, Lobe, ResolutionTerms
 

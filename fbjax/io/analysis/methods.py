@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from fbjax.forecast.study import MOST_TOYS
+from fbjax.forecast.monte_carlo.toy_fits import MOST_TOYS
 from fbjax.inference import Free, GaussianPrior, LogNormalPrior
 from fbjax.inference.priors.priors import Prior
 from fbjax.inference.sampling.sample import require_lengths

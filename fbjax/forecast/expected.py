@@ -19,13 +19,13 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.experiment import Experiment
-from fbjax.forecast import objective
-from fbjax.forecast.doubts import Doubts, Judged
-from fbjax.forecast.minimize import NEGLIGIBLE_COUNT, Solution, holding, minimize
-from fbjax.forecast.objective import Dataset, Quadrature
-from fbjax.forecast.problem import Null, Parameters, Problem, against, confidence_level, hypothesis
-from fbjax.forecast.sampled import Sampler
-from fbjax.forecast.study import toy_count
+from fbjax.forecast.monte_carlo.toy_fits import toy_count
+from fbjax.forecast.monte_carlo.toy_tests import Sampler
+from fbjax.forecast.profile import objective
+from fbjax.forecast.profile.hypothesis import Null, Parameters, Problem, against, confidence_level, hypothesis
+from fbjax.forecast.profile.newton import NEGLIGIBLE_COUNT, Solution, holding, minimize
+from fbjax.forecast.profile.objective import Dataset, Quadrature
+from fbjax.forecast.profile.validity import Doubts, Judged
 from fbjax.recoil.wimp import Wimp
 
 _MOST_STEPS, _LONGEST_STEP = 40, 5.0  # of the search for a root, in the logarithm

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
-from fbjax.forecast.doubts import LIMIT_ERROR, Doubts
-from fbjax.forecast.objective import Dataset
-from fbjax.forecast.problem import Problem
-from fbjax.forecast.resampling import quantiles, resamplings
-from fbjax.forecast.study import MOST_FAILED, TIE, Study, reaching, require_some
-from fbjax.forecast.weighted import Blend, Law, Tilts, Weighted
+from fbjax.forecast.monte_carlo.bootstrap import quantiles, resamplings
+from fbjax.forecast.monte_carlo.toy_fits import MOST_FAILED, TIE, Study, reaching, require_some
+from fbjax.forecast.monte_carlo.weighted_toys import Blend, Law, Tilts, Weighted
+from fbjax.forecast.profile.hypothesis import Problem
+from fbjax.forecast.profile.objective import Dataset
+from fbjax.forecast.profile.validity import LIMIT_ERROR, Doubts
 
 BANDS = np.arange(-2.0, 3.0)  # in sigma
 _MOST_ROUNDS = 30

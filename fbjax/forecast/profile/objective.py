@@ -21,7 +21,7 @@ from fbjax.experiment.quadrature import by_azimuth
 from fbjax.experiment.quadrature.asimov import asimov_nodes
 from fbjax.experiment.quadrature.by_epoch import as_cycles
 from fbjax.experiment.rates import measure
-from fbjax.forecast.problem import CROSS_SECTION, Hypothesis, Problem
+from fbjax.forecast.profile.hypothesis import CROSS_SECTION, Hypothesis, Problem
 
 NO_RATE = 1e-100
 ROUNDING = 1e-10  # of the largest rate: anything smaller is not told from zero

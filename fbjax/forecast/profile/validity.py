@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.forecast.minimize import Solution
+from fbjax.forecast.profile.newton import Solution
 
 FEW_EVENTS = 10.0
 FEW_FOR_A_LIMIT = 80.0  # below this count, the asymptotic limit of a counting experiment can be 3% too low

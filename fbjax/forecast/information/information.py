@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,8 +15,8 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax.basis.basis import Basis
 from fbjax.basis.expansion import Expansion
-from fbjax.forecast import derived, linear, uncertainty
-from fbjax.forecast.problem import Problem
+from fbjax.forecast.information import halo_summaries, pseudo_inverse
+from fbjax.forecast.profile.hypothesis import Problem
 from fbjax.halo.mixture import Mixture
 
 
@@ -68,25 +69,25 @@ class Information(eqx.Module):
     @property
     def matrix(self) -> Array:
         """The information, priors added and nuisances marginalised. Its inverse, if it has one, is the covariance."""
-        return self.joint if self.size == self.joint.shape[-1] else self._each(uncertainty.marginal)
+        return self.joint if self.size == self.joint.shape[-1] else self._each(_marginal)
 
     @property
     def covariance(self) -> Array:
         """In the order of ``labels``. An unconstrained parameter has an infinite variance and no covariances."""
-        return self._each(uncertainty.covariance)[..., : self.size, : self.size]
+        return self._each(_covariance)[..., : self.size, : self.size]
 
     @property
     def errors(self) -> dict[str, Array]:
         """Standard errors by name, nuisances included; those of a basis are under "coefficients"."""
-        return self._each(uncertainty.errors)
+        return self._each(_errors)
 
     @property
     def unconstrained(self) -> tuple[dict[str, float], ...]:
         """Each direction that has no information, as the changes of the parameters along it, by name."""
         if self.joint.ndim > 2 or not _checks.is_concrete(self):
             raise TypeError("directions are named for one concrete information, not under jit or for a batch")
-        matrix, units = map(np.asarray, uncertainty.normalized(self))
-        return linear.null_directions(matrix, units, self._all_labels)
+        matrix, units = map(np.asarray, _normalized(self))
+        return pseudo_inverse.null_directions(matrix, units, self._all_labels)
 
     @property
     def divergent(self) -> tuple[str, ...]:
@@ -123,7 +124,7 @@ class Information(eqx.Module):
         lines = [f"Information from {self.expected_count:.4g} events: {self.message}"]
         if self.basis is not None:
             lines.append(f"  {self.basis.size} coefficients, {self.modes_measured():.1f} modes measured to 10%")
-        errors = np.sqrt(np.diag(uncertainty.covariance(self)))[len(self.joint) - len(self.problem.labels) :]
+        errors = np.sqrt(np.diag(_covariance(self)))[len(self.joint) - len(self.problem.labels) :]
         for label, value, error in zip(self.problem.labels, np.asarray(self.problem.nominal), errors, strict=True):
             lines.append(f"  {label} = {value:.4g}" + (f" +- {error:.2g}" if np.isfinite(error) else ", unconstrained"))
         return "\n".join(lines)
@@ -144,27 +145,27 @@ class Information(eqx.Module):
                 raise ValueError(
                     f"the prior on {name} must be one number or have shape {shapes[name]}, got {width.shape}"
                 )
-        return eqx.tree_at(lambda old: old.joint, self, self._each(uncertainty.with_priors, given))
+        return eqx.tree_at(lambda old: old.joint, self, self._each(_with_priors, given))
 
     def propagate(self, function: Callable[[Any], Array]) -> Estimate:
         """Any JAX function of a model, which has ``halo``, ``wimp`` and ``experiments``, with its error.
 
         With a basis, ``halo`` is the truth's projection, whose norm varies with the rest.
         """
-        return Estimate(*self._each(uncertainty.propagate, jax.tree_util.Partial(function)))
+        return Estimate(*self._each(_propagate, jax.tree_util.Partial(function)))
 
     def speed_distribution(self, speed: ArrayLike) -> Estimate:
         """The distribution of Galactic-frame speeds (km/s), of unit norm, in s/km."""
         speed = _checks.non_negative(speed, "speed", "km/s")
-        return self._of_the_halo(derived.speed_distribution, speed)
+        return self._of_the_halo(halo_summaries.speed_distribution, speed)
 
     def mean_velocity(self) -> Estimate:
         """(3,) in Galactic axes, km/s."""
-        return self._of_the_halo(derived.mean_velocity)
+        return self._of_the_halo(halo_summaries.mean_velocity)
 
     def anisotropy(self) -> Estimate:
         """beta = 1 - (sigma_y^2 + sigma_z^2) / (2 sigma_x^2), x being radial."""
-        return self._of_the_halo(derived.anisotropy)
+        return self._of_the_halo(halo_summaries.anisotropy)
 
     def stream_fraction(self, component: int = -1) -> Estimate:
         """The share of one component of a true `Mixture`, by default the last.
@@ -180,11 +181,11 @@ class Information(eqx.Module):
             return Estimate(*self._each(_fitted_fraction, chosen))
         if not any(label.startswith("halo.fractions") for label in self.problem.labels):
             raise ValueError('the fractions are fixed in this information: add "halo.fractions" to its parameters')
-        return self._of_the_halo(derived.fraction, chosen)
+        return self._of_the_halo(halo_summaries.fraction, chosen)
 
     def eigenmodes(self) -> Eigenmodes:
         """The eigenmodes of the information on the coefficients, with all other parameters marginalised."""
-        return Eigenmodes(self._basis(), *self._each(uncertainty.eigenmodes))
+        return Eigenmodes(self._basis(), *self._each(_eigenmodes))
 
     def modes_measured(self, precision: ArrayLike = 0.1) -> Array:
         """The number of eigenmodes with an error below ``precision``, counted smoothly so that it has a gradient.
@@ -192,7 +193,7 @@ class Information(eqx.Module):
         A mode counts 1 / (1 + (error / precision)^2).
         """
         self._basis()
-        return self._each(uncertainty.modes_measured, _checks.positive(precision, "precision", shape=()))
+        return self._each(_modes_measured, _checks.positive(precision, "precision", shape=()))
 
     def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """``function(self, *arguments)``, mapped over the members if this came out of `jax.vmap`."""
@@ -203,7 +204,7 @@ class Information(eqx.Module):
     def _of_the_halo(self, function: Callable[..., Array], *arguments: Any) -> Estimate:
         if self.basis is None and not any(label.startswith("halo") for label in self.problem.labels):
             raise ValueError("the halo is fixed in this information: give fisher a basis, or parameters of the halo")
-        return Estimate(*self._each(uncertainty.propagate, jax.tree_util.Partial(function, *arguments)))
+        return Estimate(*self._each(_propagate, jax.tree_util.Partial(function, *arguments)))
 
     def _basis(self) -> Basis:
         if self.basis is None:
@@ -217,9 +218,128 @@ class Information(eqx.Module):
 
 
 def _fitted_fraction(information: Information, chosen: Array) -> tuple[Array, Array]:
-    function = jax.tree_util.Partial(derived.fitted_fraction, chosen, uncertainty.templates(information))
-    return uncertainty.propagate(information, function)
+    function = jax.tree_util.Partial(halo_summaries.fitted_fraction, chosen, _templates(information))
+    return _propagate(information, function)
 
 
 def _listed(names: Any) -> str:
     return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+
+
+def _offset(information: Information) -> int:
+    return 0 if information.basis is None else information.basis.size
+
+
+@jax.jit
+def _normalized(information: Information) -> tuple[Array, Array]:
+    """The matrix in units that make it of order 1, and those units."""
+    joint, offset, basis = information.joint, _offset(information), information.basis
+    diagonal, typical = jax.lax.stop_gradient((jnp.diag(joint), information.problem.units))
+    # A parameter with no effect still gets derivatives at the level of rounding.
+    seen = diagonal[offset:] * typical**2 > 1e-24 * information.expected_count
+    units = jnp.where(seen, jax.lax.rsqrt(jnp.where(seen, diagonal[offset:], 1.0)), typical)
+    if basis is not None:
+        # Orthonormal modes share one scale, so that those which are hardly seen stay small.
+        weights = jax.lax.stop_gradient(basis.weights)
+        largest = jnp.max(diagonal[:offset] / weights)
+        units = jnp.concatenate([jax.lax.rsqrt(weights * jnp.where(largest > 0, largest, 1.0)), units])
+    keep = jnp.concatenate([jnp.ones(offset, bool), seen])
+    return jnp.where(jnp.outer(keep, keep), joint * jnp.outer(units, units), 0.0), units
+
+
+def _schur(information: Information, size: int) -> Array:
+    matrix, units = _normalized(information)
+    return pseudo_inverse.marginalize(matrix, size) / jnp.outer(units[:size], units[:size])
+
+
+@jax.jit
+def _marginal(information: Information) -> Array:
+    return _schur(information, information.size)
+
+
+@jax.jit
+def _covariance(information: Information) -> Array:
+    matrix, units = _normalized(information)
+    return pseudo_inverse.covariance(matrix, jnp.diag(units))
+
+
+@jax.jit
+def _errors(information: Information) -> dict[str, Array]:
+    roots, offset = pseudo_inverse.root(jnp.diag(_covariance(information))), _offset(information)
+    named = information.problem.parameters.unflatten(roots[offset:])
+    return named | {"coefficients": roots[:offset]} if offset else named
+
+
+@jax.jit
+def _with_priors(information: Information, widths: dict[str, Array]) -> Array:
+    """``joint`` with Gaussian priors added."""
+    parameters, offset = information.problem.parameters, _offset(information)
+    precisions = {name: width**-2.0 for name, width in widths.items()}
+    named = {name: jnp.broadcast_to(precisions.get(name, 0.0), x.shape) for name, x in parameters.nominal().items()}
+    coefficients = jnp.broadcast_to(precisions.get("coefficients", 0.0), (offset,))
+    if "modes" in widths:
+        coefficients += precisions["modes"] / _mode_sizes(information) ** 2
+    return information.joint + jnp.diag(jnp.concatenate([coefficients, parameters.flatten(named)]))
+
+
+def _projection(information: Information) -> Expansion:
+    basis, halo = information.basis, information.problem.model.halo
+    assert basis is not None
+    return basis.project(halo)
+
+
+@jax.jit
+def _propagate(information: Information, function: Callable[[Any], Array]) -> tuple[Array, Array]:
+    """A function of the model at the truth, and its standard error."""
+    problem, basis, offset = information.problem, information.basis, _offset(information)
+
+    def quantity(values: Array) -> tuple[Array, Array]:
+        model = problem.at(values[offset:])
+        if basis is not None:
+            model = eqx.tree_at(lambda old: old.halo, model, Expansion(basis, values[:offset]))
+        return jnp.ravel(value := jnp.asarray(function(model))), value
+
+    truth = (
+        problem.nominal if basis is None else jnp.concatenate([_projection(information).coefficients, problem.nominal])
+    )
+    jacobian, value = (jax.jacfwd if basis is None else jax.jacrev)(quantity, has_aux=True)(truth)
+    matrix, units = _normalized(information)
+    variance = jnp.diag(pseudo_inverse.covariance(matrix, jacobian * units[None]))
+    return value, pseudo_inverse.root(variance).reshape(value.shape)
+
+
+def _mode_sizes(information: Information) -> Array:
+    """The coefficient at which each mode is as large as the truth's projection."""
+    g = _projection(information)
+    return jnp.sqrt(jnp.sum(g.basis.weights * g.coefficients**2) / g.basis.weights)
+
+
+def _on_orthonormal_modes(information: Information) -> tuple[Array, Array]:
+    sizes = _mode_sizes(information)
+    return _schur(information, len(sizes)) * jnp.outer(sizes, sizes), sizes
+
+
+@jax.jit
+def _eigenmodes(information: Information) -> tuple[Array, Array]:
+    """Their coefficients, a mode a row, and their errors."""
+    matrix, sizes = _on_orthonormal_modes(information)
+    values, vectors = jnp.linalg.eigh(matrix)
+    values, modes = values[::-1], vectors.T[::-1]
+    modes = modes * jnp.sign(jnp.take_along_axis(modes, jnp.abs(modes).argmax(axis=1)[:, None], axis=1))
+    seen = values > pseudo_inverse.RANK_TOLERANCE * values[0]
+    return modes * sizes[None], jnp.where(seen, jax.lax.rsqrt(jnp.where(seen, values, 1.0)), jnp.inf)
+
+
+@jax.jit
+def _modes_measured(information: Information, precision: Array) -> Array:
+    matrix = precision**2 * _on_orthonormal_modes(information)[0]
+    return jnp.trace(jnp.linalg.solve(matrix + jnp.eye(len(matrix)), matrix))
+
+
+@jax.jit
+def _templates(information: Information) -> Array:
+    """The projections of the components of a true mixture, (K, P)."""
+    assert information.basis is not None
+    return jnp.stack(
+        [information.basis.project(each).coefficients for each in information.problem.model.halo.components]
+    )

@@ -15,11 +15,11 @@ from jax import Array
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
-from fbjax.forecast import objective
-from fbjax.forecast.minimize import compare_upwards
-from fbjax.forecast.objective import NO_RATE, Dataset
-from fbjax.forecast.problem import Problem
-from fbjax.forecast.study import Study, Toy
+from fbjax.forecast.monte_carlo.toy_fits import Study, Toy
+from fbjax.forecast.profile import objective
+from fbjax.forecast.profile.hypothesis import Problem
+from fbjax.forecast.profile.newton import compare_upwards
+from fbjax.forecast.profile.objective import NO_RATE, Dataset
 
 _MOST_GAIN = 3.0
 _MOST_TILT = 1e8  # enough to remove every event that a statistic can tell from a tie

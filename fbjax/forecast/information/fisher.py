@@ -16,11 +16,11 @@ from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.quadrature.by_azimuth import BLOCK
-from fbjax.forecast import objective
-from fbjax.forecast.information import Information
-from fbjax.forecast.integral import integrate
-from fbjax.forecast.objective import ROUNDING, Dataset, Quadrature
-from fbjax.forecast.problem import Parameters, Problem, hypothesis, specifications
+from fbjax.forecast.information.information import Information
+from fbjax.forecast.information.integral import integrate
+from fbjax.forecast.profile import objective
+from fbjax.forecast.profile.hypothesis import Parameters, Problem, hypothesis, specifications
+from fbjax.forecast.profile.objective import ROUNDING, Dataset, Quadrature
 from fbjax.recoil.kinematics import v_min
 from fbjax.recoil.wimp import Wimp
 

@@ -22,9 +22,9 @@ from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import Observations, describe
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.simulation.simulator import Simulator
-from fbjax.forecast.minimize import compare, minimize
-from fbjax.forecast.objective import event_data
-from fbjax.forecast.problem import Hypothesis, Problem
+from fbjax.forecast.profile.hypothesis import Hypothesis, Problem
+from fbjax.forecast.profile.newton import compare, minimize
+from fbjax.forecast.profile.objective import event_data
 
 MOST_TOYS = 10_000_000
 MOST_FAILED = 0.01  # the share of toys whose fits may fail

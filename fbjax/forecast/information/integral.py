@@ -16,7 +16,7 @@ from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.quadrature import by_azimuth, by_epoch
 from fbjax.experiment.quadrature.by_epoch import Cycles
 from fbjax.experiment.rates import measure
-from fbjax.forecast.objective import ROUNDING
+from fbjax.forecast.profile.objective import ROUNDING
 from fbjax.recoil.wimp import Wimp
 
 

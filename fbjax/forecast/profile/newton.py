@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax.forecast.objective import Dataset, Point, evaluate
-from fbjax.forecast.problem import Problem
+from fbjax.forecast.profile.hypothesis import Problem
+from fbjax.forecast.profile.objective import Dataset, Point, evaluate
 
 _MOST_STEPS = 80
 _CLOSE = 1e-4  # in -2 log L, to the minimum: a fit that gets no closer has failed

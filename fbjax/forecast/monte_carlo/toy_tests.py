@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr, ndtri
 
-from fbjax.forecast.doubts import FEW_TOYS, Doubts
-from fbjax.forecast.problem import Problem
-from fbjax.forecast.resampling import quantiles, resamplings
-from fbjax.forecast.study import Outcome, Study, Trial, nominal, require_some
+from fbjax.forecast.monte_carlo.bootstrap import quantiles, resamplings
+from fbjax.forecast.monte_carlo.toy_fits import Outcome, Study, Trial, nominal, require_some
+from fbjax.forecast.profile.hypothesis import Problem
+from fbjax.forecast.profile.validity import FEW_TOYS, Doubts
 
 _STEP = 1.25  # from one exposure on a ladder to the next
 _MOST_RUNGS = 24

@@ -1,0 +1,1 @@
+"""Fisher information, and the errors that follow from it."""

@@ -1,0 +1,1 @@
+"""Tests and limits from toys, for where the asymptotic formulae do not hold."""

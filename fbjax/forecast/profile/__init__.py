@@ -1,0 +1,1 @@
+"""Profile-likelihood fits of a few parameters, which can be batched."""
