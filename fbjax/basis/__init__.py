@@ -1,11 +1,10 @@
 """Mathematics on the ball: Bessel functions, harmonics, modes, Radon kernels and transforms."""
 
 from fbjax._checks import FbjaxWarning
-from fbjax.basis.basis import Basis
 from fbjax.basis.continuous import continuous_coefficients, continuous_functions, fourier_transform
 from fbjax.basis.coupling import from_complex, gaunt, to_complex
 from fbjax.basis.distribution import Halo, total_variation
-from fbjax.basis.expansion import Expansion
+from fbjax.basis.expansion import Basis, Expansion
 from fbjax.basis.kernels import radial_kernel
 
 __all__ = [

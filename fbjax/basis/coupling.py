@@ -1,7 +1,5 @@
 """Products of real harmonics, and their relation to the complex harmonics Y_lm (Condon-Shortley phase)."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +9,9 @@ from scipy.special import sph_legendre_p
 
 from fbjax import _checks
 from fbjax._numerics.quadrature import gauss
+from fbjax.basis.functions import ModeFunctions
 from fbjax.basis.harmonics import orders
 from fbjax.basis.kernels import MAX_INDEX
-
-if TYPE_CHECKING:
-    from fbjax.basis.basis import Basis
 
 
 def _indices(l: ArrayLike, m: ArrayLike, suffix: int) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +43,7 @@ def gaunt(l1: ArrayLike, m1: ArrayLike, l2: ArrayLike, m2: ArrayLike, l3: ArrayL
     return np.where(allowed, 2 * np.pi * mean * (polar @ weights), 0.0)[()]
 
 
-def _orders(shape: tuple[int, ...], basis: "Basis | None") -> np.ndarray:
+def _orders(shape: tuple[int, ...], basis: ModeFunctions | None) -> np.ndarray:
     """The m of each coefficient. Each l (and n) holds m = -l ... l in a row, so -m lies 2 m places earlier."""
     m = orders(round(shape[-1] ** 0.5) - 1 if shape else 0) if basis is None else basis.modes[:, 2]
     if shape[-1:] != m.shape:
@@ -68,7 +64,7 @@ def _mix(values: Array, m: Array, same: Array, opposite: Array) -> Array:
     return same * values + opposite * values[..., jnp.arange(len(m)) - 2 * m]
 
 
-def to_complex(coefficients: ArrayLike, basis: "Basis | None" = None) -> Array:
+def to_complex(coefficients: ArrayLike, basis: ModeFunctions | None = None) -> Array:
     """The coefficients a_lm of Y_lm, from the coefficients alpha_lm of S_lm, in the same order.
 
     The last axis holds the modes of ``basis``, or, with no basis, harmonics at index l^2 + l + m.
@@ -78,7 +74,7 @@ def to_complex(coefficients: ArrayLike, basis: "Basis | None" = None) -> Array:
     return _mix(real, m, *_mixing(m))
 
 
-def from_complex(coefficients: ArrayLike, basis: "Basis | None" = None) -> Array:
+def from_complex(coefficients: ArrayLike, basis: ModeFunctions | None = None) -> Array:
     """The inverse of `to_complex`: alpha_lm = A_m a*_lm + A*_m a_lm. The function must be real."""
     values = jnp.asarray(coefficients)
     _checks.require(values, "coefficients", np.isfinite, "finite")

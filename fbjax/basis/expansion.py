@@ -1,9 +1,11 @@
-"""A velocity distribution given by its Fourier-Bessel coefficients."""
+"""A basis, and a velocity distribution given by its coefficients in one. Each class names the other."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax._numerics.blocks import broadcast_points
-from fbjax.basis import series
+from fbjax.basis import inverse, projection, series
 from fbjax.basis.distribution import (
     Halo,
     grid_densities,
@@ -21,13 +23,13 @@ from fbjax.basis.distribution import (
     total_variation,
     warn_if_unresolved,
 )
+from fbjax.basis.functions import ModeFunctions
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, rotate
 from fbjax.basis.inverse_speed import mean_inverse_speed
+from fbjax.basis.lab import Radon
+from fbjax.basis.modes import Modes, mode_counts
 from fbjax.basis.rejection import rejection_sample
-
-if TYPE_CHECKING:
-    from fbjax.basis.basis import Basis
 
 NEGATIVE_MASS_WARNING = 1e-6
 NEGATIVE_MASS_LIMIT = 0.1
@@ -144,6 +146,86 @@ class SampleExpansion(Expansion):
     ):
         super().__init__(basis, coefficients)
         self.errors, self.outside_weight, self.outside_fraction = errors, outside_weight, outside_fraction
+
+
+class Basis(ModeFunctions):
+    """The modes Psi^n_lm(v) = 4 pi c_ln j_l(x_ln v / v_esc) S_lm, where x_ln is the n-th zero of j_l.
+
+    Args:
+        v_esc: the radius of the ball, in km/s.
+        x_max: keep the modes with x_ln <= x_max, which resolves about pi v_esc / x_max in every direction.
+        n_max, l_max: keep the modes up to these indices. They may be combined with ``x_max``.
+        edge: add for each (l, m) a mode n = 0 that does not vanish at ``v_esc``. A sharp cut needs it.
+        axis: keep only m = 0, about this direction.
+    """
+
+    def __init__(
+        self,
+        v_esc: ArrayLike = 544.0,
+        x_max: float | None = None,
+        *,
+        n_max: int | None = None,
+        l_max: int | None = None,
+        edge: bool = False,
+        axis: Any = None,
+    ):
+        self.v_esc = _checks.positive(v_esc, "v_esc", "km/s", ())
+        self.axis = None if axis is None else _checks.directions(_checks.finite(axis, "axis", shape=(3,)), "axis")
+        self.layout = Modes(mode_counts(x_max, n_max, l_max), bool(edge), axis is not None)
+
+    def about(self, axis: ArrayLike) -> "Basis":
+        """This basis of m = 0 modes, turned to another axis."""
+        return eqx.tree_at(lambda basis: basis.axis, self, _checks.directions(axis, "axis"))
+
+    def project(self, halo: Halo | Callable[[Array], ArrayLike], order: int | None = None) -> Expansion:
+        """The expansion of a halo, or of a function of velocities (..., 3), without renormalising.
+
+        ``order`` sets the quadrature: about 3 v_esc over the width of the narrowest feature. A halo knows its own;
+        for a function the default is 48, enough for a dispersion of 35 km/s.
+        """
+        order = None if order is None else _checks.integer(order, "order", 1, 1024)
+        if isinstance(halo, Halo):
+            for _, part in halo.parts():
+                self.require_covers(part.v_esc)
+            if order is None:
+                warn_if_unresolved(halo, "the projection", cores=True)
+            return Expansion(self, projection.project_halo(self, halo, order))
+        if not callable(halo):
+            raise TypeError(f"project needs a halo or a function of velocities (see project_samples), got {halo!r:.80}")
+        grid = projection.projection_grid(self, order or 48)
+        points = self.v_esc * grid.points
+        values = _checks.finite(halo(points), "the function's values", shape=points.shape[:-1])
+        return Expansion(self, projection.project_values(self, grid, self.v_esc, values))
+
+    def project_samples(self, velocities: ArrayLike, weights: ArrayLike | None = None) -> SampleExpansion:
+        """The expansion of particles (n, 3), normalised by their weight inside ``v_esc``, with sampling errors."""
+        velocities = _checks.vectors(velocities, "velocities")
+        if velocities.ndim != 2 or not len(velocities):
+            raise ValueError(f"velocities must have shape (n, 3) with n > 0, got {velocities.shape}")
+        count = len(velocities)
+        weights = _checks.non_negative(np.ones(count) if weights is None else weights, "weights", shape=(count,))
+        mean, errors, inside, outside = projection.project_particles(self, velocities, weights)
+        if _checks.is_concrete(inside) and not inside > 0:
+            raise ValueError(f"no particle with a positive weight lies inside v_esc = {self.v_esc} km/s")
+        return SampleExpansion(self, mean, errors, outside, outside / (inside + outside))
+
+    def invert(self, radon: Radon, v_lab: ArrayLike, *, form: str = "compact", order: int = 48) -> Expansion:
+        """The Galactic-frame expansion, by the paper's inversion of a lab-frame Radon transform.
+
+        Args:
+            radon: ``radon(w, direction)``, which is asked only for w >= 0. The quadratures end at this basis's
+                ``v_esc``; a sharp cut anywhere else costs accuracy.
+            v_lab: (3,), in km/s.
+            form: "compact", one integral, or "gaunt", the paper's sum over harmonics. They agree.
+            order: as for `project`.
+        """
+        forms = {"compact": inverse.invert_compact, "gaunt": inverse.invert_gaunt}
+        if form not in forms:
+            raise ValueError(f"form must be 'compact' or 'gaunt', got {form!r}")
+        if not callable(radon):
+            raise TypeError(f"radon must be a function of w and direction, got {radon!r:.80}")
+        v_lab, order = _checks.finite(v_lab, "v_lab", "km/s", (3,)), _checks.integer(order, "order", 1, 1024)
+        return Expansion(self, forms[form](self, radon, v_lab, order))
 
 
 @jax.jit

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +16,10 @@ from fbjax._numerics.polynomials import chebyshev_nodes
 from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis import lab, series
 from fbjax.basis.continuous import spherical_bessel
+from fbjax.basis.functions import ModeFunctions
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, orders
 from fbjax.basis.modes import Modes
-
-if TYPE_CHECKING:
-    from fbjax.basis.basis import Basis
 
 
 def _zeros_and_norms(modes: Modes) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +40,7 @@ def _dual_table(modes: Modes) -> np.ndarray:
     return np.tensordot(fit, values, 1)
 
 
-def dual_profiles(basis: "Basis", w: Array) -> Array:
+def dual_profiles(basis: ModeFunctions, w: Array) -> Array:
     """D(w), (..., N, L), such that the integral of D(v.q) S_lm(q) over directions is Psi^n_lm(v).
 
     For n > 0 it is c_ln cos(u_ln w - l pi/2). So g^n_lm is the integral of ghat D S_lm over w and directions.
@@ -52,7 +49,7 @@ def dual_profiles(basis: "Basis", w: Array) -> Array:
 
 
 @jax.jit
-def from_moments(basis: "Basis", w: Array, weights: Array, moments: Array) -> Array:
+def from_moments(basis: ModeFunctions, w: Array, weights: Array, moments: Array) -> Array:
     """Coefficients (P,) from the moments (W, H) of a Radon transform at the nodes (W,) of a rule over w >= 0."""
     duals = dual_profiles(basis, w)[..., degrees(basis.l_max)]
     return basis.unpad(2 * (duals * (weights[:, None] * moments)[:, None]).sum(0))
@@ -70,7 +67,7 @@ def galactic_radon(radon: lab.Radon, v_lab: Array) -> Callable[[Array, Array], A
     return lambda w, q: lab.evaluate(radon, *_lab_planes(w, q, v_lab))
 
 
-def invert_compact(basis: "Basis", radon: lab.Radon, v_lab: Array, order: int) -> Array:
+def invert_compact(basis: ModeFunctions, radon: lab.Radon, v_lab: Array, order: int) -> Array:
     """g^n_lm = 2 c_ln x the integral over q and w >= 0 of fhat(w, q) cos(u_ln (w + v_lab.q) - l pi/2) S_lm(q).
 
     The nodes are laid out in the Galactic frame, where the integrand is smooth and the transform factors.
@@ -83,7 +80,7 @@ def invert_compact(basis: "Basis", radon: lab.Radon, v_lab: Array, order: int) -
 
 
 @jax.jit
-def _compact_sum(basis: "Basis", grid: BallGrid, a: Array, weights: Array, areas: Array, values: Array) -> Array:
+def _compact_sum(basis: ModeFunctions, grid: BallGrid, a: Array, weights: Array, areas: Array, values: Array) -> Array:
     return from_moments(basis, basis.v_esc * a, basis.v_esc * weights, grid.analyze(values * areas, basis.l_max))
 
 
@@ -96,7 +93,7 @@ def zonal_gaunt(l_max: int, shift_max: int) -> np.ndarray:
     return np.einsum("amt,bt,cmt->mabc", *factors, optimize=True)
 
 
-def invert_gaunt(basis: "Basis", radon: lab.Radon, v_lab: Array, order: int) -> Array:
+def invert_gaunt(basis: ModeFunctions, radon: lab.Radon, v_lab: Array, order: int) -> Array:
     """g^n_lm = i^l c_ln x the sum of i^-l' H(L L' L'') Psi^u_l'm'(v_lab) x the Fourier transform of fhat_l''m''.
 
     On axes along v_lab only m' = 0 and m'' = m are left. A traced v_lab is taken to be slower than v_esc.
@@ -113,7 +110,7 @@ def invert_gaunt(basis: "Basis", radon: lab.Radon, v_lab: Array, order: int) -> 
 
 
 @partial(jax.jit, static_argnums=4)
-def _gaunt_sum(basis: "Basis", v_lab: Array, w: Array, moments: Array, shift_max: int) -> Array:
+def _gaunt_sum(basis: ModeFunctions, v_lab: Array, w: Array, moments: Array, shift_max: int) -> Array:
     x, c = _zeros_and_norms(basis.layout)
     u, table = x / basis.v_esc, zonal_gaunt(basis.l_max, shift_max)
     l, shift, source = np.ogrid[tuple(slice(size) for size in table.shape[1:])]

@@ -1,6 +1,6 @@
 """Coefficients g^n_lm, the integrals of g Psi, from a density or from particles."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,30 +11,28 @@ from fbjax._numerics.blocks import sum_blocks
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis import lab
 from fbjax.basis.distribution import Core, Halo, grid_densities
+from fbjax.basis.functions import ModeFunctions
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, legendre
 
-if TYPE_CHECKING:
-    from fbjax.basis.basis import Basis
 
-
-def projection_grid(basis: "Basis", order: int) -> BallGrid:
+def projection_grid(basis: ModeFunctions, order: int) -> BallGrid:
     return BallGrid(BallGrid.resolving(basis.x_max + 2 * order).shells, basis.l_max + 3 * order // 2 + 8)
 
 
 @jax.jit
-def project_values(basis: "Basis", grid: BallGrid, radius: Array, values: Array) -> Array:
+def project_values(basis: ModeFunctions, grid: BallGrid, radius: Array, values: Array) -> Array:
     """Coefficients of the density with ``values`` on ``grid`` scaled to ``radius``, and zero beyond."""
     shells = grid.analyze(values * grid.weights * radius**3, basis.l_max)
     return basis.unpad(_radial_sum(basis, radius * grid.radii, shells))
 
 
-def _radial_sum(basis: "Basis", speeds: Array, shells: Array) -> Array:
+def _radial_sum(basis: ModeFunctions, speeds: Array, shells: Array) -> Array:
     return (basis.profiles(speeds)[..., degrees(basis.l_max)] * shells[:, None]).sum(0)
 
 
 @eqx.filter_jit
-def _project_core(basis: "Basis", halo: Halo, core: Core, order: int) -> Array:
+def _project_core(basis: ModeFunctions, halo: Halo, core: Core, order: int) -> Array:
     """The rule covers only the cone in which the core is seen, and the shells that meet it below v_esc."""
     speed, axes = lab.wind_axes(core.centre)
     grid = projection_grid(basis, order)
@@ -51,12 +49,12 @@ def _project_core(basis: "Basis", halo: Halo, core: Core, order: int) -> Array:
 
 
 @eqx.filter_jit
-def _project_ball(basis: "Basis", halo: Halo, order: int) -> Array:
+def _project_ball(basis: ModeFunctions, halo: Halo, order: int) -> Array:
     grid = projection_grid(basis, order)
     return project_values(basis, grid, halo.v_esc, grid_densities(grid, halo.v_esc, halo))
 
 
-def project_halo(basis: "Basis", halo: Halo, order: int | None) -> Array:
+def project_halo(basis: ModeFunctions, halo: Halo, order: int | None) -> Array:
     """Each part is integrated on its own ball, so that its cut is an end of the quadrature."""
 
     def project(part: Halo) -> Array:
@@ -74,7 +72,7 @@ def _weighted_sum(weights: tuple[Any, ...], values: list[Array]) -> Array:
 
 
 @jax.jit
-def project_particles(basis: "Basis", velocities: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+def project_particles(basis: ModeFunctions, velocities: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
     """The weighted mean of Psi inside v_esc, its standard error, and the weights inside and outside."""
 
     def sums(weights: Array, v: Array) -> tuple[Array, ...]:

@@ -16,9 +16,8 @@ from fbjax import _checks
 from fbjax._numerics.blocks import sum_blocks
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis import lab
-from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
-from fbjax.basis.expansion import Expansion
+from fbjax.basis.expansion import Basis, Expansion
 from fbjax.basis.inverse import dual_profiles
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import Observations, lab_velocities, observe

@@ -12,9 +12,8 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.blocks import sum_blocks
 from fbjax.basis import lab
-from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo, warn_if_unresolved
-from fbjax.basis.expansion import Expansion
+from fbjax.basis.expansion import Basis, Expansion
 from fbjax.basis.harmonics import harmonics
 from fbjax.basis.inverse import from_moments
 from fbjax.basis.kernels import MAX_INDEX

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax.basis.basis import Basis
+from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.detector.readout import has_sense

@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.blocks import map_blocks
-from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
-from fbjax.basis.expansion import Expansion
+from fbjax.basis.expansion import Basis, Expansion
 from fbjax.basis.harmonics import azimuthal_rows, rotate
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.observations import Observations, lab_velocities

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.quadrature import gauss
-from fbjax.basis.basis import Basis
+from fbjax.basis.expansion import Basis
 from fbjax.basis.harmonics import rotate
 from fbjax.basis.modes import Modes
 from fbjax.experiment.radon import interpolation

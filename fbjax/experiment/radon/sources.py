@@ -6,9 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
-from fbjax.basis.expansion import Expansion
+from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.radon.basis_moments import BasisMoments, basis_order, weighted
 from fbjax.experiment.radon.halo_moments import HaloMoments, Spectrum
 from fbjax.experiment.radon.moments import Moments, Motion

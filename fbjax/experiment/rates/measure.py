@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
+from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.radon.sources import BasisSource, Source, sources

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
-from fbjax.basis.expansion import Expansion
+from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.quadrature.by_azimuth import BLOCK
 from fbjax.forecast.information.information import Information

@@ -13,8 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.basis.basis import Basis
-from fbjax.basis.expansion import Expansion
+from fbjax.basis.expansion import Basis, Expansion
 from fbjax.forecast.information import halo_summaries, pseudo_inverse
 from fbjax.forecast.profile.hypothesis import Problem
 from fbjax.halo.mixture import Mixture

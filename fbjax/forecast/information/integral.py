@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from fbjax._numerics.blocks import sum_blocks
-from fbjax.basis.basis import Basis
+from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.quadrature import by_azimuth, by_epoch

@@ -9,8 +9,8 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax._numerics.keys import typed_key
-from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
+from fbjax.basis.expansion import Basis
 from fbjax.experiment.experiment import Experiment
 from fbjax.inference.calibration import toys
 from fbjax.inference.parameters import Free, Model

@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.keys import generator
-from fbjax.basis.basis import Basis
-from fbjax.basis.expansion import Expansion
+from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.events import Events
 from fbjax.inference.calibration import toys
 from fbjax.inference.fitting.positivity import constraint_nodes, positive_shape

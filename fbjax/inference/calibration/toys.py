@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.basis.basis import Basis
+from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.simulation.simulator import Simulator

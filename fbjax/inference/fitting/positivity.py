@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.quadrature import gauss, sphere
-from fbjax.basis.basis import Basis
+from fbjax.basis.expansion import Basis
 from fbjax.basis.harmonics import harmonics
 
 OVERSAMPLING = 2.0  # nodes for each half wavelength of the fastest mode

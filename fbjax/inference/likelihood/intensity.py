@@ -12,8 +12,7 @@ from jax import Array
 
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sharding import over_rows
-from fbjax.basis.basis import Basis
-from fbjax.basis.expansion import Expansion
+from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates import measure

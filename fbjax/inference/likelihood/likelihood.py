@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax._numerics.sharding import make_mesh, to_host
-from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
+from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
 from fbjax.inference.likelihood.assembly import assemble

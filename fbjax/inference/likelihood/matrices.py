@@ -12,7 +12,7 @@ from jax import Array
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.polynomials import chebyshev_nodes, chebyshev_rows
 from fbjax._numerics.sharding import over_rows
-from fbjax.basis.basis import Basis
+from fbjax.basis.expansion import Basis
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates import measure
 from fbjax.recoil.wimp import Wimp

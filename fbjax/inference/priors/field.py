@@ -13,8 +13,8 @@ from jax import Array
 from scipy.special import spherical_jn
 
 from fbjax._numerics.quadrature import gauss, sphere
-from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
+from fbjax.basis.expansion import Basis
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, harmonics
 

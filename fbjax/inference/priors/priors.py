@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax._numerics.keys import generator
-from fbjax.basis.basis import Basis
 from fbjax.basis.distribution import Halo
+from fbjax.basis.expansion import Basis
 from fbjax.halo.standard import StandardHalo
 from fbjax.inference.parameters import Free
 from fbjax.inference.priors.field import GaussianField, LogNormalField

@@ -10,7 +10,7 @@ from jax import Array
 
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.quadrature import gauss
-from fbjax.basis.basis import Basis
+from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.inference.parameters import Model
 from fbjax.recoil.kinematics import v_min

@@ -10,8 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.basis.basis import Basis
-from fbjax.basis.expansion import Expansion
+from fbjax.basis.expansion import Basis, Expansion
 from fbjax.inference.results.summary import Result, elements, with_error
 
 

@@ -1,7 +1,4 @@
-"""The Fourier-Bessel basis on the ball of radius v_esc."""
-
-from collections.abc import Callable
-from typing import Any
+"""The Fourier-Bessel modes on the ball of radius v_esc. `Basis` adds the constructor, and what gives an expansion."""
 
 import equinox as eqx
 import jax
@@ -13,42 +10,18 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.blocks import broadcast_points, map_blocks
 from fbjax._numerics.quadrature import gauss
-from fbjax.basis import inverse, projection, series
-from fbjax.basis.distribution import Halo, radon_arguments, warn_if_unresolved
-from fbjax.basis.expansion import Expansion, SampleExpansion
+from fbjax.basis import series
+from fbjax.basis.distribution import radon_arguments
 from fbjax.basis.harmonics import degrees, harmonics
-from fbjax.basis.lab import Radon
-from fbjax.basis.modes import Modes, mode_counts
+from fbjax.basis.modes import Modes
 
 
-class Basis(eqx.Module):
-    """The modes Psi^n_lm(v) = 4 pi c_ln j_l(x_ln v / v_esc) S_lm, where x_ln is the n-th zero of j_l.
-
-    Args:
-        v_esc: the radius of the ball, in km/s.
-        x_max: keep the modes with x_ln <= x_max, which resolves about pi v_esc / x_max in every direction.
-        n_max, l_max: keep the modes up to these indices. They may be combined with ``x_max``.
-        edge: add for each (l, m) a mode n = 0 that does not vanish at ``v_esc``. A sharp cut needs it.
-        axis: keep only m = 0, about this direction.
-    """
+class ModeFunctions(eqx.Module):
+    """The fields of a `Basis`, and the values of its modes."""
 
     v_esc: Array
     axis: Array | None
     layout: Modes = eqx.field(static=True)
-
-    def __init__(
-        self,
-        v_esc: ArrayLike = 544.0,
-        x_max: float | None = None,
-        *,
-        n_max: int | None = None,
-        l_max: int | None = None,
-        edge: bool = False,
-        axis: Any = None,
-    ):
-        self.v_esc = _checks.positive(v_esc, "v_esc", "km/s", ())
-        self.axis = None if axis is None else _checks.directions(_checks.finite(axis, "axis", shape=(3,)), "axis")
-        self.layout = Modes(mode_counts(x_max, n_max, l_max), bool(edge), axis is not None)
 
     def __repr__(self) -> str:
         axis = "" if self.axis is None else f", m = 0 about {self.axis}"
@@ -94,10 +67,6 @@ class Basis(eqx.Module):
         r, weights = gauss(len(table) // 2 + 2, 0.0, 1.0)
         moments = np.sqrt(4 * np.pi) * np.polynomial.chebyshev.chebval(r, table) @ (weights * r**2)
         return np.where(self.modes[:, 1] == 0, moments[self.layout.slot] * self.unit_weights, 0.0)
-
-    def about(self, axis: ArrayLike) -> "Basis":
-        """This basis of m = 0 modes, turned to another axis."""
-        return eqx.tree_at(lambda basis: basis.axis, self, _checks.directions(axis, "axis"))
 
     def checked(self, coefficients: ArrayLike) -> Array:
         """``coefficients`` as an array, refused unless finite and one for each mode."""
@@ -189,62 +158,12 @@ class Basis(eqx.Module):
                 f"use Basis(v_esc={float(v_esc):g}, ...)"
             )
 
-    def project(self, halo: Halo | Callable[[Array], ArrayLike], order: int | None = None) -> Expansion:
-        """The expansion of a halo, or of a function of velocities (..., 3), without renormalising.
-
-        ``order`` sets the quadrature: about 3 v_esc over the width of the narrowest feature. A halo knows its own;
-        for a function the default is 48, enough for a dispersion of 35 km/s.
-        """
-        order = None if order is None else _checks.integer(order, "order", 1, 1024)
-        if isinstance(halo, Halo):
-            for _, part in halo.parts():
-                self.require_covers(part.v_esc)
-            if order is None:
-                warn_if_unresolved(halo, "the projection", cores=True)
-            return Expansion(self, projection.project_halo(self, halo, order))
-        if not callable(halo):
-            raise TypeError(f"project needs a halo or a function of velocities (see project_samples), got {halo!r:.80}")
-        grid = projection.projection_grid(self, order or 48)
-        points = self.v_esc * grid.points
-        values = _checks.finite(halo(points), "the function's values", shape=points.shape[:-1])
-        return Expansion(self, projection.project_values(self, grid, self.v_esc, values))
-
-    def project_samples(self, velocities: ArrayLike, weights: ArrayLike | None = None) -> SampleExpansion:
-        """The expansion of particles (n, 3), normalised by their weight inside ``v_esc``, with sampling errors."""
-        velocities = _checks.vectors(velocities, "velocities")
-        if velocities.ndim != 2 or not len(velocities):
-            raise ValueError(f"velocities must have shape (n, 3) with n > 0, got {velocities.shape}")
-        count = len(velocities)
-        weights = _checks.non_negative(np.ones(count) if weights is None else weights, "weights", shape=(count,))
-        mean, errors, inside, outside = projection.project_particles(self, velocities, weights)
-        if _checks.is_concrete(inside) and not inside > 0:
-            raise ValueError(f"no particle with a positive weight lies inside v_esc = {self.v_esc} km/s")
-        return SampleExpansion(self, mean, errors, outside, outside / (inside + outside))
-
-    def invert(self, radon: Radon, v_lab: ArrayLike, *, form: str = "compact", order: int = 48) -> Expansion:
-        """The Galactic-frame expansion, by the paper's inversion of a lab-frame Radon transform.
-
-        Args:
-            radon: ``radon(w, direction)``, which is asked only for w >= 0. The quadratures end at this basis's
-                ``v_esc``; a sharp cut anywhere else costs accuracy.
-            v_lab: (3,), in km/s.
-            form: "compact", one integral, or "gaunt", the paper's sum over harmonics. They agree.
-            order: as for `project`.
-        """
-        forms = {"compact": inverse.invert_compact, "gaunt": inverse.invert_gaunt}
-        if form not in forms:
-            raise ValueError(f"form must be 'compact' or 'gaunt', got {form!r}")
-        if not callable(radon):
-            raise TypeError(f"radon must be a function of w and direction, got {radon!r:.80}")
-        v_lab, order = _checks.finite(v_lab, "v_lab", "km/s", (3,)), _checks.integer(order, "order", 1, 1024)
-        return Expansion(self, forms[form](self, radon, v_lab, order))
-
 
 # Only the factors are made in blocks. The matrix is then written once, in a loop that all cores share.
 
 
 @jax.jit
-def _functions(basis: Basis, v: Array) -> Array:
+def _functions(basis: ModeFunctions, v: Array) -> Array:
     def factors(v: Array) -> tuple[Array, Array]:
         tables = basis.layout.tables
         radius, vectors, inside = series.split_velocity(basis.layout, v)
@@ -256,7 +175,7 @@ def _functions(basis: Basis, v: Array) -> Array:
 
 
 @jax.jit
-def _radon(basis: Basis, w: Array, direction: Array) -> Array:
+def _radon(basis: ModeFunctions, w: Array, direction: Array) -> Array:
     shape, rows = broadcast_points(w, direction)
     parts = map_blocks(lambda w, q: (basis.radon_profiles(w), basis.angular(q)), rows, series.BLOCK)
     return basis.product(*parts).reshape(*shape, basis.size)
