@@ -20,7 +20,7 @@ from benchmarks import common
 from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, harmonics
-from fbjax.inversion.from_events import acceptance
+from fbjax.inversion.from_events import speed_acceptance
 from fbjax.recoil.kinematics import v_min
 
 COUNTS, SEEDS = (1_000, 10_000, 100_000), 3
@@ -43,7 +43,7 @@ def distance(density, truth):
 def planes(experiment, events):
     """w, direction and weight of points that sample the lab-frame Radon transform: the events, then the filling."""
     w = np.asarray(v_min(WIMP, experiment.target, events.energy[:, None]))[:, 0]
-    weights = 1 / np.asarray(acceptance(WIMP, experiment, w))
+    weights = 1 / np.asarray(speed_acceptance(WIMP, experiment, w))
     hidden, steps = gauss(48, 0.0, float(v_min(WIMP, experiment.target, experiment.energy_range[0])[0]))
     filling = np.outer(steps, AREAS) * np.asarray(
         fb.StandardHalo().radon(hidden[:, None] + DIRECTIONS @ V_LAB, DIRECTIONS)

@@ -16,7 +16,7 @@ import numpy as np
 import fbjax as fb
 from benchmarks import common
 from fbjax.inference.fitting import convex
-from fbjax.inference.likelihood.affine import Design
+from fbjax.inference.likelihood.affine import AffineRates
 
 COLD = """
 import fbjax as fb, numpy as np
@@ -37,7 +37,7 @@ def gradient():
     """The baseline is one product of the double-precision matrix with a vector, jitted, and also by NumPy's BLAS."""
     basis, case = fb.Basis(544.0, 17.5, edge=True), _data(100_000)
     double, single = (fb.Likelihood(basis, *case, dtype=dtype) for dtype in ("float64", "float32"))
-    c = convex.pose(Design(double.intensity), 0.0).start
+    c = convex.pose(AffineRates(double.intensity), 0.0).start
     host = np.random.default_rng(0).standard_normal((100_000, basis.size))
     matrix, product, host_c = jax.device_put(host), jax.jit(jax.numpy.matmul), np.asarray(c)
     value_and_gradient = jax.jit(jax.value_and_grad(lambda c, likelihood: likelihood.log_prob(c)))
@@ -86,7 +86,7 @@ def cold_start():
 def _large(count):
     basis, case = fb.Basis(544.0, 30.0, edge=True), _data(count)
     likelihood, build = common.timed(lambda: fb.Likelihood(basis, *case))
-    c = convex.pose(Design(likelihood.intensity), 0.0).start
+    c = convex.pose(AffineRates(likelihood.intensity), 0.0).start
     value_and_gradient = jax.jit(jax.value_and_grad(lambda c, likelihood: likelihood.log_prob(c)))
     times = common.race(3, gradient=lambda: value_and_gradient(c, likelihood))
     best, seconds = common.timed(lambda: fb.fit(likelihood))

@@ -64,7 +64,7 @@ def _lab_planes(w: Array, q: Array, v_lab: Array) -> tuple[Array, Array]:
 
 def galactic_radon(radon: lab.Radon, v_lab: Array) -> Callable[[Array, Array], Array]:
     """ghat(w, q) for w of either sign, from a lab-frame transform that is known for w >= 0."""
-    return lambda w, q: lab.evaluate(radon, *_lab_planes(w, q, v_lab))
+    return lambda w, q: lab.checked_radon(radon, *_lab_planes(w, q, v_lab))
 
 
 def invert_compact(basis: ModeFunctions, radon: lab.Radon, v_lab: Array, order: int) -> Array:

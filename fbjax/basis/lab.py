@@ -27,7 +27,7 @@ def lab_radon(halo: Halo, v_lab: Array) -> Radon:
     return lambda w, q: halo.radon(w + (q * v_lab).sum(-1), q)
 
 
-def evaluate(radon: Radon, w: Array, direction: Array) -> Array:
+def checked_radon(radon: Radon, w: Array, direction: Array) -> Array:
     """A user's transform at w (...) and directions (..., 3), refused unless finite and of that shape."""
     values = _checks.finite(radon(w, direction), "the values of radon(w, direction)")
     if values.shape != w.shape:
@@ -104,7 +104,7 @@ def _moments_by_row(values: Array, t: Array, weights: Array, l_max: int) -> Arra
 def wind_moments(radon: Radon, w: Array, v_lab: Array, v_esc: Array, l_max: int, order: int) -> Array:
     """fhat_lm(w), (W, H), for w (W,), with the harmonics taken on the `wind_axes`."""
     speeds, q, t, weights = _nodes(w, v_lab, v_esc, 2 * order + l_max + 8)
-    return _moments_by_row(evaluate(radon, speeds, q), t, weights, l_max)
+    return _moments_by_row(checked_radon(radon, speeds, q), t, weights, l_max)
 
 
 @jax.jit

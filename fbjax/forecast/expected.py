@@ -137,7 +137,7 @@ def profiled_ratio(problem: Problem, data: Dataset, values: Array) -> Array:
     return 2 * (misfit + objective.penalty(problem, data, values))
 
 
-def solve(
+def find_root(
     fit_at: Callable[[Array, Array], tuple[Solution, Array]], start: tuple[Array, Array], goal: Array
 ) -> tuple[Array, Solution, Array, Array]:
     """The t at which -2 log of the likelihood ratio is ``goal``, by Newton's method on its logarithm.
@@ -169,7 +169,7 @@ def implicit(t: Array, ratio: Array, goal: Array, slope: Array, found: Array) ->
     return jnp.where(found, jnp.exp(jnp.where(found, t, 0.0) - miss / slope), jnp.inf)
 
 
-def judge(data: Dataset, fit: Solution, sensitive: Array) -> Doubts:
+def asimov_doubts(data: Dataset, fit: Solution, sensitive: Array) -> Doubts:
     """The doubts about a fit of the null hypothesis to Asimov data."""
     return Doubts.of(jax.tree.map(lambda leaf: leaf[None], fit))._replace(
         no_sensitivity=~sensitive,
@@ -185,7 +185,7 @@ def _significance(problem: Problem, value: Array, quadrature: Quadrature) -> tup
     fit = minimize(problem, data, holding(problem.bounds, value), problem.nominal)
     ratio = profiled_ratio(problem, data, fit.values.at[0].set(value))
     sensitive = ratio > 1e-20 * jnp.maximum(data.weights.sum(), 1e-20)
-    doubts = judge(data, fit, sensitive)
+    doubts = asimov_doubts(data, fit, sensitive)
     significance = jnp.where(sensitive, jnp.sqrt(jnp.where(sensitive, ratio, 1.0)), 0.0)
     result = Reach(jnp.where(doubts.impossible, jnp.inf, significance), objective.signal_events(problem, data), doubts)
     return result, fit.values, objective.least_rate(data)
@@ -202,12 +202,12 @@ def _exposure(problem: Problem, value: Array, goal: Array, quadrature: Quadratur
 
     # The logarithm is concave in t, so Newton's method climbs safely from too small an exposure.
     start = jnp.log(0.1 / jnp.where(events > 0, events, 1.0))
-    t, fit, slope, found = solve(fit_at, (start, problem.nominal), goal**2)
+    t, fit, slope, found = find_root(fit_at, (start, problem.nominal), goal**2)
     # Beyond this many events, what separates the hypotheses is rounding error.
     found &= jnp.exp(t) * data.weights.sum() < 1e18
     final = objective.scaled(data, jnp.exp(t))
     factor = implicit(t, profiled_ratio(problem, final, fit.values.at[0].set(value)), goal**2, slope, found)
-    factor, doubts = jnp.where(found, factor, 1.0), judge(final, fit, found)
+    factor, doubts = jnp.where(found, factor, 1.0), asimov_doubts(final, fit, found)
     exposure = factor * sum(experiment.exposure for experiment in problem.model.experiments)
     result = Reach(jnp.where(found, exposure, jnp.inf), jnp.where(found, factor * events, jnp.inf), doubts)
     return result, fit.values, objective.least_rate(data)

@@ -189,9 +189,11 @@ def _expected(
         return fit, fit.point.gradient[0] * jnp.exp(t)
 
     def limit(goal: Array) -> tuple[Array, Doubts]:
-        t, fit, slope, found = expected.solve(fit_at, (jnp.log(1 / jnp.where(events > 0, events, 1.0)), truth), goal)
+        t, fit, slope, found = expected.find_root(
+            fit_at, (jnp.log(1 / jnp.where(events > 0, events, 1.0)), truth), goal
+        )
         ratio = expected.profiled_ratio(problem, data, fit.values)
-        return expected.implicit(t, ratio, goal, slope, found), expected.judge(data, fit, found)
+        return expected.implicit(t, ratio, goal, slope, found), expected.asimov_doubts(data, fit, found)
 
     strengths, doubts = jax.lax.map(limit, (ndtri(1 - (1 - level) * ndtr(BANDS)) + BANDS) ** 2)
     found = jnp.isfinite(strengths)

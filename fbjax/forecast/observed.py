@@ -18,7 +18,7 @@ from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import observe
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates.impossible_events import require_reachable
-from fbjax.forecast.monte_carlo.toy_fits import padded_length, toy_count
+from fbjax.forecast.monte_carlo.toy_fits import padded_toy_length, toy_count
 from fbjax.forecast.monte_carlo.toy_tests import Sampler, sides
 from fbjax.forecast.profile import objective
 from fbjax.forecast.profile.hypothesis import (
@@ -112,7 +112,7 @@ class Profile:
                 warnings.warn(f"{message} and are left out", _checks.FbjaxWarning, stacklevel=3)
             if not problem.shape_names:
                 require_reachable(experiment, model.halo.v_esc, model.wimp, observations, indices)
-            slots = np.arange(padded_length(len(indices)) if len(indices) else 0)
+            slots = np.arange(padded_toy_length(len(indices)) if len(indices) else 0)
             rows.append(
                 jax.tree.map(lambda leaf, slots=slots: np.asarray(leaf)[slots % max(len(leaf), 1)], observations)
             )

@@ -93,7 +93,7 @@ def invert_events(
     return EventInversion(Expansion(basis, mean), covariance, missed, missing, speeds, len(indices), fill)
 
 
-def acceptance(wimp: Wimp, experiment: Experiment, w: Array) -> Array:
+def speed_acceptance(wimp: Wimp, experiment: Experiment, w: Array) -> Array:
     """A(w), such that the expected number of events is the integral of A fhat over w (km/s) and directions."""
     target, (low, high) = experiment.target, experiment.energy_range
     energy = (w[..., None] / v_min(wimp, target, 1.0)) ** 2
@@ -113,7 +113,7 @@ def _event_speeds(wimp: Wimp, experiment: Experiment, rows: Observations) -> tup
     mean = (shares * speeds).sum(-1)
     spread = jnp.sqrt(jax.lax.stop_gradient(shares * (speeds / mean[:, None] - 1) ** 2).sum(-1))
     w = mean * jnp.sqrt(rows.energy)
-    return w, spread, acceptance(wimp, experiment, w)
+    return w, spread, speed_acceptance(wimp, experiment, w)
 
 
 @jax.jit
@@ -133,7 +133,7 @@ def _unseen(basis: Basis, wimp: Wimp, experiment: Experiment, reference: Halo) -
     smooth = jnp.concatenate(lab.panels(v_lab, reference.v_esc))
     edges = jnp.sort(jnp.minimum(jnp.concatenate([ends.ravel(), smooth[1:], smooth[:1]]), smooth[-1]))
     speeds, steps = (array.ravel() for array in gauss(32, edges[:-1], edges[1:]))
-    steps = jnp.where(acceptance(wimp, experiment, speeds) > 0, 0.0, steps)
+    steps = jnp.where(speed_acceptance(wimp, experiment, speeds) > 0, 0.0, steps)
 
     def at(w: Array) -> tuple[Array, Array]:
         q, areas = lab.direction_rule(w, v_lab, reference.v_esc, degree)

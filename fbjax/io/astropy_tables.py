@@ -10,7 +10,7 @@ from fbjax.io.arrays import array_columns, loaded_column, mapping_columns
 from fbjax.io.column import Column, require_size
 from fbjax.io.layout import COMMENT, as_remark
 from fbjax.io.metadata import attributes_of, remarks_of, unit_of, with_remarks
-from fbjax.io.options import choose, optional_module
+from fbjax.io.options import choose_table, optional_module
 from fbjax.io.units import is_energy, unit_key
 
 ECSV_MARK = "# %ECSV"
@@ -82,7 +82,7 @@ def fits_columns(path: Path, source: str, key: str | None) -> list[Column]:
             for number, hdu in enumerate(file):
                 if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
                     tables[hdu.name if hdu.name and names.count(hdu.name) == 1 else str(number)] = hdu
-            hdu = tables[choose(list(tables), key and key.upper(), source, "table")]
+            hdu = tables[choose_table(list(tables), key and key.upper(), source, "table")]
             require_size(hdu.header["NAXIS2"], hdu.header["TFIELDS"], source)
             # Without an origin in the header, astropy would count a column called TIME from the year 1858.
             has_origin = any(keyword in hdu.header for keyword in _TIME_ORIGINS)

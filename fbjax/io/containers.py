@@ -16,7 +16,7 @@ from fbjax.io.astropy_tables import needs_astropy, read_with_astropy
 from fbjax.io.column import Column, require_size
 from fbjax.io.formats import require_npz
 from fbjax.io.metadata import attributes_of, remarks_of, unit_among, with_remarks
-from fbjax.io.options import choose, nearest, optional_module
+from fbjax.io.options import choose_table, nearest, optional_module
 
 Opened = Iterator[list[Column]]
 _ASTROPY_HDF5 = ".__table_column_meta__"
@@ -47,7 +47,7 @@ def _group_columns(source: str, node: Any) -> list[Column]:
         raise ValueError("it is in pandas's own layout: pass pandas.read_hdf(path) instead")
     arrays = {name: item for name, item in datasets.items() if not name.endswith(_ASTROPY_HDF5)}
     if tables:
-        choose(list(arrays), None, source, "dataset")
+        choose_table(list(arrays), None, source, "dataset")
     subgroups = [spare_column(source, name) for name in node if name not in datasets]
     return mapping_columns(source, arrays) + subgroups
 
@@ -68,7 +68,7 @@ def open_hdf5(path: Path, source: str, key: str | None) -> Opened:
             raise ValueError(f"it has nothing called '{key}': {nearest(key, file)}")
         node = file[key or "/"]
         while isinstance(node, h5py.Group) and not any(isinstance(item, h5py.Dataset) for item in node.values()):
-            node = node[choose(list(node), None, source, "group")]
+            node = node[choose_table(list(node), None, source, "group")]
         is_dataset = isinstance(node, h5py.Dataset)
         columns = _dataset_columns(source, node) if is_dataset else _group_columns(source, node)
         group = node.parent if is_dataset else node
@@ -106,7 +106,7 @@ def _branch_columns(source: str, label: str, branch: Any) -> list[Column]:
 def open_root(path: Path, source: str, key: str | None) -> Opened:
     with path.open("rb") as raw, optional_module("uproot", source).open(raw) as file:
         trees = file.keys(filter_classname=["TTree", "TNtuple*", "*RNTuple"], cycle=False)
-        tree = file[choose(trees, key, source, "tree")]
+        tree = file[choose_table(trees, key, source, "tree")]
         require_size(tree.num_entries, 0, source)
         columns = []
         for name, branch in tree.items(recursive=False):

@@ -82,20 +82,20 @@ def _columns_are(columns: list[Column]) -> str:
     return f"{columns[0].source}: {subject} ignored"
 
 
-def report(ignored: list[Column]) -> None:
+def report_ignored(ignored: list[Column]) -> None:
     """Name the columns that were not read."""
     if ignored:
         tell(_columns_are(ignored))
 
 
 def report_for_particles(ignored: list[Column], weighted: bool) -> None:
-    """Like `report`, with a warning if the particles' weights seem to be among them."""
+    """Like `report_ignored`, with a warning if the particles' weights seem to be among them."""
     weights = [] if weighted else _warn_of_weights(ignored, "as none is called 'weight', all particles weigh the same")
-    report([column for column in ignored if column not in weights])
+    report_ignored([column for column in ignored if column not in weights])
 
 
 def report_for_events(ignored: list[Column], directed: bool) -> None:
-    """Like `report`, with a warning for weights, for senses, and for directions unless the events are ``directed``."""
+    """Like `report_ignored`, with a warning for weights, senses and, unless ``directed``, directions."""
     # A histogram, or a weighted simulation, looks just like a list of events.
     weights = _warn_of_weights(ignored, "each row is one event", _COUNTS)
     if directed:
@@ -111,4 +111,4 @@ def report_for_events(ignored: list[Column], directed: bool) -> None:
         )
     if lost:
         warn(f"{_columns_are(lost)}, {consequence}: {advice}; if nothing is lost, set {skipping(lost)}")
-    report([column for column in ignored if column not in (*weights, *lost)])
+    report_ignored([column for column in ignored if column not in (*weights, *lost)])

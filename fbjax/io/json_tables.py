@@ -12,7 +12,7 @@ from fbjax.io.arrays import loaded_column, spare_column, split_loaded
 from fbjax.io.column import Column, require_size
 from fbjax.io.layout import COMMENT, as_remark
 from fbjax.io.metadata import remarks_of, unit_among, with_remarks
-from fbjax.io.options import choose, nearest
+from fbjax.io.options import choose_table, nearest
 
 # A title in brackets, such as [2024] or [run 7], is not JSON.
 _START = re.compile(
@@ -175,7 +175,7 @@ def _document_columns(source: str, document: Any, above: str = "") -> list[Colum
     has_columns = any(_is_numbers(value) or _values_key(value) for value in document.values())
     has_records = any(isinstance(document[name], list) for name in tables)
     if tables and (has_records or not has_columns):
-        path = choose([above + name for name in tables], None, source, "table")
+        path = choose_table([above + name for name in tables], None, source, "table")
         return _member_columns(source, document, path.removeprefix(above), above)
     return _named_columns(source, document)
 

@@ -23,7 +23,7 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     return f"the choices are {', '.join(by_case.values()):.400}"
 
 
-def choose(names: list[str], key: str | None, source: str, what: str) -> str:
+def choose_table(names: list[str], key: str | None, source: str, what: str) -> str:
     """The one of a file's tables, trees or groups that the option ``key`` names, or else the only one."""
     if not names:
         raise ValueError(f"{source} holds no {what}")

@@ -153,7 +153,7 @@ def read_table(source: Any, columns: Any = None, **options: Any) -> Table:
             raise ValueError(f"{first.source} must have at least 2 rows of different energy, and has {count}")
         first.require(energy >= 0, "is a negative energy")
         order = _in_order(first, energy, values)
-        ignored.report(unused(table, found.values(), given.columns))
+        ignored.report_ignored(unused(table, found.values(), given.columns))
     return Table(energy[order], values[order], given.hold_ends)
 
 
@@ -201,5 +201,5 @@ def read_intervals(source: Any, columns: Any = None, **options: Any) -> np.ndarr
         if len(found) < 2:
             raise missing(table, "stop" if "start" in found else "start", ["start", "stop"])
         ends = [read_times(column, None, given) for column in one_table(found, given.flatten).values()]
-        ignored.report(unused(table, found.values(), given.columns))
+        ignored.report_ignored(unused(table, found.values(), given.columns))
         return np.stack(ends, axis=-1)

@@ -47,7 +47,7 @@ def colour_bar(ax: Axes, image: Any, label: str, room: Axes, orientation: str = 
     return ax.figure.colorbar(image, cax=room, label=label, extend=extend, orientation=orientation)
 
 
-def project(ax: Axes, longitude: Any, latitude: Any) -> tuple[np.ndarray, np.ndarray]:
+def sky_coordinates(ax: Axes, longitude: Any, latitude: Any) -> tuple[np.ndarray, np.ndarray]:
     """From radians, with longitude growing leftwards: Hammer's equal-area map, unless the axes have their own."""
     longitude, latitude = np.broadcast_arrays(-np.asarray(longitude), latitude)
     if ax.name in _GEOGRAPHIC:
@@ -62,19 +62,19 @@ def sky(ax: Axes, longitude: np.ndarray, latitude: np.ndarray, values: np.ndarra
     parts = max(1, 144 // values.shape[1])
     fine = [np.interp(np.arange(parts * (len(x) - 1) + 1) / parts, np.arange(len(x)), x) for x in (longitude, latitude)]
     cells = np.kron(values, np.ones((parts, parts)))
-    mesh = ax.pcolormesh(*project(ax, fine[0][None], fine[1][:, None]), cells, rasterized=True, **colours)
+    mesh = ax.pcolormesh(*sky_coordinates(ax, fine[0][None], fine[1][:, None]), cells, rasterized=True, **colours)
     sweep = np.radians(np.linspace(-90, 90, 61))
     for degrees in (-180, -90, 0, 90, 180):
         edge = abs(degrees) == 180
-        ax.plot(*project(ax, np.radians(degrees), sweep), color="k" if edge else "0.6", lw=0.8 if edge else 0.4)
+        ax.plot(*sky_coordinates(ax, np.radians(degrees), sweep), color="k" if edge else "0.6", lw=0.8 if edge else 0.4)
     for degrees in (-60, -30, 0, 30, 60):
-        ax.plot(*project(ax, 2 * sweep, np.radians(degrees)), color="0.6", lw=0.4)
-        place = project(ax, np.pi, np.radians(degrees))
+        ax.plot(*sky_coordinates(ax, 2 * sweep, np.radians(degrees)), color="0.6", lw=0.4)
+        place = sky_coordinates(ax, np.pi, np.radians(degrees))
         text, shift = f"{degrees}°".replace("-", "\N{MINUS SIGN}"), (-3, degrees / 10)
         ax.annotate(text, place, shift, textcoords="offset points", ha="right", va="center", size="x-small")
     box = {"fc": "w", "ec": "none", "alpha": 0.7, "pad": 0.8}
     for degrees in (-90, 0, 90):
-        place = project(ax, np.radians(degrees), np.radians(-30))
+        place = sky_coordinates(ax, np.radians(degrees), np.radians(-30))
         ax.annotate(f"{degrees % 360}°", place, ha="center", va="center", size="x-small", bbox=box)
     if ax.name not in _GEOGRAPHIC:
         ax.set(xlim=(-2.02, 2.02), ylim=(-1.02, 1.02), aspect="equal", frame_on=False)

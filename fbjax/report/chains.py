@@ -23,7 +23,7 @@ _UNITS = {
 }
 
 
-def with_unit(name: str) -> str:
+def axis_label(name: str) -> str:
     """A parameter's path, followed by its unit if it has one."""
     path = re.sub(r"\[[^]]*\]", "", name)
     return next((f"{name} [{unit}]" for pattern, unit in _UNITS.items() if re.fullmatch(pattern, path)), name)
@@ -63,7 +63,7 @@ def plot_parameter(
     ax.set(xscale="log" if logarithmic else "linear", ylim=(0, 1.2 * ax.get_ylim()[1]), ylabel="Draws")
     if not logarithmic:
         ax.locator_params("x", nbins=5)
-    ax.set_xlabel(with_unit(name), parse_math=False, usetex=False)
+    ax.set_xlabel(axis_label(name), parse_math=False, usetex=False)
     canvas.legend(ax, ncols=2, loc="upper right")
     return ax
 
@@ -79,7 +79,7 @@ def plot_trace(posterior: ParametricPosterior, name: str = "log_likelihood", ax:
         ax.plot(np.nonzero(diverging)[1], draws[diverging], "kx", ms=5, label="Divergent")
         canvas.legend(ax)
     ax.set(xlabel="Draw of each chain", yscale="log" if _spans_decades(draws) else "linear", xmargin=0)
-    ax.set_ylabel(with_unit(name), parse_math=False, usetex=False)
+    ax.set_ylabel(axis_label(name), parse_math=False, usetex=False)
     return ax
 
 

@@ -161,7 +161,7 @@ def plot_sky(
     values, label, colours = _map(draws, v, show, vmax)
     ax = canvas.axes(ax)
     canvas.sky(ax, *edges, values, label.replace(" [", f" at {speed:.0f} km/s [", 1), **colours)
-    _hatch(ax, *canvas.project(ax, longitude, latitude), v, draws, loc="upper right", borderaxespad=0)
+    _hatch(ax, *canvas.sky_coordinates(ax, longitude, latitude), v, draws, loc="upper right", borderaxespad=0)
     return ax
 
 

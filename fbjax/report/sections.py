@@ -104,7 +104,7 @@ def parameters(fit: Any, posterior: Any) -> list[str]:
         if result is None:
             continue
         parts.append(text("h3", heading + " (not valid)" * (not result.valid)))
-        parts.append(table({chains.with_unit(label): value for label, value in result.rows().items()}))
+        parts.append(table({chains.axis_label(label): value for label, value in result.rows().items()}))
         if result is posterior:
             names = [name for name in _pictured(posterior) if name != "log_likelihood"][:_MOST_PARAMETERS]
             parts.append(

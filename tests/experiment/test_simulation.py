@@ -196,7 +196,7 @@ def test_nothing_expected_and_bad_input():
         fb.simulate(KEY, HALO, WIMP, ideal(), -1)
     with pytest.raises(TypeError, match="random key"):
         fb.simulate(0, HALO, WIMP, ideal())
-    with pytest.raises(TypeError, match="for Halo"):
+    with pytest.raises(TypeError, match=r"halo must be an fb\.Halo"):
         fb.simulate(KEY, WIMP, HALO, ideal())
     with pytest.raises(MemoryError, match="simulating"):
         fb.simulate(KEY, HALO, WIMP, ideal(exposure=1e20))

@@ -10,7 +10,7 @@ import fbjax as fb
 from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.inference.calibration import toys
 from fbjax.inference.calibration.thinning import thinned_events
-from fbjax.inference.sampling.negative_rate import deficit
+from fbjax.inference.sampling.negative_rate import negative_rate
 
 KEY, SHORT = jax.random.key(7), {"draws": 50, "warmup": 50, "chains": 2}
 WIDTH = {"halo.v0": fb.Free(100.0, 500.0, log=True)}
@@ -61,7 +61,7 @@ def test_a_rate_that_goes_negative_is_simulated_and_counted_as_its_positive_part
     rate = rate * np.outer(widths, solid)
     positive, negative = np.maximum(rate, 0), -np.minimum(rate, 0).sum()
     assert negative > 0.03 * positive.sum()
-    assert deficit(like.intensity, {})(g.coefficients, {}) == pytest.approx(negative, rel=0.03)
+    assert negative_rate(like.intensity, {})(g.coefficients, {}) == pytest.approx(negative, rel=0.03)
 
     scale = 20_000 / rate.sum()
     (events,) = thinned_events(KEY, like, scale * g.coefficients, {}, 20_000)

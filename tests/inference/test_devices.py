@@ -15,7 +15,7 @@ from inference_cases import BASIS, WIMP, ideal, likelihood, two_targets
 import fbjax as fb
 from fbjax.inference.fitting import convex
 from fbjax.inference.likelihood import assembly
-from fbjax.inference.likelihood.affine import Design
+from fbjax.inference.likelihood.affine import AffineRates
 from fbjax.inference.sampling import kernel, session, surrogate
 from fbjax.inference.sampling.diagnostics import r_hat_and_ess
 from fbjax.inference.sampling.latent import Latent
@@ -87,18 +87,20 @@ def test_the_gradient_lowers_for_cuda(monkeypatch):
 
 
 def test_a_fit_lowers_for_cuda():
-    text = lowered_for_cuda(lambda design: convex.solve(convex.pose(design, 0.0)), Design(likelihood(500).intensity))
+    text = lowered_for_cuda(
+        lambda design: convex.solve(convex.pose(design, 0.0)), AffineRates(likelihood(500).intensity)
+    )
     assert "stablehlo.while" in text
 
 
 def test_a_nuts_step_lowers_for_cuda(monkeypatch):
     prior = fb.LogNormalPrior()
-    target = session.make_target(Latent(prior, prior.field(BASIS)), likelihood(500).intensity)
+    target = session.posterior_density(Latent(prior, prior.field(BASIS)), likelihood(500).intensity)
     monkeypatch.setattr(surrogate, "KEPT", 100)
 
     def step(target, chains):
         stand_in = surrogate.compress(target.intensity, jax.vmap(target.point)(chains.z))
-        ready = kernel.Target(**vars(target) | {"surrogate": stand_in})
+        ready = kernel.PosteriorDensity(**vars(target) | {"surrogate": stand_in})
         return jax.vmap(lambda chain: kernel.advance(ready, chain, kernel.Schedule(np.zeros(1), 0.9)))(chains)
 
     chains = kernel.Chain(np.zeros((4, 2), np.uint32), np.zeros((4, len(target.coordinates.offset))), np.zeros(4))

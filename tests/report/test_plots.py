@@ -10,7 +10,7 @@ import fbjax as fb
 from fbjax.inference.calibration.predictive import Comparison, PredictiveCheck
 from fbjax.inference.results.draws import ensemble
 from fbjax.report import canvas
-from fbjax.report.chains import with_unit
+from fbjax.report.chains import axis_label
 
 
 def new_axes(**options):
@@ -48,7 +48,7 @@ def test_slices_and_skies_put_a_stream_and_the_unseen_ball_where_they_are(case):
 def test_own_projection_keeps_areas():
     longitude, latitude, step = np.array([0.1, 2.0, -3.0]), np.array([0.0, 0.9, -1.3]), 1e-6
     here, east, north = (
-        np.array(canvas.project(new_axes(), longitude + a, latitude + b)) for a, b in step * np.eye(3, 2, -1)
+        np.array(canvas.sky_coordinates(new_axes(), longitude + a, latitude + b)) for a, b in step * np.eye(3, 2, -1)
     )
     (a, b), (c, d) = (east - here) / step, (north - here) / step
     np.testing.assert_allclose(a * d - b * c, -np.cos(latitude) / 2, rtol=1e-4)
@@ -93,8 +93,8 @@ def test_every_readout_draws_and_a_name_stays_text(sides):
 
 
 def test_units():
-    assert with_unit("halo.components[1].mean[2]").endswith("[km/s]") and with_unit("wimp.mass").endswith("[GeV]")
-    assert with_unit("halo.fractions[0]") == "halo.fractions[0]"
+    assert axis_label("halo.components[1].mean[2]").endswith("[km/s]") and axis_label("wimp.mass").endswith("[GeV]")
+    assert axis_label("halo.fractions[0]") == "halo.fractions[0]"
 
 
 def test_bad_input(case):

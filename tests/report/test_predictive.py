@@ -66,7 +66,7 @@ def test_events_fall_in_the_cells_that_the_rule_integrates(readout):
     q = q if sensed else q * np.sign(q[:, 2:])
     seen = Observations(random.uniform(1, 2, kept.sum()), q[kept], None if normal is None else normal[kept])
     bands, edges = np.array([1.0, 1.3, 2.0]), bins.direction_edges(experiment, 100)
-    rule = bins.direction_rule(experiment, bands, edges, 0)
+    rule = bins.cell_rule(experiment, bands, edges, 0)
     along = (rule.nodes.direction @ slope).reshape(-1, *rule.points.shape)
     density = (1 + 2 * sensed * along + along**2) * len(q) / 3.5 / (4 * np.pi if normal is None else 2 * np.pi)
     expected = np.einsum("ir,rjk,jk->ij", rule.rows, density, rule.points).ravel()

@@ -169,7 +169,7 @@ class CustomBackground(MeasuredBackground):
         return (density @ weights @ shares * _species_share(experiment, observations)).reshape(shape)
 
     def count(self, experiment: Detector) -> Array:
-        edges = energy_edges(experiment, 256)
+        edges = crowded_edges(experiment, 256)
         energy, weights = gauss(6, edges[:-1], edges[1:])
         return jnp.sum(weights * self.spectrum(energy))
 
@@ -194,11 +194,11 @@ class CustomBackground(MeasuredBackground):
 @eqx.filter_jit
 def _survey(background: CustomBackground, experiment: Detector) -> tuple[Array, Array]:
     """Energies across the range, and the least rate over directions at each."""
-    energy = energy_edges(experiment, 256)
+    energy = crowded_edges(experiment, 256)
     return energy, background.density(energy[:, None], jnp.asarray(sphere(16)[0])).min(axis=1)
 
 
-def energy_edges(experiment: Detector, bins: int) -> Array:
+def crowded_edges(experiment: Detector, bins: int) -> Array:
     """Edges across the energy range, closer near the threshold, where spectra are steep."""
     low, high = experiment.energy_range
     return low + (high - low) * np.linspace(0, 1, bins + 1) ** 2

@@ -167,7 +167,7 @@ def as_curve(value: Any, name: str, unit: str) -> Any:
     return curve
 
 
-def evaluate(curve: Any, energy: Array) -> Array:
+def curve_at(curve: Any, energy: Array) -> Array:
     """A curve at ``energy`` (...); a constant stays a scalar."""
     if isinstance(curve, Table):
         return curve.held(energy)
@@ -177,7 +177,7 @@ def evaluate(curve: Any, energy: Array) -> Array:
 def sampled(curve: Any, energy: np.ndarray) -> np.ndarray | None:
     """A curve's values on the host, or None if it holds or closes over a traced value."""
     with jax.ensure_compile_time_eval():
-        values = evaluate(curve, jnp.asarray(energy))
+        values = curve_at(curve, jnp.asarray(energy))
     return np.broadcast_to(values, energy.shape) if _checks.is_concrete(values) else None
 
 

@@ -15,7 +15,7 @@ from fbjax.experiment.detector.curves import (
     PerEvent,
     Table,
     as_curve,
-    evaluate,
+    curve_at,
     sampled,
     tables,
     varying,
@@ -81,15 +81,15 @@ class Response(eqx.Module):
 
     def efficiency_at(self, target: Target, energy: Array) -> Array:
         """The probability that a recoil is recorded."""
-        return self._by_species("efficiency", target, energy, evaluate, 1.0)
+        return self._by_species("efficiency", target, energy, curve_at, 1.0)
 
     def head_tail_at(self, target: Target, energy: Array) -> Array:
         """The probability that the sense is right."""
-        return self._by_species("head_tail", target, energy, evaluate, 1.0)
+        return self._by_species("head_tail", target, energy, curve_at, 1.0)
 
     def width_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
         """The fractional energy resolution; ``own`` is the events' own, with `PerEvent`."""
-        width = self._by_species("energy_resolution", target, energy, evaluate, 0.0) if own is None else own
+        width = self._by_species("energy_resolution", target, energy, curve_at, 0.0) if own is None else own
         return jnp.maximum(width, FINEST)
 
     def kappa_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
@@ -138,8 +138,8 @@ class Response(eqx.Module):
 
 def _kappa(curve: Any, energy: Array) -> Array:
     if isinstance(curve, Concentration):
-        return evaluate(curve.kappa, energy)
-    return 1 / jnp.maximum(jnp.radians(evaluate(curve, energy)) ** 2, 1 / SHARP)
+        return curve_at(curve.kappa, energy)
+    return 1 / jnp.maximum(jnp.radians(curve_at(curve, energy)) ** 2, 1 / SHARP)
 
 
 def _property(value: Any, name: str) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.experiment.detector.curves import Table, evaluate, sampled
+from fbjax.experiment.detector.curves import Table, curve_at, sampled
 
 FEW_KNOTS = 6  # as many as the short rule has edges for
 _NOTICEABLE = 2e-3  # the relative size of a corner
@@ -94,7 +94,7 @@ def width_steps(energy: Any, width: Any, xp: Any = jnp) -> Any:
 def width_profile(curve: Any, xp: Any = jnp) -> tuple[Any, Any]:
     """Rising energies (M,) in keV that follow a curve of the energy resolution closely, and its values there."""
     if not isinstance(curve, Table):
-        return _SPAN, sampled(curve, _SPAN) if xp is np else evaluate(curve, jnp.asarray(_SPAN)) + 0 * _SPAN
+        return _SPAN, sampled(curve, _SPAN) if xp is np else curve_at(curve, jnp.asarray(_SPAN)) + 0 * _SPAN
 
     def refined(column: Any) -> Any:
         column = xp.asarray(column)
@@ -149,7 +149,7 @@ def function_corners(functions: list[Any], low: Array, high: Array) -> Array:
 
     def bending(grid: Array) -> Array:
         energy = jnp.exp(jnp.stack([grid[:-1], (grid[:-1] + grid[1:]) / 2, grid[1:]]))
-        left, middle, right = jnp.stack([evaluate(curve, energy) + 0 * energy for curve in functions], axis=1)
+        left, middle, right = jnp.stack([curve_at(curve, energy) + 0 * energy for curve in functions], axis=1)
         sizes = jnp.sqrt(jnp.abs(left - 2 * middle + right)) + jnp.abs(right - left)
         total = jnp.cumsum(jnp.nan_to_num(sizes, posinf=0.0).sum(axis=0) + 1e-6 * jnp.diff(grid))
         return jnp.append(0.0, total / total[-1])

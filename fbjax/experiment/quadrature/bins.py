@@ -111,7 +111,7 @@ def _sampled_axes(run: Any) -> tuple[Array, Array]:
     return seconds, run.detector_axes(seconds)
 
 
-def direction_rule(
+def cell_rule(
     experiment: Detector, bands: np.ndarray, edges: tuple[np.ndarray, ...], order: int, follow_sun: bool = False
 ) -> Rule:
     """``order`` is the halo's: a cold stream that no blur widens needs more nodes.

@@ -70,7 +70,7 @@ def as_rings(experiment: Detector, rows: Cycles, degree: int) -> Cycles:
     return dataclasses.replace(rings, direction=jnp.matmul(local, axes, precision="highest"))
 
 
-def signal_rate(experiment: Detector, part: Halo, wimp: Wimp, rows: Observations) -> Array:
+def rate_on_nodes(experiment: Detector, part: Halo, wimp: Wimp, rows: Observations) -> Array:
     """`measure.signal_rate` of one smooth part of a halo, by the quickest way that the rows allow."""
     if isinstance(rows, Rings) and rows.direction is not None:
         if type(part) in (StandardHalo, DebrisFlow):  # these are isotropic, so the rate is the same all round a ring
@@ -81,7 +81,7 @@ def signal_rate(experiment: Detector, part: Halo, wimp: Wimp, rows: Observations
                 return _expansion_rate(experiment, part, wimp, rows)
         if rows.shared and experiment.run is not None:
             return _epoch_by_epoch(experiment, part, wimp, rows)
-    return by_epoch.evaluate(lambda rows: measure.signal_rate(experiment, part, wimp, rows), rows)
+    return by_epoch.map_cycles(lambda rows: measure.signal_rate(experiment, part, wimp, rows), rows)
 
 
 def _epoch_by_epoch(experiment: Detector, part: Halo, wimp: Wimp, rows: Rings) -> Array:
@@ -91,11 +91,11 @@ def _epoch_by_epoch(experiment: Detector, part: Halo, wimp: Wimp, rows: Rings) -
     def at(epoch: tuple[Array, Rings]) -> Array:
         v_lab, rows = epoch
         fixed = eqx.tree_at(lambda old: (old.v_lab, old.run), experiment, (v_lab, None), is_leaf=lambda x: x is None)
-        return by_epoch.evaluate(lambda rows: measure.signal_rate(fixed, part, wimp, rows), rows)
+        return by_epoch.map_cycles(lambda rows: measure.signal_rate(fixed, part, wimp, rows), rows)
 
-    still = by_epoch.split(rows.replace(velocity=None, position=None, epochs=1), rows.epochs)
+    still = by_epoch.split_cycles(rows.replace(velocity=None, position=None, epochs=1), rows.epochs)
     epochs = lab_velocities(experiment, rows)[: rows.epochs], jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), still)
-    return by_epoch.merge(jax.lax.map(at, epochs).swapaxes(0, 1))
+    return by_epoch.merge_cycles(jax.lax.map(at, epochs).swapaxes(0, 1))
 
 
 class LocalModes(NamedTuple):
@@ -134,9 +134,9 @@ def local_modes(experiment: Detector, basis: Basis, wimp: Wimp, rows: Rings) -> 
 
 def _expansion_rate(experiment: Detector, g: Expansion, wimp: Wimp, rows: Rings) -> Array:
     def block(part: Rings) -> Array:
-        modes = local_modes(experiment, g.basis, wimp, by_epoch.merge(part))
+        modes = local_modes(experiment, g.basis, wimp, by_epoch.merge_cycles(part))
         rate = modes.radial @ ((modes.rotations @ g.coefficients)[..., None] * modes.waves[modes.orders][None])
         return rate.reshape(rows.epochs, -1, rows.shape[1]).swapaxes(0, 1)
 
     length = max(BLOCK // (g.basis.size * rows.epochs * rows.shape[1] // rows.azimuths), 1)
-    return by_epoch.merge(map_blocks(block, (by_epoch.split(rows, rows.epochs),), length))
+    return by_epoch.merge_cycles(map_blocks(block, (by_epoch.split_cycles(rows, rows.epochs),), length))

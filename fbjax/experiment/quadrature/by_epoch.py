@@ -43,20 +43,20 @@ def as_cycles(experiment: Detector, rows: Observations, volumes: Array) -> tuple
     return Cycles(**fields(rows), epochs=epochs, shared=shared), volumes
 
 
-def split(tree: Any, epochs: int) -> Any:
+def split_cycles(tree: Any, epochs: int) -> Any:
     """Arrays (N, ...) as (N / K, K, ...), so that any block of them holds every epoch."""
     return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // epochs, epochs, *leaf.shape[1:]), tree)
 
 
-def merge(tree: Any) -> Any:
-    """The inverse of `split`."""
+def merge_cycles(tree: Any) -> Any:
+    """The inverse of `split_cycles`."""
     return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * leaf.shape[1], *leaf.shape[2:]), tree)
 
 
-def evaluate(function: Callable[[Observations], Array], rows: Observations) -> Array:
+def map_cycles(function: Callable[[Observations], Array], rows: Observations) -> Array:
     """``function(rows)``. `jax.vmap` over the cycles does once whatever depends on the epoch alone."""
     if not isinstance(rows, Cycles) or not rows.shared or rows.direction is None:
         return function(rows)
     common = {name: value[: rows.epochs] for name in _OF_THE_EPOCH if (value := getattr(rows, name)) is not None}
-    own = split(rows.replace(**dict.fromkeys(common)), rows.epochs)
-    return merge(map_blocks(jax.vmap(lambda cycle: function(cycle.replace(**common))), (own,), _SIDE_BY_SIDE))
+    own = split_cycles(rows.replace(**dict.fromkeys(common)), rows.epochs)
+    return merge_cycles(map_blocks(jax.vmap(lambda cycle: function(cycle.replace(**common))), (own,), _SIDE_BY_SIDE))

@@ -16,10 +16,10 @@ from jax import Array
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment.backgrounds import neutrinos as solar
-from fbjax.experiment.backgrounds.measured import CustomBackground, MeasuredBackground, energy_edges
+from fbjax.experiment.backgrounds.measured import CustomBackground, MeasuredBackground, crowded_edges
 from fbjax.experiment.detector.curves import tables
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.simulation.recording import Recoils, about, acceptance
+from fbjax.experiment.simulation.recording import Recoils, acceptance, directions_about
 from fbjax.experiment.simulation.rejection import BATCH, MARGIN, UNIFORMS, Steps, choose, pick, ratio
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
 from fbjax.recoil.deflection import far_velocity
@@ -33,7 +33,7 @@ _EQUATOR_SPEED = 0.47  # km/s
 _PERIHELION_FLUX = 1.04
 
 
-class Source(eqx.Module):
+class Proposal(eqx.Module):
     @abc.abstractmethod
     def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
         """A batch of recoils and their weights, from uniform numbers (7, BATCH)."""
@@ -90,7 +90,7 @@ class RecoilSpectrum(eqx.Module):
         return jnp.where(seen, self.steps.edges[0], jnp.nan), jnp.where(seen, self.steps.edges[-1], jnp.nan)
 
 
-class WimpSource(Source):
+class WimpProposal(Proposal):
     """Collisions of WIMPs that are drawn from the halo, with lab-frame speeds from ``slowest`` to ``fastest``.
 
     The mean weight is the rate per tonne year over 2 pi.
@@ -117,7 +117,7 @@ class WimpSource(Source):
         limits = energy_limits(self.wimp, experiment.target, speed[:, None])
         energy, species, cross_section = self.spectrum.draw(experiment, uniform[1:3], *limits)
         along = pick(self._speed_along(experiment, energy[:, None]), species, len(experiment.target.names))
-        direction = about(velocity / speed[:, None], along / speed, uniform[3])
+        direction = directions_about(velocity / speed[:, None], along / speed, uniform[3])
         # The flux grows as v, and the cross section per unit of recoil energy falls as 1 / v^2.
         return Recoils(energy, direction, seconds, species), ratio(weight * cross_section, speed)
 
@@ -140,7 +140,7 @@ class WimpSource(Source):
         return SPEED_OF_LIGHT * (q**2 / (2 * self.wimp.mass) + KEV * (energy + self.wimp.delta)) / q
 
 
-class WimpDensitySource(WimpSource):
+class WimpDensityProposal(WimpProposal):
     """The same, with velocities proposed only where they can give a recoil, and weighted by the halo's density.
 
     This stays efficient when only the far tail of the halo is above threshold, and it allows for focusing.
@@ -165,7 +165,7 @@ class WimpDensitySource(WimpSource):
         wind = jnp.where(lab_speed > 0, ratio(-v_lab, lab_speed), np.array([[0.0, 0.0, 1.0]]))
         speed, _ = self.speeds.draw(uniform[0])
         cosine = 1 - uniform[1] * self._cap(experiment, speed, lab_speed[:, 0])
-        velocity = speed[:, None] * about(wind, cosine, uniform[2])
+        velocity = speed[:, None] * directions_about(wind, cosine, uniform[2])
         return velocity, self._weight(experiment, velocity, seconds)
 
     def bound(self, experiment: Detector) -> Array:
@@ -196,7 +196,7 @@ class WimpDensitySource(WimpSource):
         return ratio(density * volume * self.speeds.areas[-1, 0], self.speeds.height(speed[:, None])[:, 0])
 
 
-class NeutrinoSource(Source):
+class NeutrinoProposal(Proposal):
     """Coherent collisions of neutrinos from the Sun."""
 
     neutrinos: solar.SolarNeutrinos
@@ -226,7 +226,7 @@ class NeutrinoSource(Source):
         cosine = (1 + mass / incoming) * jnp.sqrt(kinetic / (2 * mass + kinetic))
         # With no run, no direction is recorded and any axis will do.
         axis = jnp.ones((BATCH, 3)) if position is None else position
-        direction = about(axis / jnp.linalg.norm(axis, axis=-1, keepdims=True), cosine, uniform[4])
+        direction = directions_about(axis / jnp.linalg.norm(axis, axis=-1, keepdims=True), cosine, uniform[4])
         flux = self.neutrinos.flux_at(incoming) * solar.dilution(position) * self.energies.areas[-1, 0]
         weight = ratio(flux * cross_section * (1 - mass * kinetic / (2 * incoming**2)), height)
         return Recoils(energy, direction, seconds, species), weight
@@ -235,7 +235,7 @@ class NeutrinoSource(Source):
         return _PERIHELION_FLUX * self.energies.areas[-1, 0]
 
 
-class MeasuredSource(Source):
+class MeasuredProposal(Proposal):
     """Events of a background that is defined as measured."""
 
     background: MeasuredBackground
@@ -243,12 +243,12 @@ class MeasuredSource(Source):
 
     def __init__(self, background: MeasuredBackground, experiment: Detector):
         knots = jnp.clip(background.knots(), *experiment.energy_range)
-        edges = jnp.sort(jnp.concatenate([energy_edges(experiment, _BINS), knots]))
+        edges = jnp.sort(jnp.concatenate([crowded_edges(experiment, _BINS), knots]))
         self.background, self.energies = background, Steps(background.spectrum, edges[:, None])
 
     def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
         seconds, (energy, height) = _times(experiment, uniform[0]), self.energies.draw(uniform[1])
-        direction = about(jnp.array([[0.0, 0.0, 1.0]]), 2 * uniform[2] - 1, uniform[3])
+        direction = directions_about(jnp.array([[0.0, 0.0, 1.0]]), 2 * uniform[2] - 1, uniform[3])
         if not isinstance(self.background, CustomBackground):
             rate = self.background.spectrum(energy)
         else:

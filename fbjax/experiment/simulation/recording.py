@@ -24,7 +24,7 @@ class Recoils(NamedTuple):
     species: Array  # (n,) indices into the target's isotopes
 
 
-def about(axis: Array, cosine: Array, uniform: Array) -> Array:
+def directions_about(axis: Array, cosine: Array, uniform: Array) -> Array:
     """Unit vectors (n, 3) at an angle to ``axis`` (n, 3), and at the azimuth 2 pi ``uniform``."""
     sine, azimuth = jnp.sqrt(jnp.maximum(1 - cosine**2, 0.0)), 2 * jnp.pi * uniform
     local = jnp.stack([sine * jnp.cos(azimuth), sine * jnp.sin(azimuth), cosine], axis=-1)
@@ -107,7 +107,7 @@ def _measure_direction(uniform: Array, experiment: Detector, recoils: Recoils) -
     if resolution is not None:
         kappa = response.kappa_at(target, energy, None if own is None else own[:, None])
         kappa = jnp.maximum(pick(kappa, recoils.species, len(target.names)), 1e-12)
-        direction = about(direction, 1 + jnp.log1p(uniform[1] * jnp.expm1(-2 * kappa)) / kappa, uniform[2])
+        direction = directions_about(direction, 1 + jnp.log1p(uniform[1] * jnp.expm1(-2 * kappa)) / kappa, uniform[2])
     right = uniform[3] < pick(response.head_tail_at(target, energy), recoils.species, len(target.names))
     return jnp.where(right[:, None], direction, -direction), own
 

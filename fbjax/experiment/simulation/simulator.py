@@ -19,14 +19,14 @@ from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates import measure
 from fbjax.experiment.simulation.proposals import (
-    MeasuredSource,
-    NeutrinoSource,
-    Source,
-    WimpDensitySource,
-    WimpSource,
+    MeasuredProposal,
+    NeutrinoProposal,
+    Proposal,
+    WimpDensityProposal,
+    WimpProposal,
     fastest_speed,
 )
-from fbjax.experiment.simulation.recording import about, record
+from fbjax.experiment.simulation.recording import directions_about, record
 from fbjax.experiment.simulation.rejection import MOST_PROPOSALS, accept, choose
 from fbjax.halo.particles import ParticleHalo
 from fbjax.recoil.wimp import Wimp
@@ -66,7 +66,7 @@ class Simulator(eqx.Module):
     """
 
     experiment: Experiment
-    sources: tuple[Source, ...]
+    proposals: tuple[Proposal, ...]
     bounds: tuple[Array, ...]
     expected: Array
     anisotropy: Array | None
@@ -75,17 +75,17 @@ class Simulator(eqx.Module):
     def __init__(
         self, halo: Halo, wimp: Wimp, experiment: Experiment, *, species: bool = False, anisotropy: Array | None = None
     ):
-        for value, kind in ((halo, Halo), (wimp, Wimp), (experiment, Experiment)):
-            if not isinstance(value, kind):
-                raise TypeError(f"expected a halo, a Wimp and an Experiment, but got {value!r:.60} for {kind.__name__}")
+        _checks.instance(halo, "halo", Halo)
+        _checks.instance(wimp, "wimp", Wimp)
+        _checks.instance(experiment, "experiment", Experiment)
         for _, part in halo.parts():
             if isinstance(part, Expansion):
                 part.require_nearly_positive()
         self.experiment, self.species, self.anisotropy = experiment, bool(species), anisotropy
         counts = measure.signal_count(experiment, halo, wimp), measure.background_counts(experiment)
         self.expected = _expected(*counts, [background.scale for background in experiment.backgrounds])
-        prepared = [_wimp_source(halo, wimp, experiment, self.expected), *_background_sources(experiment)]
-        self.sources, self.bounds = zip(*prepared, strict=True)
+        prepared = [_wimp_proposal(halo, wimp, experiment, self.expected), *_background_proposals(experiment)]
+        self.proposals, self.bounds = zip(*prepared, strict=True)
 
     def counts(self, key: Array, shape: tuple[int, ...] = ()) -> np.ndarray:
         """Poisson numbers of events. NumPy draws them, because JAX's sampler works in single precision."""
@@ -97,23 +97,23 @@ class Simulator(eqx.Module):
     def draw(self, key: Array, size: int, n: Array | None = None) -> Events:
         """``size`` rows, of which the first ``n`` (by default all) are independent events and the rest repeat the
         first. Pure JAX: ``n`` may be traced. Events that could not be drawn, as when none is expected, are NaN."""
-        label_key, detector_key, *keys = jax.random.split(key, 2 + len(self.sources))
+        label_key, detector_key, *keys = jax.random.split(key, 2 + len(self.proposals))
         wanted = jnp.arange(size) < (size if n is None else jnp.maximum(n, 1))
         uniform = jax.random.uniform(label_key, (4, size))
         labels = choose(uniform[0], self.expected[None])
         members = (labels == np.arange(len(keys))[:, None]) & wanted[None]
         totals = jnp.where(self.expected > 0, members.sum(axis=1), 0)
         parts = [
-            accept(functools.partial(source.propose, self.experiment), bound, key, max(size, 1), total)
-            for source, bound, key, total in zip(self.sources, self.bounds, keys, totals, strict=True)
+            accept(functools.partial(proposal.propose, self.experiment), bound, key, max(size, 1), total)
+            for proposal, bound, key, total in zip(self.proposals, self.bounds, keys, totals, strict=True)
         ]
         ranks = jnp.cumsum(members, axis=1)[labels, np.arange(size)] - 1
         recoils = jax.tree.map(lambda *columns: jnp.stack(columns)[labels, ranks], *parts)
         if self.anisotropy is not None:
             scrambled = (labels == 0) & (uniform[1] >= self.anisotropy)
-            anywhere = about(jnp.array([[0.0, 0.0, 1.0]]), 2 * uniform[2] - 1, uniform[3])
+            anywhere = directions_about(jnp.array([[0.0, 0.0, 1.0]]), 2 * uniform[2] - 1, uniform[3])
             recoils = recoils._replace(direction=jnp.where(scrambled[:, None], anywhere, recoils.direction))
-        is_true = jnp.array([not isinstance(source, MeasuredSource) for source in self.sources])[labels]
+        is_true = jnp.array([not isinstance(proposal, MeasuredProposal) for proposal in self.proposals])[labels]
         events = record(detector_key, self.experiment, recoils, is_true, self.species)
         return events[jnp.where(wanted, jnp.arange(size), 0)]
 
@@ -154,8 +154,8 @@ def _expected(signal: Array, backgrounds: Array, scales: list[Array]) -> Array:
     return jnp.append(jnp.maximum(signal, 0.0), backgrounds * jnp.array(scales, dtype=float))
 
 
-def _wimp_source(halo: Halo, wimp: Wimp, experiment: Experiment, expected: Array) -> tuple[Source, Array]:
-    """A source and its bound. Velocities come from the halo's sampler, unless its density is needed or quicker."""
+def _wimp_proposal(halo: Halo, wimp: Wimp, experiment: Experiment, expected: Array) -> tuple[Proposal, Array]:
+    """A proposal and its bound. Velocities come from the halo's sampler, unless its density is needed or quicker."""
     parts = [part for _, part in halo.parts()]
     has_density = not any(isinstance(part, ParticleHalo) for part in parts)
     if experiment.focusing or (has_density and any(isinstance(part, Expansion) for part in parts)):
@@ -169,35 +169,37 @@ def _wimp_source(halo: Halo, wimp: Wimp, experiment: Experiment, expected: Array
 
 
 @eqx.filter_jit
-def _by_density(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Source, Array]:
-    source = WimpDensitySource(halo, wimp, experiment, fastest_speed(halo, experiment))
-    return source, source.bound(experiment)
+def _by_density(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Proposal, Array]:
+    proposal = WimpDensityProposal(halo, wimp, experiment, fastest_speed(halo, experiment))
+    return proposal, proposal.bound(experiment)
 
 
 @eqx.filter_jit
-def _by_sampling(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Source, Array]:
+def _by_sampling(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Proposal, Array]:
     if not isinstance(halo, ParticleHalo):
-        source = WimpSource(halo, wimp, experiment, fastest_speed(halo, experiment))
-        return source, source.bound(experiment)
+        proposal = WimpProposal(halo, wimp, experiment, fastest_speed(halo, experiment))
+        return proposal, proposal.bound(experiment)
     # Leave out the particles that are always too slow, which may be nearly all.
     epochs = None if experiment.run is None else experiment.run.seconds_at(jnp.linspace(0, 1, 1024))
     v_lab = jnp.atleast_2d(experiment.lab_velocity(epochs))
     centre = v_lab.mean(axis=0)
     drift = 0.0 if experiment.run is None else jnp.linalg.norm(v_lab - centre, axis=-1).max() + 2
     speeds = jnp.linalg.norm(halo.velocities - centre, axis=-1) + drift
-    source = WimpSource(halo, wimp, experiment, jnp.minimum(speeds.max(), fastest_speed(halo, experiment)))
-    source = eqx.tree_at(lambda old: old.halo.weights, source, jnp.where(speeds >= source.slowest, halo.weights, 0.0))
-    return source, source.bound(experiment)
+    proposal = WimpProposal(halo, wimp, experiment, jnp.minimum(speeds.max(), fastest_speed(halo, experiment)))
+    proposal = eqx.tree_at(
+        lambda old: old.halo.weights, proposal, jnp.where(speeds >= proposal.slowest, halo.weights, 0.0)
+    )
+    return proposal, proposal.bound(experiment)
 
 
 @eqx.filter_jit
-def _background_sources(experiment: Experiment) -> list[tuple[Source, Array]]:
-    sources: list[Source] = []
+def _background_proposals(experiment: Experiment) -> list[tuple[Proposal, Array]]:
+    proposals: list[Proposal] = []
     for background in experiment.backgrounds:
         if isinstance(background, SolarNeutrinos):
-            sources.append(NeutrinoSource(background, experiment))
+            proposals.append(NeutrinoProposal(background, experiment))
         elif isinstance(background, MeasuredBackground):
-            sources.append(MeasuredSource(background, experiment))
+            proposals.append(MeasuredProposal(background, experiment))
         else:
             raise TypeError(f"a {type(background).__name__} cannot be simulated: give it as a CustomBackground")
-    return [(source, source.bound(experiment)) for source in sources]
+    return [(proposal, proposal.bound(experiment)) for proposal in proposals]

@@ -102,7 +102,7 @@ def require_some(converged: np.ndarray) -> None:
         raise ValueError(f"all {len(converged)} toy fits failed: narrow the free parameters' bounds, or fix some")
 
 
-def padded_length(count: float) -> int:
+def padded_toy_length(count: float) -> int:
     """The first of 64, 96, 128, 192, ... that holds ``count``: so few lengths that compilations are shared."""
     step = 1 << max(int(count).bit_length() - 2, 5)
     return int(-(-max(count, 64) // step) * step)
@@ -173,7 +173,7 @@ class Study:
         _checks.require_memory(_BYTES_PER_ROW * room.sum(), "a toy of this size", "lower the exposure")
         counts = count_stream.poisson(self.means, (toys, experiments)) if n is None else np.full((toys, experiments), n)
         keys = key_stream.integers(2**32, size=(experiments, 2), dtype=np.uint32)
-        sizes = tuple(map(padded_length, np.maximum(room, counts.max(axis=0))))
+        sizes = tuple(map(padded_toy_length, np.maximum(room, counts.max(axis=0))))
 
         mesh = sharding.make_mesh(jax.local_devices() if devices is None else devices)
         batch = int(np.clip(_ROWS // sum(sizes), 1, _LARGEST_BATCH))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax.forecast.profile.hypothesis import Problem
-from fbjax.forecast.profile.objective import Dataset, Point, evaluate
+from fbjax.forecast.profile.objective import Dataset, Evaluation, evaluate
 
 _MOST_STEPS = 80
 _CLOSE = 1e-4  # in -2 log L, to the minimum: a fit that gets no closer has failed
@@ -19,14 +19,14 @@ NEGLIGIBLE_COUNT = 1e-6
 
 class Solution(NamedTuple):
     values: Array  # (n,)
-    point: Point  # with derivatives in the package's units
+    point: Evaluation  # with derivatives in the package's units
     converged: Array
     on_bound: Array  # (n,)
 
 
 class _State(NamedTuple):
     x: Array
-    point: Point  # with derivatives in x
+    point: Evaluation  # with derivatives in x
     bend: Array  # an estimate of the second derivatives that the scores leave out
     distance: Array  # the estimated fall of -2 log L that is left
     damping: Array
@@ -73,7 +73,7 @@ def minimize(problem: Problem, data: Dataset, bounds: Array, start: Array, toler
 
     # The first step does not move, so the model is compiled once.
     x, infinity = jnp.clip(coordinates(start), low, high), jnp.asarray(jnp.inf, dtype=float)
-    blank = Point(infinity, jnp.zeros_like(x), jnp.eye(len(x)), infinity, jnp.zeros(()))
+    blank = Evaluation(infinity, jnp.zeros_like(x), jnp.eye(len(x)), infinity, jnp.zeros(()))
     first = _State(x, blank, 0 * blank.curvature, infinity, jnp.full((), 1e-3), jnp.zeros((), int))
     end = jax.lax.while_loop(unfinished, step, first)
     values, slope = natural(end.x)
@@ -81,16 +81,16 @@ def minimize(problem: Problem, data: Dataset, bounds: Array, start: Array, toler
     return Solution(values, _rescaled(end.point, 1 / slope), end.distance < _CLOSE, on_bound)
 
 
-def _rescaled(point: Point, slope: Array) -> Point:
+def _rescaled(point: Evaluation, slope: Array) -> Evaluation:
     return point._replace(gradient=point.gradient * slope, curvature=point.curvature * jnp.outer(slope, slope))
 
 
-def _stiffness(x: Array, point: Point) -> Array:
+def _stiffness(x: Array, point: Evaluation) -> Array:
     """A curvature along each axis. With no events there is none, and the gradient has to set the size of a step."""
     return jnp.diag(point.curvature) + jnp.abs(point.gradient) / jnp.maximum(jnp.abs(x), 1e-3) + 1e-20
 
 
-def _newton(x: Array, point: Point, bend: Array, bounds: tuple[Array, Array], damping: Array | float) -> Array:
+def _newton(x: Array, point: Evaluation, bend: Array, bounds: tuple[Array, Array], damping: Array | float) -> Array:
     """The step in the parameters that are not pressed against a bound. It goes downhill whatever the curvature."""
     gradient, (low, high) = point.gradient, bounds
     free = ~(((x <= low) & (gradient >= 0)) | ((x >= high) & (gradient <= 0)))
@@ -99,7 +99,7 @@ def _newton(x: Array, point: Point, bend: Array, bounds: tuple[Array, Array], da
     return -units * (vectors @ ((units * gradient) @ vectors / (jnp.abs(values) + damping)))
 
 
-def _learn(state: _State, x: Array, point: Point) -> Array:
+def _learn(state: _State, x: Array, point: Evaluation) -> Array:
     """The symmetric rank-one update of ``bend`` by the last step. It matters with few events, or a poor model."""
     step, scores = x - state.x, (point.curvature + state.point.curvature) / 2
     miss = jnp.where(step != 0, point.gradient - state.point.gradient - (scores + state.bend) @ step, 0.0)

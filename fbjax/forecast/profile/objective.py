@@ -70,7 +70,7 @@ class Dataset(eqx.Module):
     boost: Any = 1.0  # for events, a factor on every exposure
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """The negative log-likelihood and its derivatives."""
 
     value: Array
@@ -85,7 +85,7 @@ def _signal(problem: Problem, model: Hypothesis, index: int, rows: Observations,
     if wimp.sigma_sd is None:
         wimp = eqx.tree_at(lambda old: old.sigma_si, wimp, jnp.asarray(CROSS_SECTION, dtype=float))
     parts = [part for _, part in model.halo.parts()]
-    columns = [by_azimuth.signal_rate(experiment, part, wimp, rows) for part in parts]
+    columns = [by_azimuth.rate_on_nodes(experiment, part, wimp, rows) for part in parts]
     if "anisotropy" in problem.parameters.names:
         blind = rows.replace(direction=None, normal=None, angular_resolution=None)
         spectra = [isotropic_density(rows) * measure.signal_rate(experiment, part, wimp, blind) for part in parts]
@@ -237,11 +237,11 @@ def penalty(problem: Problem, data: Dataset, values: Array) -> Array:
     return jnp.sum(problem.precisions * (values - data.means) ** 2) / 2
 
 
-def evaluate(problem: Problem, data: Dataset, values: Array) -> Point:
+def evaluate(problem: Problem, data: Dataset, values: Array) -> Evaluation:
     (rates, count), (slopes, count_slope) = linearize(problem, data, values)
     used = (data.weights > 0) & (rates > NO_RATE)
     scores = jnp.where(used[:, None], slopes / jnp.where(used, rates, 1.0)[:, None], 0.0)
-    return Point(
+    return Evaluation(
         value=misfit(data, rates, count) + penalty(problem, data, values),
         gradient=count_slope - data.weights @ scores + problem.precisions * (values - data.means),
         curvature=scores.T @ (data.weights[:, None] * scores) + jnp.diag(problem.precisions),

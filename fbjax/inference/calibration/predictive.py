@@ -173,9 +173,9 @@ def _compare(
     below = np.cumsum(np.append(0, np.maximum(energy.expected.mean(axis=0), 1e-30)))
     bands = np.concatenate([[low], np.interp(np.array(_BANDS) * below[-1], below, edges), [high]])
     angles = bins.direction_edges(experiment, len(seen))
-    rule = bins.direction_rule(experiment, bands, angles, 0 if draws.halo is None else draws.halo.order)
+    rule = bins.cell_rule(experiment, bands, angles, 0 if draws.halo is None else draws.halo.order)
     draws = draws.thinned(int(np.clip(_ROWS // len(rule.nodes), 3, 24))) if frugal else draws
-    counts = _predict(draws, index, rule, bins.direction_rule(experiment, bands, angles, 0, follow_sun=True))
+    counts = _predict(draws, index, rule, bins.cell_rule(experiment, bands, angles, 0, follow_sun=True))
     observed = bins.direction_counts(experiment, seen, bands, angles)
     return energy, comparison(counts, (bands, *map(np.degrees, angles)), observed, direction_p_value)
 

@@ -13,7 +13,7 @@ from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sample_rules import importance_subset
 from fbjax.inference.fitting.interior import State, interior_point, solve_positive
 from fbjax.inference.fitting.positivity import Nodes, constraint_nodes, positive_shape
-from fbjax.inference.likelihood.affine import Design, gram
+from fbjax.inference.likelihood.affine import AffineRates, gram
 from fbjax.inference.likelihood.intensity import Intensity
 
 TOLERANCE = 1e-4  # on the log-likelihood
@@ -23,7 +23,7 @@ MAX_STEPS = 150
 RIDGE = 1e-4
 
 
-class Solution(NamedTuple):
+class ConvexSolution(NamedTuple):
     x: Array
     steps: Array
     gap: Array
@@ -32,53 +32,54 @@ class Solution(NamedTuple):
     active: Array  # how many nodes hold g at zero
 
 
-class Problem(eqx.Module):
-    design: Design
+class ConvexProblem(eqx.Module):
+    affine: AffineRates
     nodes: Nodes
     start: Array  # a smooth halo that explains the events, and the scale parameters' starting values
     stiffness: Array  # (2, P): the diagonal Hessians of the smoothness penalty and of the ridge
 
     def penalties(self, x: Array) -> Array:
-        return 0.5 * (self.stiffness * x[None, : self.design.modes] ** 2).sum(1)
+        return 0.5 * (self.stiffness * x[None, : self.affine.modes] ** 2).sum(1)
 
     def smooth_part(self, x: Array) -> Array:
         """All of the objective but the logarithms: a quadratic."""
-        constraint = self.design.intensity.parameters.log_constraint(self.design.split(x)[1])
-        return self.design(x)[1] - constraint + self.penalties(x).sum()
+        constraint = self.affine.intensity.parameters.log_constraint(self.affine.split(x)[1])
+        return self.affine(x)[1] - constraint + self.penalties(x).sum()
 
     def quadratic_diagonal(self) -> Array:
-        parameters = self.design.intensity.parameters
+        parameters = self.affine.intensity.parameters
         pulls = [0.0 if spec.sigma is None else spec.sigma**-2 for spec in parameters.specs]
         return jnp.concatenate([self.stiffness.sum(0), jnp.array(pulls, float)])
 
     def bounds(self) -> tuple[np.ndarray, Array]:
         """Rows and offsets of the scale parameters' finite bounds."""
-        specs = self.design.intensity.parameters.specs
+        specs = self.affine.intensity.parameters.specs
         sides = [(i, sign) for i, spec in enumerate(specs) for sign in (1, -1) if spec.bounded[sign < 0]]
         rows = np.array([sign * np.eye(len(specs))[i] for i, sign in sides]).reshape(len(sides), len(specs))
         return rows, jnp.array([-specs[i].low if sign > 0 else specs[i].high for i, sign in sides], float)
 
-    def affine(self, x: Array) -> Array:
+    def rates_and_limits(self, x: Array) -> Array:
         rows, offsets = self.bounds()
-        modes = self.design.modes
-        return jnp.concatenate([self.design(x)[0], self.nodes(x[:modes]), rows @ x[modes:] + offsets])
+        modes = self.affine.modes
+        return jnp.concatenate([self.affine(x)[0], self.nodes(x[:modes]), rows @ x[modes:] + offsets])
 
     def event_curvature(self, weights: Array) -> Array:
         """Exact for a moderate number of events. For more, a subset serves: it slows the steps but not their limit."""
-        size = max(16384, 16 * self.design.size)
-        if len(weights) <= 2 * size and self.design.stored:
-            return gram(self.design.rows(), weights)
-        index, factors = importance_subset(jnp.sqrt(weights) * self.design.intensity.real, size)
-        return gram(self.design.rows(index), weights[index] * factors)
+        size = max(16384, 16 * self.affine.size)
+        if len(weights) <= 2 * size and self.affine.stored:
+            return gram(self.affine.rows(), weights)
+        index, factors = importance_subset(jnp.sqrt(weights) * self.affine.intensity.real, size)
+        return gram(self.affine.rows(index), weights[index] * factors)
 
     def curvature(self, weights: Array) -> Array:
-        events, modes, nodes = self.design.intensity.rows, self.design.modes, self.nodes.volumes.size
+        events, modes, nodes = self.affine.intensity.rows, self.affine.modes, self.nodes.volumes.size
         matrix = self.event_curvature(weights[:events]) + jnp.diag(self.quadratic_diagonal())
         matrix = matrix.at[:modes, :modes].add(self.nodes.gram(weights[events : events + nodes]))
         return matrix.at[modes:, modes:].add(gram(jnp.asarray(self.bounds()[0]), weights[events + nodes :]))
 
     def first_iterate(self, values: Array) -> tuple[Array, Array]:
-        real, events, nodes = self.design.intensity.real, self.design.intensity.rows, self.nodes.volumes.size
+        real = self.affine.intensity.real
+        events, nodes = len(real), self.nodes.volumes.size
         count = jnp.maximum(real.sum(), 1)
         rates, density, margins = jnp.split(jnp.abs(values), [events, events + nodes])
         rates = jnp.where(real, rates + 0.01 * (rates * real).sum() / count + 1e-300, 1.0)
@@ -99,17 +100,17 @@ def smooth_start(intensity: Intensity, values: dict[str, Array], smoothness: Arr
 
 
 @quick_jit
-def pose(design: Design, smoothness: Array) -> Problem:
-    assert design.intensity.basis is not None
-    values = design.intensity.parameters.nominal()
-    start, stiffness = smooth_start(design.intensity, values, smoothness)
-    return Problem(design, constraint_nodes(design.intensity.basis), design.join(start, values), stiffness)
+def pose(affine: AffineRates, smoothness: Array) -> ConvexProblem:
+    assert affine.intensity.basis is not None
+    values = affine.intensity.parameters.nominal()
+    start, stiffness = smooth_start(affine.intensity, values, smoothness)
+    return ConvexProblem(affine, constraint_nodes(affine.intensity.basis), affine.join(start, values), stiffness)
 
 
 @quick_jit
-def solve(problem: Problem) -> Solution:
-    events, nodes = problem.design.intensity.rows, problem.nodes.volumes.size
-    optimizer = interior_point(problem.affine, problem.curvature, events, problem.first_iterate)
+def solve(problem: ConvexProblem) -> ConvexSolution:
+    events, nodes = problem.affine.intensity.rows, problem.nodes.volumes.size
+    optimizer = interior_point(problem.rates_and_limits, problem.curvature, events, problem.first_iterate)
     slope, diagonal = jax.grad(problem.smooth_part)(0 * problem.start), problem.quadratic_diagonal()
 
     def step(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
@@ -121,12 +122,12 @@ def solve(problem: Problem) -> Solution:
     start = (problem.start, optimizer.init(problem.start), jnp.array(0))
     x, state, steps = jax.lax.while_loop(lambda c: (c[1].gap > TOLERANCE) & (c[2] < MAX_STEPS), step, start)  # type: ignore
     density, penalties = state.slack[events : events + nodes], problem.penalties(x)
-    return Solution(x, steps, state.gap, penalties.sum(), penalties[1], (density < 1e-4 * density.mean()).sum())
+    return ConvexSolution(x, steps, state.gap, penalties.sum(), penalties[1], (density < 1e-4 * density.mean()).sum())
 
 
 @quick_jit
-def covariance(problem: Problem, x: Array) -> tuple[Array, Array]:
+def conditional_covariance(problem: ConvexProblem, x: Array) -> tuple[Array, Array]:
     """The inverse Hessian without the constraints, and how many of its directions the ridge alone holds."""
-    hessian = problem.design.gram(problem.design(x)[0] ** -2) + jnp.diag(problem.quadratic_diagonal())
+    hessian = problem.affine.gram(problem.affine(x)[0] ** -2) + jnp.diag(problem.quadratic_diagonal())
     inverse = solve_positive(hessian)(jnp.eye(len(x)))
-    return inverse, (jnp.diag(inverse)[: problem.design.modes] * problem.stiffness[1]).sum()
+    return inverse, (jnp.diag(inverse)[: problem.affine.modes] * problem.stiffness[1]).sum()

@@ -61,7 +61,7 @@ def _descend(objective: Objective, point: np.ndarray, whiten: np.ndarray, tolera
     return point, 50
 
 
-def minimize(objective: Objective, point: np.ndarray, tolerance: float, probe: float) -> Minimum:
+def minimize_lbfgs(objective: Objective, point: np.ndarray, tolerance: float, probe: float) -> Minimum:
     """Minimise a function that gives its value and gradient. The Hessian is probed at ``probe`` standard errors."""
     probes, steps = np.full(len(point), 0.1 * probe), 0
     value, gradient = objective(point)

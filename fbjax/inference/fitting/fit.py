@@ -12,10 +12,15 @@ from fbjax import _checks
 from fbjax._numerics.compiling import quick_jit
 from fbjax.basis.expansion import Expansion
 from fbjax.inference.fitting import convex
-from fbjax.inference.fitting.descent import Minimum, inverse_hessian, minimize
-from fbjax.inference.fitting.profile import Profile
+from fbjax.inference.fitting.descent import Minimum, inverse_hessian, minimize_lbfgs
+from fbjax.inference.fitting.profile import ConvexProfile
 from fbjax.inference.likelihood.intensity import Intensity
-from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood, interpolation_problems, remarks
+from fbjax.inference.likelihood.likelihood import (
+    Likelihood,
+    ParametricLikelihood,
+    interpolation_problems,
+    left_out_notes,
+)
 from fbjax.inference.parameters import ParameterSet
 from fbjax.inference.results.below_threshold import unseen
 from fbjax.inference.results.results import Fit, ParametricFit
@@ -86,14 +91,14 @@ def _fit_parameters(likelihood: ParametricLikelihood) -> ParametricFit:
         value, gradient = _parametric_objective(u, intensity)
         return float(value), np.asarray(gradient)
 
-    minimum = minimize(objective, np.asarray(parameters.unconstrain(parameters.nominal())), 1e-4, 1e-2)
+    minimum = minimize_lbfgs(objective, np.asarray(parameters.unconstrain(parameters.nominal())), 1e-4, 1e-2)
     problems, notes = _judge_minimum(parameters, minimum, 1e-3)
     vector, slopes = map(np.asarray, _natural(parameters, minimum.point))
     covariance, value = inverse_hessian(minimum)[0] * np.outer(slopes, slopes), -objective(minimum.point)[0]
     if not np.isfinite(value):
         problems = [_impossible(likelihood.rates())]
     return ParametricFit(
-        *verdict(problems, notes + remarks(likelihood), "The fit converged."),
+        *verdict(problems, notes + left_out_notes(likelihood), "The fit converged."),
         parameters.unflatten(vector),
         parameters.unflatten(np.sqrt(np.diag(covariance))),
         covariance,
@@ -108,7 +113,7 @@ def _impossible(rates: np.ndarray) -> str:
     return f"{which} no positive rate at the starting values: start from a heavier WIMP, or add a background."
 
 
-def _judge_solution(likelihood: Likelihood, solution: convex.Solution, smoothness: float) -> list[str]:
+def _judge_solution(likelihood: Likelihood, solution: convex.ConvexSolution, smoothness: float) -> list[str]:
     events, modes = likelihood.event_count, likelihood.basis.size
     if not events:
         return ["There are no events, so the best amplitude is zero and the halo has no shape: set a limit instead."]
@@ -126,8 +131,8 @@ def _judge_solution(likelihood: Likelihood, solution: convex.Solution, smoothnes
 
 def _fit_expansion(likelihood: Likelihood, smoothness: float) -> Fit:
     basis, intensity = likelihood.basis, likelihood.intensity
-    profile = Profile(intensity, smoothness)
-    minimum = minimize(profile.objective, profile.start, 1e-2, 0.5)
+    profile = ConvexProfile(intensity, smoothness)
+    minimum = minimize_lbfgs(profile.objective, profile.start, 1e-2, 0.5)
     solution, vector, covariance, unmeasured = profile.summarize(minimum)
     problems = _judge_solution(likelihood, solution, smoothness)
     more, notes = _judge_minimum(profile.outer, minimum, 5e-2)
@@ -150,7 +155,7 @@ def _fit_expansion(likelihood: Likelihood, smoothness: float) -> Fit:
             f"About {unmeasured:.0f} combinations of modes are held by g >= 0 alone; their errors are not real."
         )
     return Fit(
-        *verdict(problems, notes + remarks(likelihood), "The fit converged."),
+        *verdict(problems, notes + left_out_notes(likelihood), "The fit converged."),
         parameters=values,
         parameter_errors=intensity.parameters.unflatten(np.sqrt(np.abs(np.diag(covariance)[basis.size :]))),
         covariance=jacobian @ block @ jacobian.T,

@@ -8,7 +8,7 @@ from jax import Array
 from fbjax._numerics.compiling import quick_jit
 from fbjax.inference.fitting import convex
 from fbjax.inference.fitting.descent import Minimum, inverse_hessian
-from fbjax.inference.likelihood.affine import Design
+from fbjax.inference.likelihood.affine import AffineRates
 from fbjax.inference.likelihood.assembly import freeze
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.parameters import ParameterSet
@@ -23,25 +23,25 @@ def _envelope(u: Array, outer: ParameterSet, intensity: Intensity, inner: tuple,
     return 0.5 * (stiffness.sum(0) * coefficients**2).sum() - intensity.log_prob(coefficients, values)
 
 
-class Profile:
+class ConvexProfile:
     def __init__(self, intensity: Intensity, smoothness: float):
         self.intensity, self.smoothness, self.steps = intensity, smoothness, 0
         self.outer = intensity.parameters.only(intensity.nonlinear, intensity.model)
         self.start = np.asarray(self.outer.unconstrain(self.outer.nominal())) if self.outer.size else np.zeros(0)
-        self._solved: dict[bytes, tuple[convex.Solution, tuple]] = {}
+        self._solved: dict[bytes, tuple[convex.ConvexSolution, tuple]] = {}
 
     def _values(self, u: np.ndarray) -> dict[str, Array]:
         return self.outer.constrain(jnp.asarray(u))[0] if len(u) else {}
 
-    def _problem(self, u: np.ndarray) -> convex.Problem:
-        return convex.pose(Design(freeze(self.intensity, self._values(u))), self.smoothness)
+    def _problem(self, u: np.ndarray) -> convex.ConvexProblem:
+        return convex.pose(AffineRates(freeze(self.intensity, self._values(u))), self.smoothness)
 
-    def _solve(self, u: np.ndarray) -> tuple[convex.Solution, tuple]:
+    def _solve(self, u: np.ndarray) -> tuple[convex.ConvexSolution, tuple]:
         """The solution, and its coefficients and scale parameters."""
         if u.tobytes() not in self._solved:
             problem = self._problem(u)
             solution = jax.device_get(convex.solve(problem))
-            self._solved[u.tobytes()] = solution, problem.design.split(solution.x)
+            self._solved[u.tobytes()] = solution, problem.affine.split(solution.x)
             self.steps += int(solution.steps)
         return self._solved[u.tobytes()]
 
@@ -60,11 +60,11 @@ class Profile:
         values = values | self._values(u)
         return np.concatenate([coefficients, *(np.ravel(values[name]) for name in self.intensity.parameters.names)])
 
-    def summarize(self, minimum: Minimum) -> tuple[convex.Solution, np.ndarray, np.ndarray, float]:
+    def summarize(self, minimum: Minimum) -> tuple[convex.ConvexSolution, np.ndarray, np.ndarray, float]:
         """The solution, `_vector` and its covariance, and the number of directions that only the ridge holds."""
         u, parameters = minimum.point, self.intensity.parameters
         solution, vector = self._solve(u)[0], self._vector(u)
-        conditional, unmeasured = convex.covariance(self._problem(u), solution.x)
+        conditional, unmeasured = convex.conditional_covariance(self._problem(u), solution.x)
         linear = np.repeat([n not in self.outer.names for n in parameters.names], [x.size for x in parameters.start])
         inner = np.flatnonzero(np.concatenate([np.ones(len(vector) - parameters.size), linear]))
         covariance = np.zeros((len(vector), len(vector)))

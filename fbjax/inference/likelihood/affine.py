@@ -11,7 +11,7 @@ from fbjax.experiment.rates import measure
 from fbjax.inference.likelihood.intensity import Intensity
 
 
-class Design(eqx.Module):
+class AffineRates(eqx.Module):
     intensity: Intensity
 
     @property

@@ -228,7 +228,7 @@ def _log_prob(intensity: Intensity, coefficients: Array | None, values: dict[str
     return jnp.where(intensity.parameters.within_bounds(values), value, -jnp.inf)
 
 
-def remarks(likelihood: Any) -> list[str]:
+def left_out_notes(likelihood: Any) -> list[str]:
     outside = int(np.sum(np.asarray(likelihood.outside)))
     return [f"{outside:,} event(s) outside the energy range were left out."] if outside else []
 

@@ -10,20 +10,20 @@ import numpy as np
 
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sharding import over_rows, split, to_host
-from fbjax.inference.sampling.kernel import Chain, Record, Schedule, Target, advance
+from fbjax.inference.sampling.kernel import Chain, PosteriorDensity, Record, Schedule, advance
 
 _advance_one = quick_jit(advance)
 
 
 @partial(jax.jit, static_argnames="mesh")
-def _advance_all(target: Target, chains: Chain, schedule: Schedule, mesh: Any) -> tuple[Chain, Record]:
+def _advance_all(target: PosteriorDensity, chains: Chain, schedule: Schedule, mesh: Any) -> tuple[Chain, Record]:
     def batch(shared: tuple[Any, ...], chains: Chain) -> tuple[Chain, Record]:
         return jax.vmap(lambda chain: advance(shared[0], chain, shared[1]))(chains)
 
     return over_rows(batch, mesh, (target, schedule), chains)
 
 
-def run_chunk(target: Target, chains: Chain, schedule: Schedule, mesh: Any) -> tuple[Chain, Record]:
+def run_chunk(target: PosteriorDensity, chains: Chain, schedule: Schedule, mesh: Any) -> tuple[Chain, Record]:
     """Advance chains, stacked on the leading axis; results are on the host.
 
     An accelerator takes them as one batch. On a CPU each has a thread, so that none waits for another's longer tree.

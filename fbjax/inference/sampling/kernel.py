@@ -20,7 +20,7 @@ from fbjax.inference.sampling.surrogate import Compressed, Softened
 MAX_TREE_DEPTH = 10
 
 
-class Target(eqx.Module):
+class PosteriorDensity(eqx.Module):
     coordinates: Coordinates
     latent: Latent
     intensity: Intensity
@@ -78,12 +78,12 @@ def _kinetic(inverse_mass: Array, momentum: Array) -> Array:
     return 0.5 * (inverse_mass * momentum**2).sum()
 
 
-def _nuts(target: Target, key: Array, state: IntegratorState, step: Array, depth: Array) -> Any:
+def _nuts(target: PosteriorDensity, key: Array, state: IntegratorState, step: Array, depth: Array) -> Any:
     leapfrog = velocity_verlet(target.potential, _kinetic)[1]
     return build_tree(leapfrog, _kinetic, state, jnp.ones_like(state.z), step, key, 1000.0, (depth, MAX_TREE_DEPTH))
 
 
-def advance(target: Target, chain: Chain, schedule: Schedule) -> tuple[Chain, Record]:
+def advance(target: PosteriorDensity, chain: Chain, schedule: Schedule) -> tuple[Chain, Record]:
     """One draw for each of the schedule's gains."""
 
     def step(carry: tuple[Any, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Any, ...], Record]:

@@ -12,7 +12,7 @@ from fbjax import _checks
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.priors.field import GaussianField, LogNormalField
 from fbjax.inference.priors.priors import Prior, log_deviations
-from fbjax.inference.sampling.negative_rate import Deficit
+from fbjax.inference.sampling.negative_rate import NegativeRate
 
 
 class Point(NamedTuple):
@@ -20,7 +20,7 @@ class Point(NamedTuple):
     amplitude: Array | None
     values: dict[str, Array]
     residuals: Array  # of the penalty on negative g
-    log_prior: Array  # of all but the field's modes and hyperparameters, less the deficit
+    log_prior: Array  # of all but the field's modes and hyperparameters, less the rate's negative part
 
     @property
     def coefficients(self) -> Array | None:
@@ -36,7 +36,7 @@ class Latent(eqx.Module):
 
     prior: Prior | None
     field: LogNormalField | GaussianField | None
-    deficit: Deficit | None = None
+    negative_rate: NegativeRate | None = None
 
     @property
     def modes(self) -> int:
@@ -62,8 +62,8 @@ class Latent(eqx.Module):
         )
         log_amplitude = x[self.modes] - jnp.log(intensity.signal_count(unit, values))
         log_prior -= 0.5 * (log_amplitude / self.prior.amplitude_spread) ** 2 + 0.5 * (residuals**2).sum()
-        if self.deficit is not None:
-            log_prior -= self.deficit(jnp.exp(log_amplitude) * unit, values)
+        if self.negative_rate is not None:
+            log_prior -= self.negative_rate(jnp.exp(log_amplitude) * unit, values)
         return Point(unit, jnp.exp(log_amplitude), values, residuals, log_prior)
 
 

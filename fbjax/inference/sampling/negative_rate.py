@@ -1,7 +1,7 @@
 """The integral of the rate's negative part, which a posterior adds back to the expected count.
 
 Truncation makes even a positive halo's rate ring below zero. That lowers the expected count at no cost where no event
-lies, so a sampler would seek out rough halos. With the deficit added, the model is a Poisson process whose intensity
+lies, so a sampler would seek out rough halos. With that part added, the model is a Poisson process whose intensity
 is the rate's positive part.
 """
 
@@ -19,7 +19,7 @@ from jax import Array
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sharding import to_host
 from fbjax.experiment.experiment import Experiment
-from fbjax.inference.likelihood.affine import Design
+from fbjax.inference.likelihood.affine import AffineRates
 from fbjax.inference.likelihood.assembly import freeze, precompute
 from fbjax.inference.likelihood.intensity import Intensity, Term
 from fbjax.recoil.kinematics import energy_limits
@@ -27,7 +27,7 @@ from fbjax.recoil.kinematics import energy_limits
 NODES, NODES_WITHOUT_DIRECTION = 2048, 128
 
 
-class Deficit(eqx.Module):
+class NegativeRate(eqx.Module):
     """The expected events at each node of a quadrature are ``matrix`` @ (coefficients, ``scales``) + ``offset``."""
 
     matrix: Array
@@ -41,18 +41,18 @@ class Deficit(eqx.Module):
     def __call__(self, coefficients: Array, values: Mapping[str, Array]) -> Array:
         return -jnp.minimum(self._events(coefficients, values), 0).sum().astype(coefficients.dtype)
 
-    def narrowed(self, coefficients: Array, values: Mapping[str, Array]) -> "Deficit":
+    def narrowed(self, coefficients: Array, values: Mapping[str, Array]) -> "NegativeRate":
         """Only the nodes that are likeliest to be negative, judged by points stacked on a leading axis."""
         events = jax.vmap(self._events)(coefficients, values)
         risk = jnp.nan_to_num(-events.mean(0) / events.std(0), nan=-jnp.inf)
         index = jax.lax.top_k(risk, len(risk) // 4)[1]
-        return Deficit(self.matrix[index], self.offset[index], self.scales)
+        return NegativeRate(self.matrix[index], self.offset[index], self.scales)
 
 
 @partial(quick_jit, once=True)
-def _tabulate(design: Design, volumes: Array) -> Deficit:
-    matrix, offset = volumes[:, None] * design.rows(), volumes * design(jnp.zeros(design.size))[0]
-    return Deficit(matrix.astype(jnp.float32), offset.astype(jnp.float32), design.intensity.parameters.names)
+def _tabulate(affine: AffineRates, volumes: Array) -> NegativeRate:
+    matrix, offset = volumes[:, None] * affine.rows(), volumes * affine(jnp.zeros(affine.size))[0]
+    return NegativeRate(matrix.astype(jnp.float32), offset.astype(jnp.float32), affine.intensity.parameters.names)
 
 
 @partial(quick_jit, once=True)
@@ -82,7 +82,7 @@ def _nodes(experiment: Experiment, term: Term, highest: float) -> tuple[Term, np
     return Term(*jax.device_put((rows, np.ones(count, bool)))), volumes
 
 
-def deficit(intensity: Intensity, values: Mapping[str, Array]) -> Deficit:
+def negative_rate(intensity: Intensity, values: Mapping[str, Array]) -> NegativeRate:
     """The quadrature, with the parameters that do more than scale a part held at ``values``."""
     assert intensity.basis is not None
     model = intensity.model.with_values({name: values[name] for name in intensity.nonlinear})
@@ -92,4 +92,4 @@ def deficit(intensity: Intensity, values: Mapping[str, Array]) -> Deficit:
     ]
     terms, volumes = zip(*nodes, strict=True)
     probes = freeze(dataclasses.replace(intensity, terms=terms, mesh=None), values)
-    return _tabulate(Design(precompute(probes, np.dtype(float))), np.concatenate(volumes))
+    return _tabulate(AffineRates(precompute(probes, np.dtype(float))), np.concatenate(volumes))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.basis.expansion import Expansion
-from fbjax.inference.likelihood.likelihood import interpolation_problems, remarks
+from fbjax.inference.likelihood.likelihood import interpolation_problems, left_out_notes
 from fbjax.inference.parameters import Free
 from fbjax.inference.priors.priors import GaussianPrior
 from fbjax.inference.results.below_threshold import unseen
@@ -116,7 +116,7 @@ def conclude(key: Array, likelihood: Any, latent: Latent, run: Session, draws: i
     draw, intensity = record.draw, likelihood.intensity
     diagnostics = _diagnose(draw)
     problems = _sampler_problems(record) + diagnostics.problems()
-    notes = remarks(likelihood) + _sampler_notes(run, record)
+    notes = left_out_notes(likelihood) + _sampler_notes(run, record)
     if intensity.tabulated and not problems:
         problems += interpolation_problems(intensity, _extremes(draw.point))
     if not likelihood.event_count:

@@ -120,7 +120,7 @@ def sample(
 
     arguments = chains, draws, warmup, target_accept, checkpoint, devices
     key, latent, settings, mesh, keeper = plan(key, likelihood, prior, *arguments)
-    target = session.make_target(latent, likelihood.intensity)
+    target = session.posterior_density(latent, likelihood.intensity)
     if target is None:
         raise ValueError(
             f"the posterior has no finite density at the start: a WIMP of {float(likelihood.wimp.mass):g} GeV may give "

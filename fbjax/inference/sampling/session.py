@@ -17,10 +17,10 @@ from fbjax.inference.priors.field import for_gradients
 from fbjax.inference.sampling import surrogate
 from fbjax.inference.sampling.chains import run_chunk
 from fbjax.inference.sampling.coordinates import whiten
-from fbjax.inference.sampling.kernel import Chain, Record, Schedule, Target, advance
+from fbjax.inference.sampling.kernel import Chain, PosteriorDensity, Record, Schedule, advance
 from fbjax.inference.sampling.laplace import approximate
 from fbjax.inference.sampling.latent import Latent, single_precision
-from fbjax.inference.sampling.negative_rate import Deficit, deficit
+from fbjax.inference.sampling.negative_rate import NegativeRate, negative_rate
 
 CHUNK = 25
 SHORTER = 0.6  # the factor on the step size after a divergence
@@ -36,15 +36,17 @@ class Settings(NamedTuple):
 
 
 @quick_jit
-def _surrogate(target: Target, z: Array) -> tuple[surrogate.Compressed | surrogate.Softened, Deficit | None]:
+def _surrogate(
+    target: PosteriorDensity, z: Array
+) -> tuple[surrogate.Compressed | surrogate.Softened, NegativeRate | None]:
     build = surrogate.compress if surrogate.compressible(target.intensity) else surrogate.soften
-    points, whole = jax.lax.map(target.point, z), target.latent.deficit
+    points, whole = jax.lax.map(target.point, z), target.latent.negative_rate
     narrow = None if whole is None else whole.narrowed(points.amplitude[:, None] * points.unit, points.values)
     return build(target.fast_intensity, points), narrow
 
 
 @partial(quick_jit, once=True)
-def _masses(target: Target, z: Array) -> Array:
+def _masses(target: PosteriorDensity, z: Array) -> Array:
     return jax.lax.map(lambda z: target.point(z).values["wimp.mass"], z)
 
 
@@ -55,23 +57,27 @@ def _start(intensity: Intensity) -> Array:
     return parameters if intensity.basis is None else jnp.append(jnp.log(intensity.real.sum() + 0.5), parameters)
 
 
-def _with_deficit(latent: Latent, intensity: Intensity, values: dict[str, Array]) -> Latent:
-    return latent if latent.field is None else dataclasses.replace(latent, deficit=deficit(intensity, values))
+def _with_negative_rate(latent: Latent, intensity: Intensity, values: dict[str, Array]) -> Latent:
+    return (
+        latent if latent.field is None else dataclasses.replace(latent, negative_rate=negative_rate(intensity, values))
+    )
 
 
-def make_target(latent: Latent, intensity: Intensity) -> Target | None:
+def posterior_density(latent: Latent, intensity: Intensity) -> PosteriorDensity | None:
     """The posterior in whitened coordinates, still without a surrogate; None if it has no start."""
     fast = intensity
     if not surrogate.compressible(intensity):
         fast = precompute(surrogate.lightened(intensity), np.dtype("float32"), tabulate=True)
     start, parameters = np.concatenate([np.zeros(latent.modes), to_host(_start(intensity))]), intensity.parameters
-    latent = _with_deficit(latent, intensity, parameters.nominal())
+    latent = _with_negative_rate(latent, intensity, parameters.nominal())
     if (laplace := approximate(latent, fast, start)) is None:
         return None
     if intensity.nonlinear:
-        latent = _with_deficit(latent, intensity, parameters.constrain(jnp.asarray(laplace.x[-parameters.size :]))[0])
+        latent = _with_negative_rate(
+            latent, intensity, parameters.constrain(jnp.asarray(laplace.x[-parameters.size :]))[0]
+        )
     fast_latent = Latent(latent.prior, for_gradients(single_precision(latent.field)))
-    return Target(whiten(latent, laplace), latent, intensity, fast_latent, fast, None)
+    return PosteriorDensity(whiten(latent, laplace), latent, intensity, fast_latent, fast, None)
 
 
 def _join(records: list[Record]) -> Record:
@@ -81,7 +87,7 @@ def _join(records: list[Record]) -> Record:
 class Session:
     """The state of a run. Warm-up has three stages; the coordinates and the surrogate are renewed after two of them."""
 
-    def __init__(self, key: Array, target: Target, settings: Settings, mesh: Any):
+    def __init__(self, key: Array, target: PosteriorDensity, settings: Settings, mesh: Any):
         self.target, self.settings, self.mesh = target, settings, mesh
         self.warmup_chunks = -(-settings.warmup // CHUNK)
         self.renewals = {self.warmup_chunks * 3 // 8, self.warmup_chunks * 3 // 4} - {0, 1}
@@ -120,8 +126,8 @@ class Session:
         self._use(None, None)
         self._use(*_surrogate(self.target, z[np.linspace(0, len(z) - 1, TYPICAL).astype(int)]))
 
-    def _use(self, stand_in: Any, narrow: Deficit | None) -> None:
-        latent = dataclasses.replace(self.target.fast_latent, deficit=narrow)
+    def _use(self, stand_in: Any, narrow: NegativeRate | None) -> None:
+        latent = dataclasses.replace(self.target.fast_latent, negative_rate=narrow)
         self.target = dataclasses.replace(self.target, surrogate=stand_in, fast_latent=latent)
 
     @property
@@ -179,7 +185,7 @@ class Session:
         self.chains = self.chains._replace(z=(self.chains.z - mean) @ matrix.T)
 
     def _changing(self) -> Any:
-        return self.target.coordinates, (self.target.surrogate, self.target.fast_latent.deficit), self.chains
+        return self.target.coordinates, (self.target.surrogate, self.target.fast_latent.negative_rate), self.chains
 
     def state(self) -> dict[str, np.ndarray]:
         """All that `restore` needs. Every process that shares the run must ask for it."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from fbjax._numerics.blocks import sum_blocks
 from fbjax._numerics.sample_rules import importance_subset
-from fbjax.inference.likelihood.affine import Design
+from fbjax.inference.likelihood.affine import AffineRates
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.matrices import Dense, MassTable, narrowed
 from fbjax.inference.sampling.laplace import rate_floor
@@ -56,7 +56,7 @@ class Compressed(eqx.Module):
 
     def __call__(self, intensity: Intensity, point: Point) -> Array:
         assert point.coefficients is not None
-        change = (Design(intensity).join(point.coefficients, point.values) - self.centre).astype(self.rows.dtype)
+        change = (AffineRates(intensity).join(point.coefficients, point.values) - self.centre).astype(self.rows.dtype)
         # The matrix is symmetric, so this product is the quadratic's gradient and need not be differentiated.
         pull = jax.lax.stop_gradient(jnp.matmul(self.curvature, change, precision="highest"))
         quadratic = (self.slope * change - pull * (change - 0.5 * jax.lax.stop_gradient(change))).sum()
@@ -72,23 +72,23 @@ def _remainder(d: Array) -> Array:
 
 def compress(intensity: Intensity, points: Point) -> Compressed:
     """From typical points of the posterior, stacked on a leading axis."""
-    design = Design(intensity)
+    affine = AffineRates(intensity)
     assert points.unit is not None and points.amplitude is not None
-    vectors = jax.vmap(design.join)(points.amplitude[:, None] * points.unit, points.values)
+    vectors = jax.vmap(affine.join)(points.amplitude[:, None] * points.unit, points.values)
     centre = vectors.mean(0)
-    (rates, _), backward = jax.vjp(design, centre)
+    (rates, _), backward = jax.vjp(affine, centre)
     scale = rate_floor(rates, intensity.real, 1.0)
 
     def squares(weights: Array, vectors: Array) -> Array:
-        return (weights[:, None] * (jax.vmap(lambda x: design(x)[0])(vectors) - rates[None]) ** 2).sum(0)
+        return (weights[:, None] * (jax.vmap(lambda x: affine(x)[0])(vectors) - rates[None]) ** 2).sum(0)
 
-    variance = sum_blocks(squares, jnp.full(len(vectors), 1 / len(vectors)), (vectors,), 32 if design.stored else 1)
+    variance = sum_blocks(squares, jnp.full(len(vectors), 1 / len(vectors)), (vectors,), 32 if affine.stored else 1)
     spread = jnp.where(rates == scale, jnp.sqrt(variance) / scale, 1e3)
     index, weights = importance_subset(spread**3 * intensity.real, KEPT)
     others = intensity.real.astype(float).at[index].add(-1.0 * (weights > 0))
-    rows = design.rows(index) * ((weights > 0) / scale[index])[:, None]
+    rows = affine.rows(index) * ((weights > 0) / scale[index])[:, None]
     slope = backward((others / scale, -jnp.ones(())))[0]
-    compressed = Compressed(centre, slope, design.gram(others / scale**2), rows, jnp.maximum(weights - 1, 0))
+    compressed = Compressed(centre, slope, affine.gram(others / scale**2), rows, jnp.maximum(weights - 1, 0))
     return dataclasses.replace(single_precision(compressed), centre=centre)
 
 

@@ -13,7 +13,7 @@ from fbjax.experiment.detector.readout import has_sense
 from fbjax.io import ignored
 from fbjax.io.analysis.backgrounds import BackgroundSection
 from fbjax.io.analysis.response import ResponseSection, TableSection, is_by_species
-from fbjax.io.analysis.section import Section, Source, Vector, at, text_or_else
+from fbjax.io.analysis.section import FileSection, Section, Vector, at, text_or_else
 from fbjax.io.events import EventFormat, read_events
 from fbjax.io.functions import FormFactorTables
 from fbjax.io.tables import IntervalFormat, read_intervals
@@ -31,11 +31,11 @@ def _as_time(value: Any) -> str:
     return text
 
 
-class _EventSource(Source, EventFormat):
+class _EventSource(FileSection, EventFormat):
     pass
 
 
-class _IntervalSource(Source, IntervalFormat):
+class _IntervalSource(FileSection, IntervalFormat):
     pass
 
 

@@ -8,7 +8,7 @@ from pydantic import Discriminator, Field, Tag
 
 from fbjax import halo
 from fbjax.basis import Halo
-from fbjax.io.analysis.section import File, Section, Source, Vector, at
+from fbjax.io.analysis.section import File, FileSection, Section, Vector, at
 from fbjax.io.results import load
 from fbjax.io.tables import ParticleFormat, read_particles
 
@@ -83,7 +83,7 @@ def _particle_halo(file: File, v_esc: float = 544.0, **options: Any) -> Halo:
     return halo.ParticleHalo(*read_particles(file, **options), v_esc)
 
 
-class _Particles(_Formula, Source, ParticleFormat):
+class _Particles(_Formula, FileSection, ParticleFormat):
     maker = _particle_halo
     kind: Literal["particles"]
 

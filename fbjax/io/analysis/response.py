@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Tag, model_validator
 
 from fbjax.experiment import Concentration, PerEvent, Response, Table
-from fbjax.io.analysis.section import File, Section, Source, at, has_key
+from fbjax.io.analysis.section import File, FileSection, Section, at, has_key
 from fbjax.io.functions import ResolutionTerms
 from fbjax.io.tables import TableFormat, read_table
 
 
-class TableSection(Source, TableFormat):
+class TableSection(FileSection, TableFormat):
     """Values against energy, from a file or written out."""
 
     file: File | None = None  # type: ignore[assignment]

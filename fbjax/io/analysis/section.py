@@ -30,7 +30,7 @@ class Section(Options):
         return {name: value for name, value in self if name in self.model_fields_set and name not in ("kind", *but)}
 
 
-class Source(Section):
+class FileSection(Section):
     """A file with the options of its reader. A bare name stands for ``{file = name}``."""
 
     file: File
