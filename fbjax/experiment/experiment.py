@@ -13,12 +13,13 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
-from fbjax.experiment.detector.curves import PerEvent, tables
+from fbjax.experiment.detector.curves import varying
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.events import require_frame
 from fbjax.experiment.detector.observations import Observations, complete, species_masks
 from fbjax.experiment.detector.readout import Plane, as_readout
-from fbjax.experiment.detector.response import Response, window
+from fbjax.experiment.detector.response import Response
+from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS
 from fbjax.experiment.detector.run import Run
 from fbjax.experiment.detector.table_warnings import warn_of_poor_tables
 from fbjax.experiment.rates import measure
@@ -97,10 +98,9 @@ class Experiment(Detector):
 
     def _check_response(self) -> None:
         response, target = self.response, self.target
-        for name in ("energy_resolution", "angular_resolution", "head_tail", "efficiency"):
+        for name in PROPERTY_UNITS:
             response.curves(name, target)
-        leaves = jax.tree.leaves(response, is_leaf=callable)
-        if not (tables(response) or any(map(callable, leaves))) or not _checks.is_concrete(self.energy_range):
+        if not varying(response) or not _checks.is_concrete(self.energy_range):
             return
         with jax.ensure_compile_time_eval():
             ends = _needed_energies(response, target, self.energy_range)
@@ -165,8 +165,7 @@ class Experiment(Detector):
 @jax.jit
 def _needed_energies(response: Response, target: Target, energy_range: Array) -> Array:
     """(2, S): the true energies that migrate into the range."""
-    own = response.energy_resolution.values.max() if isinstance(response.energy_resolution, PerEvent) else None
-    below, above = window(response, target, energy_range[:, None] * np.ones(len(target.names)), own, _COVER)
+    below, above = response.true_range(target, energy_range[:, None] * np.ones(len(target.names)), reach=_COVER)
     return jnp.stack([below[0], above[1]])
 
 

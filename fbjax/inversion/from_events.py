@@ -97,7 +97,8 @@ def speed_acceptance(wimp: Wimp, experiment: Experiment, w: Array) -> Array:
     """A(w), such that the expected number of events is the integral of A fhat over w (km/s) and directions."""
     target, (low, high) = experiment.target, experiment.energy_range
     energy = (w[..., None] / v_min(wimp, target, 1.0)) ** 2
-    inside = (energy >= low * (1 - 1e-12)) & (energy <= high * (1 + 1e-12))
+    measured = experiment.response.measured_energy(target, energy)
+    inside = (measured >= low * (1 - 1e-12)) & (measured <= high * (1 + 1e-12))
     rate = rate_factor(wimp, target, energy) * experiment.response.efficiency_at(target, energy)
     slope = 2 * w[..., None] / v_min(wimp, target, 1.0) ** 2
     return experiment.exposure * jnp.where(inside, rate * slope, 0.0).sum(-1)
@@ -106,13 +107,14 @@ def speed_acceptance(wimp: Wimp, experiment: Experiment, w: Array) -> Array:
 @eqx.filter_jit
 def _event_speeds(wimp: Wimp, experiment: Experiment, rows: Observations) -> tuple[Array, Array, Array]:
     """Each event's w, its relative spread over the isotopes that may have recoiled, and A(w)."""
-    speeds = v_min(wimp, experiment.target, 1.0)
-    shares = rate_factor(wimp, experiment.target, rows.energy[:, None]) / speeds**2
+    target = experiment.target
+    energy = experiment.response.true_energy(target, rows.energy[:, None])
+    speeds = v_min(wimp, target, energy)
+    shares = rate_factor(wimp, target, energy) / v_min(wimp, target, 1.0) ** 2
     shares = shares if rows.species is None else shares * rows.species
     shares = shares / shares.sum(-1, keepdims=True)
-    mean = (shares * speeds).sum(-1)
-    spread = jnp.sqrt(jax.lax.stop_gradient(shares * (speeds / mean[:, None] - 1) ** 2).sum(-1))
-    w = mean * jnp.sqrt(rows.energy)
+    w = (shares * speeds).sum(-1)
+    spread = jnp.sqrt(jax.lax.stop_gradient(shares * (speeds / w[:, None] - 1) ** 2).sum(-1))
     return w, spread, speed_acceptance(wimp, experiment, w)
 
 
@@ -129,7 +131,9 @@ def _sums(basis: Basis, w: Array, q: Array, v_lab: Array, accepted: Array, offse
 def _unseen(basis: Basis, wimp: Wimp, experiment: Experiment, reference: Halo) -> tuple[Array, Array, Array]:
     """The share of the integral where A = 0, its part of each coefficient, and the ends of the window."""
     v_lab, degree = experiment.lab_velocity(), 2 * reference.order + int(basis.x_max) + basis.l_max
-    ends = v_min(wimp, experiment.target, experiment.energy_range[:, None])
+    ends = v_min(
+        wimp, experiment.target, experiment.response.true_energy(experiment.target, experiment.energy_range[:, None])
+    )
     smooth = jnp.concatenate(lab.panels(v_lab, reference.v_esc))
     edges = jnp.sort(jnp.minimum(jnp.concatenate([ends.ravel(), smooth[1:], smooth[:1]]), smooth[-1]))
     speeds, steps = (array.ravel() for array in gauss(32, edges[:-1], edges[1:]))
@@ -162,7 +166,7 @@ def _require_invertible(wimp: Wimp, experiment: Experiment) -> None:
     _checks.positive(experiment.exposure, "exposure")
     response = experiment.response
     effects = {
-        "energy resolution": response.energy_resolution is not None,
+        "energy resolution": response.smears_energy,
         "angular resolution": response.angular_resolution is not None,
         "head-tail confusion": response.head_tail is not None,
         "backgrounds": bool(experiment.backgrounds),

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS
 from fbjax.inference.calibration.predictive import PredictiveCheck, p_text
 from fbjax.inference.results.draws import Ensemble
 from fbjax.inference.results.results import ParametricPosterior
@@ -141,7 +142,6 @@ def set_up(likelihood: Any) -> list[str]:
     parts = [text("h2", "Set-up"), table({"halo": " and ".join(halos), "WIMP": _wimp(likelihood)})]
     for (experiment, recorded), outside in zip(likelihood.data, np.asarray(likelihood.outside), strict=True):
         (low, high), response = np.asarray(experiment.energy_range), experiment.response
-        effects = ("energy_resolution", "angular_resolution", "head_tail", "efficiency")
         motion = f"a run of {len(experiment.run.intervals)} live interval(s)" if experiment.run is not None else None
         rows = {
             "target": ", ".join(experiment.target.names),
@@ -149,7 +149,7 @@ def set_up(likelihood: Any) -> list[str]:
             "events": f"{len(recorded) - outside:,} from {low:g} to {high:g} keV, and {outside:,} outside, left out",
             "directions": _READOUTS[experiment.kind],
             "motion": motion or "v_lab = ({:g}, {:g}, {:g}) km/s".format(*np.asarray(experiment.v_lab)),
-            "response": ", ".join(name for name in effects if getattr(response, name) is not None) or "ideal",
+            "response": ", ".join(name for name in PROPERTY_UNITS if getattr(response, name) is not None) or "ideal",
             "backgrounds": ", ".join(f"{type(one).__name__} ({one.mode})" for one in experiment.backgrounds) or "none",
         }
         parts += [text("h3", experiment.name), table(rows)]

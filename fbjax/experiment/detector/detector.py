@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 from fbjax.experiment.detector.readout import Plane
 from fbjax.experiment.detector.response import Response
 from fbjax.experiment.detector.run import Run
+from fbjax.recoil.kinematics import energy_limits
 from fbjax.recoil.target import Target
+from fbjax.recoil.wimp import Wimp
 
 
 class Detector(eqx.Module):
@@ -52,3 +54,9 @@ class Detector(eqx.Module):
 def mean_lab_velocity(experiment: Detector) -> Array:
     """v_lab (3,) in km/s, averaged over a whole year whatever the run's dates."""
     return experiment.lab_velocity() if experiment.run is None else experiment.run.sun_velocity
+
+
+def highest_recoil(experiment: Detector, wimp: Wimp, v_esc: Array) -> Array:
+    """The highest energy, keV, at which the recoil from a WIMP slower than ``v_esc`` may be measured."""
+    endpoints = energy_limits(wimp, experiment.target, v_esc + experiment.max_speed)[1]
+    return experiment.response.highest_measured(experiment.target, endpoints, experiment.energy_range).max()

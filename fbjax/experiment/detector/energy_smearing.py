@@ -1,4 +1,13 @@
-"""Quadrature over the true energy: for one measured energy, and for the whole energy range."""
+"""Quadrature over the true energy E: for one measured energy E', and for the whole energy range.
+
+    rate(E') = sum over isotopes of the integral of  efficiency(E) Normal(E' | mean(E), sigma(E)) true_rate(E) dE
+    count    = the same, with Normal replaced by the chance that E' falls in the energy range
+
+A rule gives nodes E and weights, each (N, K, S): N rows, K nodes, and the S isotopes of the target. The weights hold
+all of the integrand but the true rate. Arrays without nodes keep that axis with length 1, so that they broadcast.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,40 +17,34 @@ from jax.lax import stop_gradient
 from jax.scipy.special import ndtr
 
 from fbjax._numerics.quadrature import gauss
-from fbjax.experiment.detector.curves import PerEvent, Table, tables, varying
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.detector.observations import Observations
-from fbjax.experiment.detector.response import LEAST_ENERGY, MOST_ENERGY, REACH, Response, window
-from fbjax.experiment.detector.roughness import (
-    FEW_KNOTS,
-    function_corners,
-    long_table_corners,
-    table_corners,
-    width_corners,
-)
+from fbjax.experiment.detector.observations import Observations, per_event
+from fbjax.experiment.detector.response import LEAST_ENERGY, MOST_ENERGY, REACH, Response
+from fbjax.experiment.detector.roughness import FEW_KNOTS
 from fbjax.recoil.target import Target
 
 _ROUND_A_PEAK = 12  # panels, for a rough response
 
 
-def far_probes(experiment: Detector) -> Array | None:
-    """For a rough response, true energies (K,) among which are those where its resolution swells; else None."""
-    return None if experiment.response.roughness is None else jnp.concatenate(corners(experiment))
+class _Smearing(NamedTuple):
+    """A response for one target, and for the events' ``own`` widths (N, 1, 1) if they have any."""
 
+    response: Response
+    target: Target
+    own: Array | None
 
-def highest_measured(experiment: Detector, high: Array) -> Array:
-    """(S,) the measured energies that lie four widths above all true ones up to ``high`` (S,)."""
-    response, probes = experiment.response, far_probes(experiment)
-    if response.energy_resolution is None:
-        return high
-    own = response.energy_resolution.values.max() if isinstance(response.energy_resolution, PerEvent) else None
-    true = high[None] if probes is None else jnp.minimum(jnp.append(probes, MOST_ENERGY)[:, None], high)
-    return (true * (1 + 4 * response.width_at(experiment.target, true, own))).max(axis=0)
+    def width(self, energy: Array) -> Array:
+        return self.response.width_at(self.target, energy, self.own)
+
+    def band(self, peak: Array, reach: Any = REACH, probes: Array | None = None) -> tuple[Array, Array]:
+        """The ends of the true energies that can be taken for the true energy ``peak``."""
+        measured = self.response.measured_energy(self.target, peak)
+        return self.response.true_range(self.target, measured, self.own, reach, probes)
 
 
 def relative_size(response: Response) -> int:
     """About how many times as many nodes `event_nodes` gives as for a smooth response."""
-    if response.roughness is None or response.energy_resolution is None:
+    if response.roughness is None or not response.smears_energy:
         return 1
     return 2 + sum(response.roughness) // 12
 
@@ -51,24 +54,26 @@ def event_nodes(
 ) -> tuple[Array, Array]:
     """True energies and weights, (N, K, S), such that sum(weight x true rate) is the rate at the measured energy.
 
-    The weights hold the efficiency, the Gaussian and the choice of species. The true rate must vanish outside the
-    kinematic limits ``low`` and ``high`` (N, S), where the rule ends; ``order`` is that of the halo. With no energy
-    resolution the one node is the measured energy.
+    The true rate must vanish outside the kinematic limits ``low`` and ``high`` (N, S), where the rule ends; ``order``
+    is that of the halo. With no energy resolution there is one node, whose step is dE / dE'.
 
     The nodes carry no derivatives by the limits, which makes those by the mass several times cheaper. That is exact to
     second order for a rate that vanishes quadratically at its limits; one that vanishes linearly needs `limit_nodes`.
     """
-    measured = observations.energy[:, None, None]
-    shape = (len(measured), 1, len(experiment.target.names))
-    if experiment.response.energy_resolution is None:
-        return _recorded(experiment, observations, jnp.broadcast_to(measured, shape), jnp.ones(shape))
-    limits = stop_gradient([jnp.broadcast_to(limit[..., None, :], shape) for limit in (low, high)])
-    setting = experiment.response, stop_gradient(experiment.target), jnp.clip(measured, *limits)
-    if (probes := far_probes(experiment)) is None:
-        rule = _peaked_rule(*setting, _own_width(observations), limits, corners(experiment), order)
-    else:
-        rule = _rough_rule(*setting, _own_width(observations), limits, probes, order)
-    return _recorded(experiment, observations, *rule)
+    response, target = experiment.response, experiment.target
+    shape = (len(observations), 1, len(target.names))
+    measured = jnp.broadcast_to(observations.energy[:, None, None], shape)
+    peak, step = jax.jvp(lambda energy: response.true_energy(target, energy), (measured,), (jnp.ones(shape),))
+    if not response.smears_energy:
+        return _recorded(experiment, observations, peak, step)
+
+    low, high = stop_gradient([jnp.broadcast_to(limit[..., None, :], shape) for limit in (low, high)])
+    smearing = _Smearing(response, stop_gradient(target), _own_width(observations))
+    rule = _peaked_rule if response.roughness is None else _rough_rule
+    energy, step = rule(
+        smearing, jnp.clip(peak, low, high), (low, high), response.corners(target, experiment.energy_range), order
+    )
+    return _recorded(experiment, observations, energy, step)
 
 
 def limit_nodes(experiment: Detector, observations: Observations, low: Array, high: Array) -> tuple[Array, Array]:
@@ -76,87 +81,88 @@ def limit_nodes(experiment: Detector, observations: Observations, low: Array, hi
     limits = jnp.stack([low, high], axis=1)
     moved = limits - stop_gradient(limits)
     outward = np.array([[-1.0], [1.0]])
-    energy = jnp.maximum(
-        (limits - moved / 2) * (1 - 1e-9 * outward), LEAST_ENERGY
-    )  # just inside, where the rate has a slope
-    return _recorded(experiment, observations, energy, moved * outward * (low < high)[:, None])
+    just_inside = (limits - moved / 2) * (1 - 1e-9 * outward)  # where the rate has a slope
+    step = moved * outward * (low < high)[:, None]
+    return _recorded(experiment, observations, jnp.maximum(just_inside, LEAST_ENERGY), step)
 
 
 def _own_width(observations: Observations) -> Array | None:
     return None if observations.energy_resolution is None else observations.energy_resolution[:, None, None]
 
 
-def _recorded(experiment: Detector, observations: Observations, energy: Array, weight: Array) -> tuple[Array, Array]:
-    """Multiply the weights by the chance that a recoil of this true energy is recorded as each observation."""
+def _recorded(experiment: Detector, observations: Observations, energy: Array, step: Array) -> tuple[Array, Array]:
+    """The nodes, and their weights: dE x Normal(E' | mean, sigma) x whether the isotope is allowed x efficiency."""
     response, target = experiment.response, experiment.target
-    if response.energy_resolution is not None:
-        sigma = response.width_at(target, energy, _own_width(observations)) * energy
-        distance = (energy - observations.energy[:, None, None]) / sigma
-        weight = weight * jnp.exp(-(distance**2) / 2) / (np.sqrt(2 * np.pi) * sigma)
+    weight = step
+    if response.smears_energy:
+        sigma = response.sigma_at(target, energy, _own_width(observations))
+        pull = (response.measured_energy(target, energy) - observations.energy[:, None, None]) / sigma
+        weight = weight * jnp.exp(-(pull**2) / 2) / (np.sqrt(2 * np.pi) * sigma)
     if observations.species is not None:
         weight = weight * observations.species[:, None, :]
     return energy, weight * response.efficiency_at(target, energy)
 
 
+def _stretched(energy: Array, peak: Array, shift: Array, scale: Array) -> Array:
+    """u, where E + shift = (peak + shift) exp(scale sinh u).
+
+    Even steps in u are even in E near the peak, which follows a narrow Gaussian, and grow quickly away from it, which
+    follows the long tail of a wide one.
+    """
+    return jnp.arcsinh(jnp.log((energy + shift) / (peak + shift)) / scale)
+
+
 def _peaked_rule(
-    response: Response,
-    target: Target,
-    peak: Array,
-    own: Array | None,
-    limits: list[Array],
-    bends: list[Array],
-    order: int,
+    smearing: _Smearing, peak: Array, limits: tuple[Array, Array], corners: list[Array], order: int
 ) -> tuple[Array, Array]:
-    """A rule in asinh(log(E / peak)), which follows both a narrow Gaussian and the long tail of a wide one."""
+    """Nodes E and steps dE for a smooth response: Gauss panels in the variable u of `_stretched`."""
+    low, high = limits
     peak = jnp.maximum(peak, LEAST_ENERGY)
-    lowest, highest = window(response, target, peak, own)
-    shift = 0.3 * response.width_at(target, lowest, own) * lowest  # keeps E = 0 in reach of a constant sigma
-    scale = 2 * jnp.minimum(response.width_at(target, peak, own) * peak / (peak + shift), 0.5)
+    lowest, highest = smearing.band(peak)
+    shift = 0.3 * smearing.width(lowest) * lowest  # keeps E = 0 in reach of a constant sigma
+    scale = 2 * jnp.minimum(smearing.width(peak) * peak / (peak + shift), 0.5)
+    first = _stretched(jnp.maximum(lowest, low), peak, shift, scale)
+    last = _stretched(jnp.clip(high, lowest, highest), peak, shift, scale)
 
-    def coordinate(energy: Array) -> Array:
-        return jnp.arcsinh(jnp.log((energy + shift) / (peak + shift)) / scale)
-
-    first, last = coordinate(jnp.maximum(lowest, limits[0])), coordinate(jnp.clip(limits[1], lowest, highest))
-    if not bends:
-        u, weight = _panel_rule(_even_edges(first, last, 1 + order // 16), 12)
+    if corners:
+        inside = jnp.concatenate([_first_inside(one, lowest, jnp.minimum(highest, high)) for one in corners], axis=1)
+        edges = [
+            _even_edges(first, last, 3 + order // 16),
+            jnp.clip(_stretched(inside, peak, shift, scale), first, last),
+        ]
+        u, du = _panel_rule(jnp.sort(jnp.concatenate(edges, axis=1), axis=1), 5)
     else:
-        inside = jnp.concatenate([_first_inside(one, lowest, jnp.minimum(highest, limits[1])) for one in bends], axis=1)
-        edges = [_even_edges(first, last, 3 + order // 16), jnp.clip(coordinate(inside), first, last)]
-        u, weight = _panel_rule(jnp.sort(jnp.concatenate(edges, axis=1), axis=1), 5)
-    growth = jnp.exp(u)
-    shifted = (peak + shift) * jnp.exp(scale * (growth - 1 / growth) / 2)
-    return jnp.maximum(shifted - shift, LEAST_ENERGY), weight * shifted * scale * (growth + 1 / growth) / 2
+        u, du = _panel_rule(_even_edges(first, last, 1 + order // 16), 12)
+
+    growth = jnp.exp(u)  # one exponential gives both sinh u and cosh u
+    shifted = (peak + shift) * jnp.exp(scale * (growth - 1 / growth) / 2)  # E + shift
+    step = du * shifted * scale * (growth + 1 / growth) / 2  # dE = (E + shift) scale cosh u du
+    return jnp.maximum(shifted - shift, LEAST_ENERGY), step
 
 
 def _rough_rule(
-    response: Response, target: Target, peak: Array, own: Array | None, limits: list[Array], bends: Array, order: int
+    smearing: _Smearing, peak: Array, limits: tuple[Array, Array], corners: list[Array], order: int
 ) -> tuple[Array, Array]:
-    """A rule in the root of the energy, with edges that follow the Gaussian, the response and the true rate."""
-    lowest, highest = stop_gradient(window(response, target, peak, own, probes=bends))
+    """Nodes E and steps dE for a rough response: short Gauss panels in sqrt(E), with an edge wherever one is needed."""
+    probes = jnp.concatenate(corners)
+    lowest, highest = stop_gradient(smearing.band(peak, probes=probes))
     first = jnp.maximum(jnp.maximum(lowest, limits[0]), LEAST_ENERGY)
     last = jnp.maximum(jnp.minimum(highest, limits[1]), first)
-    following = [
-        _round_a_peak(response, target, peak, own, first, last),
-        jnp.clip(bends[:, None], first, last),
-        _even_edges(jnp.sqrt(first), jnp.sqrt(last), 4 + order // 8) ** 2,
+    edges = [
+        _round_a_peak(smearing, peak, first, last),  # for the Gaussian
+        jnp.clip(probes[:, None], first, last),  # for the response
+        _even_edges(jnp.sqrt(first), jnp.sqrt(last), 4 + order // 8) ** 2,  # for the true rate
     ]
-    root, weight = _panel_rule(jnp.sort(jnp.sqrt(jnp.concatenate(following, axis=1)), axis=1), 4)
-    return root**2, 2 * root * weight
+    return _root_rule(jnp.sqrt(jnp.concatenate(edges, axis=1)), 4)
 
 
-def _round_a_peak(
-    response: Response, target: Target, peak: Array, own: Array | None, first: Array, last: Array
-) -> Array:
+def _round_a_peak(smearing: _Smearing, peak: Array, first: Array, last: Array) -> Array:
     """Edges (..., K, S) between ``first`` and ``last`` (..., 1, S): a width apart at ``peak``, and wider far away."""
-    response, peak, own, first, last = stop_gradient((response, jnp.maximum(peak, LEAST_ENERGY), own, first, last))
-    scale = 2 * jnp.minimum(response.width_at(target, peak, own), 0.5)
+    smearing, peak, first, last = stop_gradient((smearing, jnp.maximum(peak, LEAST_ENERGY), first, last))
+    scale = 2 * jnp.minimum(smearing.width(peak), 0.5)
     shift = 0.1 * peak
-
-    def coordinate(energy: Array) -> Array:
-        return jnp.arcsinh(jnp.log((energy + shift) / (peak + shift)) / scale)
-
-    u = _even_edges(coordinate(first), coordinate(last), _ROUND_A_PEAK)[..., 1:-1, :]
-    return jnp.clip((peak + shift) * jnp.exp(scale * jnp.sinh(u)) - shift, first, last)
+    u = _even_edges(_stretched(first, peak, shift, scale), _stretched(last, peak, shift, scale), _ROUND_A_PEAK)
+    return jnp.clip((peak + shift) * jnp.exp(scale * jnp.sinh(u[..., 1:-1, :])) - shift, first, last)
 
 
 def count_nodes(
@@ -164,52 +170,60 @@ def count_nodes(
 ) -> tuple[Array, Array]:
     """True energies and weights, (..., K, S), such that sum(weight x true rate) is the rate in the energy range.
 
-    The weights hold the efficiency and the chance of being measured in range. The true rate must vanish outside
-    ``low`` and ``high`` (..., S), and be smooth between the ``breaks``.
+    The true rate must vanish outside ``low`` and ``high`` (..., S), and be smooth between the ``breaks``.
     """
     limits = [limit[..., None, :] for limit in jnp.broadcast_arrays(low, high, *breaks)]
-    resolution = experiment.response.energy_resolution
-    if not isinstance(resolution, PerEvent):
+    if not (widths := per_event(experiment, directional=False).get("energy_resolution")):
         return _count_rule(experiment, limits, None, order)
 
-    def one(own: Array, share: Array) -> tuple[Array, Array]:
-        energy, weight = _count_rule(experiment, limits, own, order)
-        return energy, share * weight
-
-    energy, weight = jax.vmap(one, out_axes=-3)(resolution.values, resolution.weights)
+    # One rule for each width that an event may have, side by side on the axis of the nodes.
+    energy, weight = jax.vmap(lambda own: _count_rule(experiment, limits, own, order), out_axes=-3)(widths.values)
     shape = (*energy.shape[:-3], -1, energy.shape[-1])
-    return energy.reshape(shape), weight.reshape(shape)
+    return energy.reshape(shape), (widths.weights[:, None, None] * weight).reshape(shape)
 
 
 def _count_rule(experiment: Detector, limits: list[Array], own: Array | None, order: int) -> tuple[Array, Array]:
+    """Gauss panels in sqrt(E), with weights dE x the chance of being measured in range x efficiency."""
     response, target = experiment.response, experiment.target
-    (low, high, *breaks), (bottom, top) = limits, experiment.energy_range
-    first, last = bottom, top
-    # With an energy resolution the acceptance is a pair of error functions, each of which gets panels of its own.
-    if response.energy_resolution is not None and (probes := far_probes(experiment)) is not None:
-        cuts = [jnp.clip(end, low, high) for end in (bottom, top)]
-        bands = [stop_gradient(window(response, target, cut, own, probes=probes)) for cut in cuts]
-        first, last = bands[0][0], bands[1][1]
-        for cut, band in zip(cuts, bands, strict=True):
-            below, above = (jnp.maximum(jnp.clip(edge, low, high), LEAST_ENERGY) for edge in band)
-            breaks += stop_gradient([below, _round_a_peak(response, target, cut, own, below, above), above])
-    elif response.energy_resolution is not None:
-        ends = jnp.concatenate([jnp.clip(end, low, high) for end in (bottom, top, bottom, top)], axis=-2)
-        reach = np.array([REACH, REACH, 2.5, 2.5])[:, None]
-        below, above = window(*stop_gradient((response, target, ends, own)), reach)
-        first, last = below[..., :1, :], above[..., 1:2, :]
-        breaks += [below[..., 1:, :], above[..., :1, :], above[..., 2:, :], stop_gradient(ends[..., :2, :])]
-    for bends in corners(experiment):
-        breaks.append(jnp.broadcast_to(bends[:, None], (*low.shape[:-2], len(bends), low.shape[-1])))
+    low, high, *breaks = limits
+    bottom, top = experiment.energy_range
+    corners = response.corners(target, experiment.energy_range)
+    first, last = response.true_energy(target, experiment.energy_range[:, None])
+    if response.smears_energy:
+        cuts = [jnp.clip(end, low, high) for end in (first, last)]
+        first, last, edges = _round_the_cuts(
+            *stop_gradient((_Smearing(response, target, own), cuts)), (low, high), corners
+        )
+        breaks += edges
+    breaks += [jnp.broadcast_to(one[:, None], (*low.shape[:-2], len(one), low.shape[-1])) for one in corners]
+
     first, last = (jnp.sqrt(jnp.maximum(jnp.clip(end, low, high), LEAST_ENERGY)) for end in (first, last))
     inner = [jnp.clip(jnp.sqrt(jnp.maximum(energy, LEAST_ENERGY)), first, last) for energy in breaks]
-    edges = jnp.concatenate([_even_edges(first, last, 4 + order // 8), *inner], axis=-2)
-    root, weight = _panel_rule(jnp.sort(edges, axis=-2), 8)
-    energy, weight = root**2, 2 * root * weight
-    if response.energy_resolution is not None:
-        sigma = response.width_at(target, energy, own) * energy
-        weight = weight * (ndtr((energy - bottom) / sigma) - ndtr((energy - top) / sigma))
+    energy, weight = _root_rule(jnp.concatenate([_even_edges(first, last, 4 + order // 8), *inner], axis=-2), 8)
+    if response.smears_energy:
+        mean = response.measured_energy(target, energy)
+        sigma = response.sigma_at(target, energy, own)
+        weight = weight * (ndtr((mean - bottom) / sigma) - ndtr((mean - top) / sigma))
     return energy, weight * response.efficiency_at(target, energy)
+
+
+def _round_the_cuts(
+    smearing: _Smearing, cuts: list[Array], limits: tuple[Array, Array], corners: list[Array]
+) -> tuple[Array, Array, list[Array]]:
+    """The least and greatest true energies that migrate into the range, and edges between them.
+
+    The chance of being in range is a pair of error functions, at the two ``cuts``. Each gets panels of its own.
+    """
+    if smearing.response.roughness is None:
+        reach = np.array([REACH, REACH, 2.5, 2.5])[:, None]
+        below, above = smearing.band(jnp.concatenate(cuts + cuts, axis=-2), reach)  # each cut at each reach
+        return below[..., :1, :], above[..., 1:2, :], [below[..., 1:, :], above[..., :1, :], above[..., 2:, :], *cuts]
+    bands = [smearing.band(cut, probes=jnp.concatenate(corners)) for cut in cuts]
+    edges = []
+    for cut, band in zip(cuts, bands, strict=True):
+        below, above = (jnp.maximum(jnp.clip(edge, *limits), LEAST_ENERGY) for edge in band)
+        edges += stop_gradient([below, _round_a_peak(smearing, cut, below, above), above])
+    return bands[0][0], bands[1][1], edges
 
 
 def _even_edges(first: Array, last: Array, panels: int) -> Array:
@@ -219,32 +233,21 @@ def _even_edges(first: Array, last: Array, panels: int) -> Array:
 def _panel_rule(edges: Array, points: int) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and weights, (..., K, S), on the panels between ``edges`` (..., panels + 1, S)."""
     nodes, weights = gauss(points, 0.0, 1.0)
-    start, width = edges[..., :-1, None, :], jnp.diff(edges, axis=-2)[..., None, :]
+    start = edges[..., :-1, None, :]
+    width = jnp.diff(edges, axis=-2)[..., None, :]
     shape = (*edges.shape[:-2], (edges.shape[-2] - 1) * points, edges.shape[-1])
     return (start + width * nodes[:, None]).reshape(shape), (width * weights[:, None]).reshape(shape)
 
 
-def _first_inside(bends: Array, low: Array, high: Array) -> Array:
-    """The first few ``bends`` between ``low`` and ``high`` (N, 1, S), as (N, few, S), padded with a huge energy."""
-    inside = (bends[:, None] > low) & (bends[:, None] < high)
-    rank = jnp.einsum("jk,nks->njs", np.tri(len(bends)), inside.astype(float)) * inside
-    chosen = rank[:, None] == np.arange(1, min(len(bends), FEW_KNOTS) + 1)[:, None, None]
-    return jnp.where(chosen.any(axis=2), jnp.sum(chosen * bends[:, None], axis=2), jnp.full_like(high, MOST_ENERGY))
+def _root_rule(root_edges: Array, points: int) -> tuple[Array, Array]:
+    """Nodes E and steps dE = 2 sqrt(E) d sqrt(E), from panels in sqrt(E) whose edges may be in any order."""
+    root, step = _panel_rule(jnp.sort(root_edges, axis=-2), points)
+    return root**2, 2 * root * step
 
 
-def corners(experiment: Detector) -> list[Array]:
-    """Lists of energies (K,) in keV: for the tables, for steps in functions, and for where the resolution swells.
-
-    Those of a smooth response have the most needed first. A rough response needs them all.
-    """
-    response, energy_range = stop_gradient((experiment.response, experiment.energy_range))
-    rough, found = response.roughness, []
-    if tables(response):
-        found.append(
-            table_corners(tables(response)) if rough is None else long_table_corners(tables(response), rough.knots)
-        )
-    if functions := [one for one in varying((response.efficiency, response.head_tail)) if not isinstance(one, Table)]:
-        found.append(function_corners(functions, *energy_range))
-    if rough is not None and rough.steps:
-        found.append(width_corners(varying(response.energy_resolution), rough.steps))
-    return stop_gradient(found)
+def _first_inside(corners: Array, low: Array, high: Array) -> Array:
+    """The first few ``corners`` between ``low`` and ``high`` (N, 1, S), as (N, few, S), padded with a huge energy."""
+    inside = (corners[:, None] > low) & (corners[:, None] < high)
+    rank = jnp.einsum("jk,nks->njs", np.tri(len(corners)), inside.astype(float)) * inside  # a running count, or 0
+    chosen = rank[:, None] == np.arange(1, min(len(corners), FEW_KNOTS) + 1)[:, None, None]  # (N, few, corners, S)
+    return jnp.where(chosen.any(axis=2), jnp.sum(chosen * corners[:, None], axis=2), jnp.full_like(high, MOST_ENERGY))

@@ -74,10 +74,8 @@ def _require_columns(experiment: Detector, events: Events) -> None:
         raise ValueError(f'{name} records directions, but the events have none: give them, or use readout="none"')
     if events.seconds is None and experiment.run is not None and experiment.timing:
         raise ValueError(f"{name} has a run, but the events have no times: give them, or use timing=False")
-    for column in RESOLUTIONS:
-        unused = column == "angular_resolution" and experiment.readout == "none"
-        known = isinstance(getattr(experiment.response, column), PerEvent)
-        if getattr(events, column) is not None and not known and not unused:
+    for column in RESOLUTIONS[: 1 if experiment.readout == "none" else 2]:
+        if getattr(events, column) is not None and column not in per_event(experiment, directional=True):
             raise ValueError(
                 f"the events have their own {column}, so {name} needs its distribution: "
                 f"give Response({column}=PerEvent(values))"
@@ -174,13 +172,18 @@ def averaged(function: Callable[[Observations], Array], experiment: Detector, ob
     return jax.lax.scan(lambda total, node: (total + term(*node), None), jnp.zeros(shape.shape), missing)[0]
 
 
+def per_event(experiment: Detector, directional: bool) -> dict[str, PerEvent]:
+    """The distributions of the resolutions that each event carries itself, by the name of its column."""
+    given = {name: getattr(experiment.response, name) for name in RESOLUTIONS[: 2 if directional else 1]}
+    return {name: curve for name, curve in given.items() if isinstance(curve, PerEvent)}
+
+
 def _first_missing(experiment: Detector, observations: Observations) -> tuple[Array, dict[str, Array]] | None:
     if experiment.run is not None and observations.velocity is None:
         epochs = experiment.run.epochs
         return epochs.weights, {"velocity": epochs.velocity, "position": epochs.position}
-    for name in RESOLUTIONS[: 1 if observations.direction is None else 2]:
-        resolution = getattr(experiment.response, name)
-        if isinstance(resolution, PerEvent) and getattr(observations, name) is None:
+    for name, resolution in per_event(experiment, observations.direction is not None).items():
+        if getattr(observations, name) is None:
             return resolution.weights, {name: resolution.values}
     return None
 

@@ -1,6 +1,10 @@
-"""What a detector does to a recoil: efficiency, energy resolution, angular blur and head-tail recognition."""
+"""How a recoil is measured: efficiency, energy, angular blur and head-tail recognition.
 
-from collections.abc import Callable, Mapping
+`Response` alone knows how a true energy E and a measured one E' are related. E' is a Gaussian about
+``measured_energy(E)``, whose width is a fraction ``width_at(E)`` of that. No other file takes the one for the other.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,19 +12,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
 from fbjax import _checks
 from fbjax.experiment.detector.curves import (
     Concentration,
     PerEvent,
     Table,
-    as_curve,
     curve_at,
-    sampled,
     tables,
     varying,
 )
-from fbjax.experiment.detector.roughness import Roughness, roughness
+from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS, as_property, check_function, narrowest_blur
+from fbjax.experiment.detector.roughness import (
+    Roughness,
+    function_corners,
+    long_table_corners,
+    roughness,
+    table_corners,
+    width_corners,
+)
 from fbjax.recoil.target import Target
 
 REACH = 6.0  # standard deviations over which a true energy migrates
@@ -29,7 +40,6 @@ SHARP = 1e12  # the kappa that stands for no blur
 FINEST = 1e-9  # the fractional width that stands for no energy resolution
 WIDE_DEGREE, NARROW_DEGREE = 32, 64
 _NARROW = 8.0  # degrees: a wider blur leaves less than 3e-5 of the harmonics beyond WIDE_DEGREE
-_UNITS = {"energy_resolution": "", "angular_resolution": "deg", "head_tail": "", "efficiency": ""}
 
 
 class Response(eqx.Module):
@@ -64,20 +74,30 @@ class Response(eqx.Module):
         *,
         degree: int | None = None,
     ):
-        self.energy_resolution = _property(energy_resolution, "energy_resolution")
-        self.angular_resolution = _property(angular_resolution, "angular_resolution")
-        self.head_tail = _property(head_tail, "head_tail")
-        self.efficiency = _property(efficiency, "efficiency")
+        self.energy_resolution = as_property(energy_resolution, "energy_resolution")
+        self.angular_resolution = as_property(angular_resolution, "angular_resolution")
+        self.head_tail = as_property(head_tail, "head_tail")
+        self.efficiency = as_property(efficiency, "efficiency")
         if self.angular_resolution is None:
             self.degree = 0
         elif degree is None:
-            self.degree = NARROW_DEGREE if _narrowest(self.angular_resolution) < _NARROW else WIDE_DEGREE
+            self.degree = NARROW_DEGREE if narrowest_blur(self.angular_resolution) < _NARROW else WIDE_DEGREE
         else:
             self.degree = _checks.integer(degree, "degree", 8, 256)
         others = varying((self.angular_resolution, self.head_tail, self.efficiency))
         self.roughness = roughness(varying(self.energy_resolution), others)
 
-    # Each method takes true energies (..., S) in keV and gives an array that broadcasts to their shape.
+    @property
+    def smears_energy(self) -> bool:
+        """Whether there is an energy resolution."""
+        return self.energy_resolution is not None
+
+    @property
+    def sharp(self) -> bool:
+        """Whether there is no resolution in energy or in angle, so that a rate keeps its kinematic edge."""
+        return not self.smears_energy and self.angular_resolution is None
+
+    # An ``energy`` is a true one, (..., S) in keV, with the target's isotopes last. A result broadcasts to its shape.
 
     def efficiency_at(self, target: Target, energy: Array) -> Array:
         """The probability that a recoil is recorded."""
@@ -98,6 +118,67 @@ class Response(eqx.Module):
             return _kappa(own, energy)
         return self._by_species("angular_resolution", target, energy, _kappa, SHARP)
 
+    def measured_energy(self, target: Target, energy: Array) -> Array:
+        """The mean measured energy, keV. Detectors are calibrated in recoil energy, so it is the true one."""
+        return energy
+
+    def sigma_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
+        """The standard deviation of the measured energy, keV; ``own`` is as for `width_at`."""
+        return self.width_at(target, energy, own) * self.measured_energy(target, energy)
+
+    def highest_measured(self, target: Target, energy: Array, energy_range: Array) -> Array:
+        """The measured energy, keV, that lies four widths above every true one up to ``energy`` (S,)."""
+        if not self.smears_energy:
+            return self.measured_energy(target, energy)
+        true = energy[None]
+        if self.roughness is not None:  # a lower recoil may be measured higher, if sigma swells there
+            probes = jnp.concatenate(self.corners(target, energy_range))
+            true = jnp.minimum(jnp.append(probes, MOST_ENERGY)[:, None], energy)
+        widths = self.width_at(target, true, self._widest_own())
+        return (self.measured_energy(target, true) * (1 + 4 * widths)).max(axis=0)
+
+    def true_energy(self, target: Target, measured: Any) -> Array:
+        """The inverse of `measured_energy`, for ``measured`` energies (..., S) in keV."""
+        return measured
+
+    def true_range(
+        self, target: Target, measured: Array, own: Array | None = None, reach: Any = REACH, probes: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The least and greatest true energies, keV, that lie within ``reach`` widths of ``measured`` (..., S).
+
+        They bound the band about ``measured``. Given ``probes`` (K,), which are true energies such as the `corners`,
+        they also take in any other band. With `PerEvent` and no ``own`` width, the widest is taken.
+        """
+        low = high = measured
+        own = self._widest_own() if own is None else own
+        if own is None and varying(self.energy_resolution):
+            low, high = self._means_within_reach(target, jnp.maximum(measured, LEAST_ENERGY), reach, probes)
+        elif self.smears_energy:  # a constant fraction: mean (1 -+ spread) = measured
+            measured = jnp.maximum(measured, LEAST_ENERGY)
+            spread = reach * self.width_at(target, measured, own)
+            low = measured / (1 + spread)
+            high = jnp.minimum(measured / jnp.maximum(1 - spread, LEAST_ENERGY), MOST_ENERGY)
+        return self.true_energy(target, low), self.true_energy(target, high)
+
+    def corners(self, target: Target, energy_range: Array) -> list[Array]:
+        """Lists of true energies (K,), in keV, at which the response turns sharply, for the edges of quadratures.
+
+        There is one for the tables, one for steps in functions, and one for where the resolution swells. Those of a
+        smooth response have the most needed first. A rough response needs them all.
+        """
+        response, energy_range = stop_gradient((self, energy_range))
+        rough, found = self.roughness, []
+        if curves := tables(response):
+            found.append(table_corners(curves) if rough is None else long_table_corners(curves, rough.knots))
+        if functions := [
+            one for one in varying((response.efficiency, response.head_tail)) if not isinstance(one, Table)
+        ]:
+            low, high = response.true_energy(target, energy_range[:, None])
+            found.append(function_corners(functions, low.min(), high.max()))
+        if rough is not None and rough.steps:
+            found.append(width_corners(varying(response.energy_resolution), rough.steps))
+        return stop_gradient(found)
+
     def curves(self, name: str, target: Target) -> list[Any]:
         """The curve of the property ``name`` for each species."""
         given = getattr(self, name)
@@ -110,15 +191,37 @@ class Response(eqx.Module):
 
     def check(self, target: Target, low: np.ndarray, high: np.ndarray) -> None:
         """Refuse what is missing or impossible at the true energies from ``low`` to ``high`` (S,), in keV."""
-        why = " (the energy range and the true energies that migrate into it)"
-        why = "" if self.energy_resolution is None else why
-        for name in _UNITS:
+        why = " (the energy range and the true energies that migrate into it)" if self.smears_energy else ""
+        for name in PROPERTY_UNITS:
             for species, curve, first, last in zip(target.names, self.curves(name, target), low, high, strict=True):
                 label = f"{name} for {species}" if isinstance(getattr(self, name), dict) else name
                 for table in tables(curve):
                     table.require_cover(first, last, f"the table of {label}", why)
                 if callable(curve) and not isinstance(curve, Table):
-                    _check_function(curve, name, np.geomspace(max(first, 1e-9), min(last, 1e5), 256))
+                    check_function(curve, name, np.geomspace(max(first, 1e-9), min(last, 1e5), 256))
+
+    def _widest_own(self) -> Array | None:
+        return self.energy_resolution.values.max() if isinstance(self.energy_resolution, PerEvent) else None
+
+    def _means_within_reach(self, target: Target, measured: Array, reach: Any, probes: Array | None) -> Array:
+        """The least and greatest mean measured energy, (2, ..., S), with |mean - measured| < reach x sigma."""
+
+        # Iterating mean = measured -+ reach x sigma moves outwards, and to within 8% of the reach in 12 steps.
+        def widen(_: int, ends: Array) -> Array:
+            spread = jnp.broadcast_to(reach * self.width_at(target, self.true_energy(target, ends)), ends.shape)
+            moved = jnp.stack([measured / (1 + spread[0]), measured + spread[1] * ends[1]])
+            moved = jnp.clip(moved, LEAST_ENERGY, MOST_ENERGY)
+            return moved if probes is None else _hull(ends, moved[0], moved[1])
+
+        shape = jnp.broadcast_shapes(measured.shape, jnp.shape(reach), (len(target.names),))
+        ends = jnp.broadcast_to(measured, (2, *shape))
+        if probes is not None:
+            true = probes.reshape((-1,) + (1,) * len(shape))
+            mean = self.measured_energy(target, true)
+            migrates = jnp.abs(mean - measured) < reach * self.width_at(target, true) * mean
+            origins = jnp.where(migrates, mean, ends[0])
+            ends = _hull(ends, origins.min(axis=0), origins.max(axis=0))
+        return jax.lax.fori_loop(0, 12, widen, ends)
 
     def _by_species(self, name: str, target: Target, energy: Array, function: Callable, perfect: float) -> Array:
         given = getattr(self, name)
@@ -136,103 +239,12 @@ class Response(eqx.Module):
         return jnp.stack(jnp.broadcast_arrays(*values), axis=-1)
 
 
+def _hull(ends: Array, low: Array, high: Array) -> Array:
+    """The range ``ends`` (2, ...), stretched to hold ``low`` and ``high``."""
+    return jnp.stack([jnp.minimum(low, ends[0]), jnp.maximum(high, ends[1])])
+
+
 def _kappa(curve: Any, energy: Array) -> Array:
     if isinstance(curve, Concentration):
         return curve_at(curve.kappa, energy)
     return 1 / jnp.maximum(jnp.radians(curve_at(curve, energy)) ** 2, 1 / SHARP)
-
-
-def _property(value: Any, name: str) -> Any:
-    if value is None:
-        return None
-    if isinstance(value, Mapping):
-        if not value or not all(isinstance(key, str) for key in value):
-            raise TypeError(f"{name} by species must have names of elements or isotopes as keys, got {list(value)}")
-        if any(isinstance(item, PerEvent) for item in value.values()):
-            raise TypeError(f"PerEvent applies to all species at once, but {name} has it for one")
-        return {key: _curve(item, name) for key, item in value.items()}
-    curve = _curve(value, name)
-    is_zero = isinstance(curve, Array) and _checks.is_concrete(curve) and float(curve) == 0
-    return None if is_zero and name.endswith("resolution") else curve
-
-
-def _curve(value: Any, name: str) -> Any:
-    is_resolution = name.endswith("resolution")
-    if (isinstance(value, Concentration) and _UNITS[name] != "deg") or (
-        isinstance(value, PerEvent) and not is_resolution
-    ):
-        raise TypeError(f"{name} cannot be a {type(value).__name__}")
-    if name == "angular_resolution" and isinstance(value, float) and value == np.inf:
-        return Concentration(0.0)
-    curve = as_curve(value, name, _UNITS[name])
-    values = curve.values if isinstance(curve, Table | PerEvent) else curve
-    if isinstance(values, Array):
-        _checks.require(values, name, *_rule(name))
-        if name == "energy_resolution" and not isinstance(curve, Table):
-            _checks.require(values, name, lambda x: x <= 2, "a fraction of the energy (0.1 for 10%), at most 2")
-    return curve
-
-
-def _rule(name: str) -> tuple[Callable[[np.ndarray], Any], str]:
-    if name.endswith("resolution"):
-        return (lambda x: (x >= 0) & np.isfinite(x)), "zero or positive"
-    return (lambda x: (x >= 0) & (x <= 1)), "a probability, from 0 to 1"
-
-
-def _check_function(curve: Any, name: str, energy: np.ndarray) -> None:
-    test, what = _rule(name)
-    values = sampled(curve, energy)
-    if values is not None and (bad := np.flatnonzero(~test(values))).size:
-        raise ValueError(f"{name} must be {what}, but its function gives {values[bad[0]]} at {energy[bad[0]]:.4g} keV")
-
-
-def _narrowest(resolution: Any) -> float:
-    """The least sigma in degrees, as far as it is known now. A function is tried from 1 to 300 keV."""
-    if isinstance(resolution, dict):
-        return min(map(_narrowest, resolution.values()))
-    curve = resolution.kappa if isinstance(resolution, Concentration) else resolution
-    values = curve.values if isinstance(curve, Table | PerEvent) else curve
-    values = sampled(values, np.geomspace(1.0, 300.0, 256)) if callable(values) else values
-    if values is None or not _checks.is_concrete(values):
-        return np.inf
-    if isinstance(resolution, Concentration):
-        return float(np.degrees(max(np.asarray(values).max(), 1e-12) ** -0.5))
-    return float(np.asarray(values).min())
-
-
-def window(
-    response: Response,
-    target: Target,
-    energy: Array,
-    own: Array | None = None,
-    reach: Any = REACH,
-    probes: Array | None = None,
-) -> tuple[Array, Array]:
-    """The true energies, below and above the measured ``energy`` (..., S), that lie ``reach`` widths from it.
-
-    They bound the band about ``energy``. Given the ``probes`` (K,) of `far_probes`, they also take in any other band.
-    """
-    if response.energy_resolution is None:
-        return energy, energy
-    energy = jnp.maximum(energy, LEAST_ENERGY)
-    if own is not None or not varying(response.energy_resolution):
-        spread = reach * response.width_at(target, energy, own)
-        return energy / (1 + spread), jnp.minimum(energy / jnp.maximum(1 - spread, LEAST_ENERGY), MOST_ENERGY)
-
-    # Iterating E = measured -+ reach x sigma(E) moves outwards, and to within 8% of the reach in 12 steps.
-    def widen(_: int, ends: Array) -> Array:
-        spread = jnp.broadcast_to(reach * response.width_at(target, ends), ends.shape)
-        moved = jnp.clip(jnp.stack([energy / (1 + spread[0]), energy + spread[1] * ends[1]]), LEAST_ENERGY, MOST_ENERGY)
-        if probes is None:
-            return moved
-        return jnp.stack([jnp.minimum(moved[0], ends[0]), jnp.maximum(moved[1], ends[1])])
-
-    shape = jnp.broadcast_shapes(energy.shape, jnp.shape(reach), (len(target.names),))
-    ends = jnp.broadcast_to(energy, (2, *shape))
-    if probes is not None:
-        true = probes.reshape((-1,) + (1,) * len(shape))
-        migrates = jnp.abs(true - energy) < reach * response.width_at(target, true) * true
-        sources = jnp.where(migrates, true, ends[0])
-        ends = jnp.stack([jnp.minimum(sources.min(axis=0), ends[0]), jnp.maximum(sources.max(axis=0), ends[1])])
-    ends = jax.lax.fori_loop(0, 12, widen, ends)
-    return ends[0], ends[1]

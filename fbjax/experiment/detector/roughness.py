@@ -1,4 +1,4 @@
-"""How rough a response is, which decides how many panels a quadrature over the true energy needs.
+"""Where a response turns sharply, and how many panels a quadrature over the true energy therefore needs.
 
 A smooth response has a few knots, and a width sigma(E) that grows, but no faster than E. The recoils behind a measured
 energy then lie in one band about it, which a short rule covers. Any other response is rough: it may have many corners,
@@ -25,10 +25,8 @@ _LEAST_WIDTH = 1e-3
 _SPAN = np.geomspace(1e-4, 1e4, 2049)  # keV, where a function is tried
 # Shares of the way from one knot to the next. A straight line changes by the largest factor near its ends.
 _ALONG = np.array([0.0, 1e-3, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 0.999])
-_KNOTS, _CELLS = 24, 512
-# Shares of a function's bending that lie below its corners. The first few span the rest, for a rule that takes few.
-_FIRST = np.array([0, 23, 12, 4, 19])
-_SHARES = (1 - np.cos(np.pi * (np.append(_FIRST, np.setdiff1d(np.arange(_KNOTS), _FIRST)) + 0.5) / _KNOTS)) / 2
+_KNOTS = 24  # corners that are taken from the tables of a smooth response, or from functions
+_CELLS = 512  # of the grid on which a function's bending is found
 
 
 class Roughness(NamedTuple):
@@ -116,6 +114,7 @@ def _rounded_up(count: float) -> int:
 
 
 def table_corners(found: list[Table]) -> Array:
+    """The knots of short tables, those where the slope changes most first. A repeated one is replaced by zero."""
     energy = jnp.concatenate([table.energy for table in found])
     slopes = [jnp.diff(t.values) / jnp.diff(t.energy) / (jnp.abs(t.values).max() + 1e-300) for t in found]
     bend = energy * jnp.concatenate([jnp.abs(jnp.diff(slope, prepend=0.0, append=0.0)) for slope in slopes])
@@ -127,6 +126,7 @@ def table_corners(found: list[Table]) -> Array:
 
 
 def long_table_corners(found: list[Table], count: int) -> Array:
+    """The ``count`` knots with the largest `corner_sizes`."""
     energy = jnp.concatenate([table.energy for table in found])
     if count == len(energy):
         return energy
@@ -159,6 +159,13 @@ def function_corners(functions: list[Any], low: Array, high: Array) -> Array:
         grid = jnp.interp(even, (shares + (grid - first) / (last - first)) / 2, grid)
         return grid, bending(grid)
 
-    even, first, last = np.linspace(0.0, 1.0, _CELLS + 1), jnp.log(jnp.maximum(low / 4, 1e-6 * high)), jnp.log(2 * high)
+    even = np.linspace(0.0, 1.0, _CELLS + 1)
+    first, last = jnp.log(jnp.maximum(low / 4, 1e-6 * high)), jnp.log(2 * high)
     grid, shares = jax.lax.fori_loop(0, 4, refine, (first + (last - first) * even, jnp.asarray(even)))
-    return jnp.exp(jnp.interp(_SHARES, shares, grid))
+
+    # The corners crowd towards the two ends of the bending, as Chebyshev nodes do. A rule that has room for only a few
+    # takes the first, so those are picked to span the rest.
+    spanning = np.array([0, 23, 12, 4, 19])
+    places = np.append(spanning, np.setdiff1d(np.arange(_KNOTS), spanning))
+    share_below = (1 - np.cos(np.pi * (places + 0.5) / _KNOTS)) / 2
+    return jnp.exp(jnp.interp(share_below, shares, grid))

@@ -18,12 +18,13 @@ def warn_of_poor_tables(response: Response, target: Target, energy_range: np.nda
     if not _checks.is_concrete(response):
         return
     messages = []
+    cuts = np.broadcast_to(response.true_energy(target, energy_range[:, None]), (2, len(target.names)))
     for species, curve in enumerate(response.curves("energy_resolution", target)):
         if not isinstance(curve, Table):
             continue
         energy, width = width_profile(curve, np)
         sigma = width * energy
-        migrates = np.abs(energy - np.clip(energy, *energy_range)) < reach * sigma
+        migrates = np.abs(energy - np.clip(energy, *cuts[:, species])) < reach * sigma
         messages += _too_coarse(curve, energy, sigma, migrates)
         for name in ("efficiency", "angular_resolution", "head_tail"):
             for table in tables(response.curves(name, target)[species]):

@@ -11,10 +11,9 @@ from jax import Array
 from fbjax._numerics.quadrature import frame, gauss
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.angular_blur import knows_sense
-from fbjax.experiment.detector.curves import PerEvent, varying
-from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.detector.energy_smearing import corners, highest_measured
-from fbjax.experiment.detector.observations import RESOLUTIONS, Observations, species_masks
+from fbjax.experiment.detector.curves import varying
+from fbjax.experiment.detector.detector import Detector, highest_recoil
+from fbjax.experiment.detector.observations import Observations, per_event, species_masks
 from fbjax.experiment.detector.readout import Plane
 from fbjax.experiment.detector.roughness import FEW_KNOTS
 from fbjax.experiment.rates.folding import motion_of
@@ -41,9 +40,8 @@ def asimov_nodes(
         species: whether events are tagged by element.
     """
     factors = [_energies(experiment, halo, wimp, energies), *_times(experiment)]
-    for name in RESOLUTIONS[: 1 if experiment.readout == "none" else 2]:
-        if isinstance(resolution := getattr(experiment.response, name), PerEvent):
-            factors.append((resolution.weights, {name: resolution.values}))
+    for name, resolution in per_event(experiment, experiment.readout != "none").items():
+        factors.append((resolution.weights, {name: resolution.values}))
     if species:
         masks = species_masks(experiment.target, sorted(set(experiment.target.elements)))
         factors.append((np.ones(len(masks)), {"species": masks}))
@@ -66,17 +64,17 @@ def _energies(experiment: Detector, halo: Halo, wimp: Wimp, count: int) -> Facto
     """Panels even in the fourth root of the energy up to the last endpoint, and one panel from there on."""
     response, target = experiment.response, experiment.target
     bottom, top = experiment.energy_range
-    low, high = energy_limits(wimp, target, halo.v_esc + experiment.max_speed)
-    high = highest_measured(experiment, high)
-    beyond = bool(experiment.backgrounds) or response.energy_resolution is not None
-    ends = (bottom if beyond else low.min()), high.max(), top
+    lowest = response.measured_energy(target, energy_limits(wimp, target, halo.v_esc + experiment.max_speed)[0]).min()
+    beyond = bool(experiment.backgrounds) or response.smears_energy  # whether there are events past the endpoints
+    ends = (bottom if beyond else lowest), highest_recoil(experiment, wimp, halo.v_esc), top
     first, last, end = (jnp.maximum(jnp.clip(energy, bottom, top), 1e-12) ** 0.25 for energy in ends)
     edges = first + (last - first) * np.linspace(0.0, 1.0, max(count // _POINTS, 1) + 1)
     edges = jnp.append(edges, end) if beyond else edges
     points = _POINTS
-    if response.energy_resolution is None and varying(response.efficiency):
+    if not response.smears_energy and varying(response.efficiency):
         # Nothing smooths the efficiency's corners. Many short panels need fewer points each.
-        bends = jnp.clip(jnp.concatenate(corners(experiment)) ** 0.25, edges[0], edges[-1])
+        corners = jnp.concatenate(response.corners(target, experiment.energy_range))
+        bends = jnp.clip(response.measured_energy(target, corners[:, None]).ravel() ** 0.25, edges[0], edges[-1])
         edges = jnp.sort(jnp.concatenate([edges, bends]))
         points = _POINTS if len(bends) <= FEW_KNOTS else _POINTS // 2
     root, weight = gauss(points, edges[:-1], edges[1:])
@@ -115,7 +113,8 @@ def sphere_nodes(
     count = degree // 2 + 1
     edges = [-jnp.ones(len(rows)), jnp.ones(len(rows))]
     if not experiment.response.degree:
-        w = v_min(wimp, experiment.target, rows.energy[:, None]).min(axis=-1)
+        energy = experiment.response.true_energy(experiment.target, rows.energy[:, None])
+        w = v_min(wimp, experiment.target, energy).min(axis=-1)
         kink = jnp.clip((halo.v_esc - w) / motion.speed(v_lab), -0.999_999, 0.999_999)
         edges[1:1] = [kink] if knows_sense(experiment) else [-jnp.abs(kink), jnp.abs(kink)]
     t, weight = (x.reshape(len(rows), -1, 1) for x in gauss(count, jnp.stack(edges[:-1], 1), jnp.stack(edges[1:], 1)))

@@ -44,7 +44,7 @@ def motion_of(experiment: Detector) -> Motion:
 def fold_rate(experiment: Detector, source: Source, wimp: Wimp, observations: Observations) -> Array:
     """The measured rate from ``source``, of shape ``observations.shape``, with an axis (P,) for a basis."""
     experiment, source = comoving(experiment, source)
-    nodes = len(experiment.target.names) * (1 if experiment.response.energy_resolution is None else 48)
+    nodes = len(experiment.target.names) * (48 if experiment.response.smears_energy else 1)
     if observations.direction is not None and observations.normal is None and not experiment.response.degree:
         block = int(np.clip(_ROOM // (nodes * source.width), 16, 2048))
         rate = in_blocks(
@@ -97,7 +97,7 @@ def _unblurred(experiment: Detector, source: Source, wimp: Wimp, rows: Observati
             return source.radon_sum(v_min(wimp, target, energy) + along[..., None], weight, direction)
 
         rate = integral(*event_nodes(experiment, rows, low, high, source.order))
-        if experiment.response.energy_resolution is None:
+        if not experiment.response.smears_energy:
             return rate
         return rate + integral(*limit_nodes(experiment, rows, low, high))
 

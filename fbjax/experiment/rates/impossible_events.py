@@ -7,11 +7,9 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.experiment.detector.angular_blur import knows_sense
-from fbjax.experiment.detector.curves import PerEvent, tables
+from fbjax.experiment.detector.curves import tables
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.detector.energy_smearing import far_probes
 from fbjax.experiment.detector.observations import Observations, lab_velocities
-from fbjax.experiment.detector.response import window
 from fbjax.experiment.detector.run import MAX_EARTH_SPEED
 from fbjax.experiment.rates.measure import background_rates
 from fbjax.recoil.kinematics import energy_limits, lightest_mass
@@ -67,11 +65,10 @@ def _reach(experiment: Detector, v_esc: Array, wimp: Wimp, rows: Observations) -
     """Whether each row is within kinematic reach, whether it can be recorded, and the lightest mass that reaches it."""
     response, target = experiment.response, experiment.target
     own = None if rows.energy_resolution is None else rows.energy_resolution[:, None]
-    if own is None and isinstance(response.energy_resolution, PerEvent):
-        own = response.energy_resolution.values.max()
+    probes = None if response.roughness is None else jnp.concatenate(response.corners(target, experiment.energy_range))
     measured = rows.energy[:, None] * np.ones(len(target.names))
-    lowest, highest = window(response, target, measured, own, probes=far_probes(experiment))
-    steps = np.linspace(0.0, 1.0, 1 if response.energy_resolution is None else 9)[:, None, None]
+    lowest, highest = response.true_range(target, measured, own, probes=probes)
+    steps = np.linspace(0.0, 1.0, 9 if response.smears_energy else 1)[:, None, None]
     energy = lowest ** (1 - steps) * highest**steps
     allowed = jnp.ones(lowest.shape, dtype=bool) if rows.species is None else rows.species > 0
     recorded = jnp.any(response.efficiency_at(target, energy) * jnp.ones_like(energy) > 0, axis=0)

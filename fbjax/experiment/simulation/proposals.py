@@ -52,7 +52,7 @@ class RecoilSpectrum(eqx.Module):
     def __init__(self, cross_section: Callable[..., Array], experiment: Detector, low: Array, high: Array):
         self.cross_section = cross_section
         # Narrow the kinematic limits to the energies that can be recorded; a narrow range must not be stepped over.
-        ends = jnp.clip(jnp.stack(tuple(experiment.energy_range))[:, None], low, high)
+        ends = jnp.clip(experiment.response.true_energy(experiment.target, experiment.energy_range[:, None]), low, high)
         grid = _geometric(low, high, 4 * _BINS)
         curves = tables((experiment.response.efficiency, experiment.response.energy_resolution))
         knots = jnp.concatenate([table.energy for table in curves]) if curves else None
@@ -62,7 +62,7 @@ class RecoilSpectrum(eqx.Module):
         first = jnp.min(jnp.where(seen, probes, high), axis=0) / step
         last = jnp.maximum(jnp.max(jnp.where(seen, probes, low), axis=0) * step, grid[1])
         first = jnp.clip(jnp.where(first <= grid[1], low, first), low, high)
-        if experiment.response.energy_resolution is None:
+        if not experiment.response.smears_energy:
             first, last = jnp.maximum(first, ends[0]), jnp.minimum(last, ends[1])
         edges = _geometric(first, jnp.clip(last, first, jnp.maximum(first, high)), _BINS)
         self.steps = Steps(lambda energy: self.recorded(experiment, energy), edges, knots)

@@ -1,4 +1,4 @@
-"""What a detector does to each simulated recoil. Nothing here is shared with the computed rate but the curves."""
+"""What a detector does to each simulated recoil. Nothing here is shared with the computed rate but the `Response`."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from fbjax._numerics.quadrature import frame
 from fbjax.experiment.detector.curves import PerEvent
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.events import Events
+from fbjax.experiment.detector.observations import per_event
 from fbjax.experiment.detector.readout import Plane, has_sense, plane_normal
 from fbjax.experiment.simulation.rejection import choose, pick
 
@@ -33,32 +34,32 @@ def directions_about(axis: Array, cosine: Array, uniform: Array) -> Array:
 
 def acceptance(experiment: Detector, energy: Array) -> Array:
     """The chance that a recoil of true ``energy`` (n, S) is recorded and measured inside the energy range."""
-    response, (low, high) = experiment.response, experiment.energy_range
-    if response.energy_resolution is None:
-        inside = (energy >= low) & (energy <= high)
+    response, target = experiment.response, experiment.target
+    mean = response.measured_energy(target, energy)
+    if response.smears_energy:
+        widths, chances = _widths(experiment, energy)
+        first, last, _ = _window(experiment, mean[..., None], widths)
+        inside = (last - first) @ chances
     else:
-        widths, shares = _widths(experiment, energy)
-        first, last, _ = _window(experiment, energy[..., None], widths)
-        inside = (last - first) @ shares
-    return jnp.where(inside > _NEGLIGIBLE, inside * response.efficiency_at(experiment.target, energy), 0.0)
+        inside = (mean >= experiment.energy_range[0]) & (mean <= experiment.energy_range[1])
+    return jnp.where(inside > _NEGLIGIBLE, inside * response.efficiency_at(target, energy), 0.0)
 
 
 def _widths(experiment: Detector, energy: Array) -> tuple[Array, Array]:
     """The fractional resolutions (..., J) that a recoil may have, and their chances (J,)."""
-    resolution = experiment.response.energy_resolution
-    if isinstance(resolution, PerEvent):
+    if resolution := per_event(experiment, directional=False).get("energy_resolution"):
         return resolution.values, resolution.weights
     return experiment.response.width_at(experiment.target, energy)[..., None], jnp.ones(1)
 
 
-def _window(experiment: Detector, energy: Array, width: Array) -> tuple[Array, Array, Array]:
+def _window(experiment: Detector, mean: Array, width: Array) -> tuple[Array, Array, Array]:
     """The normal distribution function at the ends of the range, and the signed sigma that leads back to energies.
 
     The axis is mirrored when the range lies above, since only the lower tail keeps its digits.
     """
     low, high = experiment.energy_range
-    sigma = jnp.maximum(width * energy, 1e-300) * jnp.where(2 * energy < low + high, -1.0, 1.0)
-    first, last = (low - energy) / sigma, (high - energy) / sigma
+    sigma = jnp.maximum(width * mean, 1e-300) * jnp.where(2 * mean < low + high, -1.0, 1.0)
+    first, last = (low - mean) / sigma, (high - mean) / sigma
     return ndtr(jnp.minimum(first, last)), ndtr(jnp.maximum(first, last)), sigma
 
 
@@ -83,19 +84,19 @@ def _measure_energy(
     uniform: Array, experiment: Detector, recoils: Recoils, is_true: Array
 ) -> tuple[Array, Array | None]:
     """Gaussian draws, given that they fall in the range, since acceptance has already paid for that."""
-    resolution, energy = experiment.response.energy_resolution, recoils.energy
-    if resolution is None:
-        return energy, None
-    if isinstance(resolution, PerEvent):
-        first, last, _ = _window(experiment, energy[:, None], resolution.values)
+    response, target = experiment.response, experiment.target
+    energy = _by_species(experiment, recoils.energy)
+    measured = pick(response.measured_energy(target, energy), recoils.species, len(target.names))
+    own = None
+    if resolution := per_event(experiment, directional=False).get("energy_resolution"):
+        first, last, _ = _window(experiment, measured[:, None], resolution.values)
         chances = resolution.weights * jnp.where(is_true[:, None], last - first, 1.0)
-        width = resolution.values[choose(uniform[0], chances)]
-    else:
-        widths = experiment.response.width_at(experiment.target, _by_species(experiment, energy))
-        width = pick(widths, recoils.species, len(experiment.target.names))
-    first, last, sigma = _window(experiment, energy, width)
-    smeared = jnp.clip(energy + sigma * ndtri(first + uniform[1] * (last - first)), *experiment.energy_range)
-    return jnp.where(is_true, smeared, energy), width if isinstance(resolution, PerEvent) else None
+        own = resolution.values[choose(uniform[0], chances)]
+    if response.smears_energy:
+        width = pick(response.width_at(target, energy), recoils.species, len(target.names)) if own is None else own
+        first, last, sigma = _window(experiment, measured, width)
+        measured = jnp.clip(measured + sigma * ndtri(first + uniform[1] * (last - first)), *experiment.energy_range)
+    return jnp.where(is_true, measured, recoils.energy), own
 
 
 def _measure_direction(uniform: Array, experiment: Detector, recoils: Recoils) -> tuple[Array, Array | None]:

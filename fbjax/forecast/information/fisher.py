@@ -121,15 +121,13 @@ def _moves_sharp_endpoint(problem: Problem, index: int, volumes: Array, rates: A
     Any smearing, or any sum over directions, softens the edge enough.
     """
     experiment = problem.model.experiments[index]
-    response = experiment.response
-    blurred = response.energy_resolution is not None or response.angular_resolution is not None
-    if blurred or experiment.kind not in ("vector", "axis") or not problem.shape_names:
+    if not experiment.response.sharp or experiment.kind not in ("vector", "axis") or not problem.shape_names:
         return jnp.zeros(len(problem.labels), bool)
 
     def margins(values: Array) -> Array:
         model = problem.at(values)
         moved = model.experiments[index]
-        needed = v_min(model.wimp, moved.target, moved.energy_range[1])
+        needed = v_min(model.wimp, moved.target, moved.response.true_energy(moved.target, moved.energy_range[1]))
         return jnp.concatenate([model.halo.v_esc - needed, moved.lab_velocity()])
 
     moves = jnp.any(jax.jacfwd(margins)(jax.lax.stop_gradient(problem.nominal)) != 0, axis=0)

@@ -5,19 +5,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 from scipy.special import xlogy
 
 from fbjax import _checks
 from fbjax._numerics.sharding import to_host
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment.detector.energy_smearing import highest_measured
+from fbjax.experiment.detector.detector import highest_recoil
 from fbjax.experiment.quadrature import bins
 from fbjax.inference.likelihood.intensity import is_linear
-from fbjax.inference.parameters import Model
 from fbjax.inference.results.draws import Ensemble, ensemble, require_match
 from fbjax.inference.results.summary import Result, verdict
-from fbjax.recoil.kinematics import energy_limits
 
 LEVEL = 0.01  # the most that a right model fails any of the tests
 REPLICAS = 4000
@@ -140,12 +137,7 @@ def _predict(draws: Ensemble, index: int, rule: bins.Rule, background_rule: bins
     return counts
 
 
-@eqx.filter_jit
-def _endpoint(model: Model, index: int, v_esc: Any) -> Array:
-    """The highest energy, keV, at which a WIMP's recoil may be measured."""
-    experiment = model.experiments[index]
-    high = energy_limits(model.wimp, experiment.target, v_esc + experiment.max_speed)[1]
-    return highest_measured(experiment, high).max()
+_highest_recoil = jax.jit(highest_recoil)
 
 
 def _compare(
@@ -156,7 +148,12 @@ def _compare(
     low, high = map(float, np.asarray(experiment.energy_range))
     if not experiment.backgrounds:
         models = map(draws.model_at, range(len(draws) if likelihood.intensity.nonlinear else 1))
-        end = max([seen.energy.max(initial=0), *(float(_endpoint(m, index, np.asarray(draws.v_esc))) for m in models)])
+        end = max(
+            [
+                seen.energy.max(initial=0),
+                *(float(_highest_recoil(m.experiments[index], m.wimp, np.asarray(draws.v_esc))) for m in models),
+            ]
+        )
         high = end if low < end < high else high
 
     def comparison(counts: np.ndarray, edges: tuple[np.ndarray, ...], observed: np.ndarray, test: Any) -> Comparison:

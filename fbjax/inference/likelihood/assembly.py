@@ -22,12 +22,6 @@ def _budget(intensity: Intensity) -> float:
     return min(STORED_BYTES, _checks.memory_limit() / 4) * (1 if intensity.mesh is None else intensity.mesh.size)
 
 
-def _smeared(experiment: Experiment) -> bool:
-    """Whether the rate is smooth in the mass, and costly to compute afresh."""
-    response = experiment.response
-    return response.energy_resolution is not None or response.angular_resolution is not None
-
-
 def _table_size(intensity: Intensity, experiment: Experiment) -> tuple[int, tuple[float, float]]:
     spec = intensity.parameters.specs[intensity.parameters.names.index("wimp.mass")]
     assert intensity.basis is not None
@@ -50,7 +44,8 @@ def _signal(
 
     if not varying:
         return build(wimp) if size <= _budget(intensity) else None
-    if varying == ["wimp.mass"] and (tabulate or _smeared(experiment)):
+    # A smeared rate is smooth in the mass, and costly to compute afresh.
+    if varying == ["wimp.mass"] and (tabulate or not experiment.response.sharp):
         terms, bounds = _table_size(intensity, experiment)
         if terms <= MAX_TABLE_TERMS and terms * size <= _budget(intensity):
             return mass_table(build, wimp, float(np.max(experiment.target.masses)), bounds, terms)

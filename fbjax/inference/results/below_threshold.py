@@ -23,8 +23,9 @@ def unseen_speed(model: Model) -> Array:
 
     def lowest(experiment: Any) -> Array:
         low, high = experiment.energy_range
-        energies = low + (high - low) * jnp.linspace(0, 1, 33) ** 2  # inelastic v_min is not monotonic
-        return jnp.abs(v_min(model.wimp, experiment.target, jnp.maximum(energies, 1e-12)[:, None])).min()
+        measured = low + (high - low) * jnp.linspace(0, 1, 33) ** 2  # inelastic v_min is not monotonic
+        energy = experiment.response.true_energy(experiment.target, jnp.maximum(measured, 1e-12)[:, None])
+        return jnp.abs(v_min(model.wimp, experiment.target, energy)).min()
 
     return jnp.stack([lowest(experiment) for experiment in model.experiments]).min()
 

@@ -18,11 +18,11 @@ from jax import Array
 
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sharding import to_host
+from fbjax.experiment.detector.detector import highest_recoil
 from fbjax.experiment.experiment import Experiment
 from fbjax.inference.likelihood.affine import AffineRates
 from fbjax.inference.likelihood.assembly import freeze, precompute
 from fbjax.inference.likelihood.intensity import Intensity, Term
-from fbjax.recoil.kinematics import energy_limits
 
 NODES, NODES_WITHOUT_DIRECTION = 2048, 128
 
@@ -57,8 +57,7 @@ def _tabulate(affine: AffineRates, volumes: Array) -> NegativeRate:
 
 @partial(quick_jit, once=True)
 def _highest_energy(experiment: Experiment, wimp: Any, v_esc: Array) -> Array:
-    high = energy_limits(wimp, experiment.target, v_esc + experiment.max_speed)[1].max()
-    return jnp.clip(high * (1.0 if experiment.response.energy_resolution is None else 1.3), *experiment.energy_range)
+    return jnp.clip(highest_recoil(experiment, wimp, v_esc), *experiment.energy_range)
 
 
 def _nodes(experiment: Experiment, term: Term, highest: float) -> tuple[Term, np.ndarray]:

@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Discriminator, Tag
 
 from fbjax.experiment import Events, Experiment, Plane, Run
 from fbjax.experiment.detector.readout import has_sense
+from fbjax.experiment.detector.response import Response
 from fbjax.io import ignored
 from fbjax.io.analysis.backgrounds import BackgroundSection
 from fbjax.io.analysis.response import ResponseSection, TableSection, is_by_species
@@ -110,11 +111,13 @@ class ExperimentSection(Section):
     focusing: bool = False
     backgrounds: tuple[BackgroundSection, ...] = ()
 
-    def _target(self) -> Target:
+    def _target(self, response: Response) -> Target:
         with at("target"):
             plain = Target(self.target, by=self.target_by, spins=self.spins)
         # With an energy resolution, recoils from well above the range are measured inside it.
-        top = self.energy_range[1] * (2 if self.response and self.response.energy_resolution else 1)
+        top = float(np.max(response.true_energy(plain, np.array(self.energy_range[1:])))) * (
+            2 if response.smears_energy else 1
+        )
         factors = {}
         for name in ("form_factor", "spin_form_factor"):
             with at(name):
@@ -130,7 +133,7 @@ class ExperimentSection(Section):
             with at(f"backgrounds[{index}]"):
                 parts["backgrounds"].append(background.build(self.energy_range))
         return Experiment(
-            self._target(),
+            self._target(parts["response"] or Response()),
             self.exposure * _TONNE_YEARS[self.exposure_unit],
             self.energy_range,
             self.v_lab,
