@@ -27,7 +27,6 @@ from fbjax.forecast.observed import Data, Interval, Profile, crossing, observed_
 from fbjax.forecast.profile import objective
 from fbjax.forecast.profile.hypothesis import (
     AMPLITUDES,
-    CROSS_SECTION,
     Hypothesis,
     Parameters,
     Problem,
@@ -40,6 +39,7 @@ from fbjax.forecast.profile.hypothesis import (
 from fbjax.forecast.profile.newton import Solution, holding, minimize
 from fbjax.forecast.profile.objective import Quadrature
 from fbjax.forecast.profile.validity import FEW_EVENTS, FEW_FOR_A_LIMIT, Doubts
+from fbjax.inference.dependence import CROSS_SECTION
 from fbjax.recoil.wimp import Wimp
 
 

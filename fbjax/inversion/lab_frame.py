@@ -89,12 +89,10 @@ def expected_moments(halo: Halo, wimp: Wimp, experiment: Experiment, edges: Arra
 
 @eqx.filter_jit
 def _expected_moments(halo: Halo, wimp: Wimp, experiment: Experiment, edges: Array, l_max: int) -> Array:
-    scales = jnp.array([background.scale for background in experiment.backgrounds], dtype=float)
-
     def in_bin(limits: Array) -> Array:
         narrowed = eqx.tree_at(lambda e: e.energy_range, experiment, limits)
         nodes, weights = asimov_nodes(narrowed, halo, wimp, energies=16, degree=l_max + halo.order + 8)
-        rate = measure.signal_rate(experiment, halo, wimp, nodes) + measure.background_rates(experiment, nodes) @ scales
+        rate = measure.total_rate(experiment, halo, wimp, nodes)
         assert nodes.direction is not None
         return sum_blocks(
             lambda weight, q: jnp.matmul(weight, harmonics(l_max, q), precision="highest"),

@@ -45,6 +45,12 @@ def truth():
     return np.asarray(BASIS.project(HALO).coefficients)
 
 
+def linear_maps(like):
+    """The matrix (N, P) from coefficients to the events' rates, and the vector (P,) to the expected count."""
+    modes = np.eye(like.basis.size)
+    return np.transpose([like.rates(mode) for mode in modes]), np.array([like.expected_count(mode) for mode in modes])
+
+
 def plain_log_prob(halo, wimp, data):
     """The definition, from the public rates."""
     total = 0.0

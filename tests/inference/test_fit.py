@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from inference_cases import BASIS, HALO, MASS, WIMP, ideal, likelihood, two_targets, xenon
+from inference_cases import BASIS, HALO, MASS, WIMP, ideal, likelihood, linear_maps, two_targets, xenon
 from scipy import optimize
 
 import fbjax as fb
@@ -16,8 +16,7 @@ def test_the_optimum_is_that_of_another_solver():
     assert best.valid and repr(best).startswith("Fit: valid") and best.approximate
     assert best.expansion.norm == pytest.approx(1) and best.negative_mass < 0.01
     nodes = np.asarray(jax.jacfwd(constraint_nodes(BASIS))(np.zeros(BASIS.size)))
-    signal = like.intensity.terms[0].signal
-    matrix, counts = np.asarray(signal.matrix).T[:500], np.asarray(signal.counts)
+    matrix, counts = linear_maps(like)
     start = 0.5 * BASIS.integrals / BASIS.unit_weights
     start *= 500 / (counts @ start)
     whiten = np.linalg.inv(np.linalg.qr(matrix / (matrix @ start)[:, None])[1])

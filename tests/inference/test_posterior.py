@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import numpyro
 import pytest
-from inference_cases import BASIS, WIMP, ideal, likelihood, two_targets
+from inference_cases import BASIS, WIMP, ideal, likelihood, linear_maps, two_targets
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.util import log_density
 from scipy import stats
@@ -37,8 +37,9 @@ def test_the_posterior_is_the_prior_reweighted_by_the_likelihood(count):
     prior, like = fb.LogNormalPrior(amplitude_spread=0.5 if count > 1 else 5.0), few(count)
     posterior, draws = fb.sample(KEY, like, prior), prior.draw(KEY, BASIS, 100_000)
     assert posterior.valid, posterior.message
-    signal, c = like.intensity.terms[0].signal, draws["amplitudes"][:, None] * draws["coefficients"]
-    logs = np.log(np.maximum(c @ np.asarray(signal.matrix)[:, :count], 1e-300)).sum(1) - c @ np.asarray(signal.counts)
+    c = draws["amplitudes"][:, None] * draws["coefficients"]
+    matrix, counts = linear_maps(like)
+    logs = np.log(np.maximum(c @ matrix.T, 1e-300)).sum(1) - c @ counts
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     assert_same_distribution(posterior.coefficients, draws["coefficients"], weights)
     assert_same_distribution(posterior.amplitudes, draws["amplitudes"], weights)
@@ -55,7 +56,7 @@ def test_many_events_are_compressed_and_the_posterior_stays_exact():
     c = posterior.amplitudes[..., None] * posterior.coefficients
     assert posterior.log_likelihood[2, 7] == pytest.approx(float(like.log_prob(c[2, 7])), abs=1e-8)
     # With a flat prior on its log, the expected count has a gamma distribution whatever the shape.
-    counts = c @ np.asarray(like.intensity.terms[0].signal.counts)
+    counts = c @ linear_maps(like)[1]
     assert_same_distribution(counts, stats.gamma(3000).ppf(np.arange(0.5, 1e5) / 1e5), np.full(100_000, 1e-5))
     assert fb.total_variation(posterior.expansion, halo) < 0.1
     low, _, high = posterior.speed_band([300.0, 400.0])

@@ -72,17 +72,18 @@ def background_counts(experiment: Detector) -> Array:
     return experiment.exposure * rates
 
 
-def _scales(experiment: Detector) -> Array:
+def background_scales(experiment: Detector) -> Array:
+    """The scale of each background, (B,)."""
     return jnp.array([background.scale for background in experiment.backgrounds], dtype=float)
 
 
 def total_rate(experiment: Detector, halo: Halo, wimp: Wimp, observations: Observations) -> Array:
     """`signal_rate` plus the backgrounds at their scales."""
-    backgrounds = background_rates(experiment, observations) @ _scales(experiment)
+    backgrounds = background_rates(experiment, observations) @ background_scales(experiment)
     return signal_rate(experiment, halo, wimp, observations) + backgrounds
 
 
 @jax.jit
 def total_count(experiment: Detector, halo: Halo, wimp: Wimp) -> Array:
     """`signal_count` plus the backgrounds at their scales."""
-    return signal_count(experiment, halo, wimp) + background_counts(experiment) @ _scales(experiment)
+    return signal_count(experiment, halo, wimp) + background_counts(experiment) @ background_scales(experiment)

@@ -82,8 +82,9 @@ class Simulator(eqx.Module):
             if isinstance(part, Expansion):
                 part.require_nearly_positive()
         self.experiment, self.species, self.anisotropy = experiment, bool(species), anisotropy
-        counts = measure.signal_count(experiment, halo, wimp), measure.background_counts(experiment)
-        self.expected = _expected(*counts, [background.scale for background in experiment.backgrounds])
+        self.expected = _expected(
+            experiment, measure.signal_count(experiment, halo, wimp), measure.background_counts(experiment)
+        )
         prepared = [_wimp_proposal(halo, wimp, experiment, self.expected), *_background_proposals(experiment)]
         self.proposals, self.bounds = zip(*prepared, strict=True)
 
@@ -149,9 +150,9 @@ def _require_room(n: float) -> None:
 
 
 @jax.jit
-def _expected(signal: Array, backgrounds: Array, scales: list[Array]) -> Array:
+def _expected(experiment: Experiment, signal: Array, backgrounds: Array) -> Array:
     # The clipped expansion has no negative count.
-    return jnp.append(jnp.maximum(signal, 0.0), backgrounds * jnp.array(scales, dtype=float))
+    return jnp.append(jnp.maximum(signal, 0.0), backgrounds * measure.background_scales(experiment))
 
 
 def _wimp_proposal(halo: Halo, wimp: Wimp, experiment: Experiment, expected: Array) -> tuple[Proposal, Array]:

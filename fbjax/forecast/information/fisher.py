@@ -20,6 +20,7 @@ from fbjax.forecast.information.integral import integrate
 from fbjax.forecast.profile import objective
 from fbjax.forecast.profile.hypothesis import Parameters, Problem, hypothesis, specifications
 from fbjax.forecast.profile.objective import ROUNDING, Dataset, Quadrature
+from fbjax.inference.dependence import changes
 from fbjax.recoil.kinematics import v_min
 from fbjax.recoil.wimp import Wimp
 
@@ -108,7 +109,8 @@ def _slopes(problem: Problem, basis: Basis | None, data: Dataset) -> Array:
     """
     if not problem.labels:
         return jnp.zeros((len(data.weights), 0))
-    if basis is not None and any(".backgrounds[" not in name for name in problem.labels):
+    experiments = range(len(problem.model.experiments))
+    if basis is not None and any(changes(name, "halo", i) for name in problem.labels for i in experiments):
         problem = eqx.tree_at(lambda old: old.model.halo, problem, basis.project(problem.model.halo))
         data = eqx.tree_at(lambda old: old.templates, data, objective.templates(problem, data.rows, counts=False))
     return objective.linearize(problem, data, problem.nominal)[1][0]

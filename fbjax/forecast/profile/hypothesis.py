@@ -13,20 +13,17 @@ from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment.experiment import Experiment
 from fbjax.halo.mixture import Mixture
+from fbjax.inference.dependence import CROSS_SECTION, only_weights
 from fbjax.inference.parameters import Free, Model, ParameterSet
 from fbjax.recoil.wimp import Wimp
 
 Parameters = Mapping[str, Free] | Sequence[str] | None
 Null = str | Mapping[str, float]
-CROSS_SECTION = 1e-45  # cm^2: the size of a cross section where none is given
 AMPLITUDES = ("strength", "wimp.sigma_si", "wimp.sigma_sd", "wimp.density")
 
 _PROBABILITY = re.compile(r"(anisotropy|\.fractions|\.head_tail|\.efficiency)(\.values)?(\[[^\]]*\])*$")
 _POSITIVE = re.compile(
     r"(strength|sigma_s.|density|scale|level|decay|flux|exposure|amounts|v0|v_esc|dispersion|resolution)(\[[^\]]*\])*$"
-)
-_LINEAR = re.compile(
-    r"strength|anisotropy|halo.*\.fractions.*|experiments\[\d+\]\.(exposure|backgrounds\[\d+\]\.scale)"
 )
 
 
@@ -119,8 +116,7 @@ class Problem(eqx.Module):
     @property
     def shape_names(self) -> tuple[str, ...]:
         """The parameters that change the shape of a rate. The others only weight rates that are computed once."""
-        one_coupling = ("wimp.sigma_si",) if self.model.wimp.sigma_sd is None else ()
-        return tuple(name for name in self.parameters.names if not (_LINEAR.fullmatch(name) or name in one_coupling))
+        return tuple(name for name in self.parameters.names if not only_weights(name, self.model))
 
     @property
     def shape_indices(self) -> np.ndarray:

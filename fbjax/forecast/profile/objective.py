@@ -1,7 +1,7 @@
 """The negative log-likelihood of events or of Asimov data, with its gradient and curvature.
 
-The rate of each experiment is a sum of templates: the parts of the halo, and the backgrounds. A template is computed
-again only if a free parameter changes its shape.
+The rate of each experiment is a weighted sum of templates, as `dependence` sets out: the parts of the halo, and the
+backgrounds. For events this is `ParametricLikelihood` in a form that is quick for many toys side by side.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,8 @@ from fbjax.experiment.quadrature import by_azimuth
 from fbjax.experiment.quadrature.asimov import asimov_nodes
 from fbjax.experiment.quadrature.by_epoch import as_cycles
 from fbjax.experiment.rates import measure
-from fbjax.forecast.profile.hypothesis import CROSS_SECTION, Hypothesis, Problem
+from fbjax.forecast.profile.hypothesis import Hypothesis, Problem
+from fbjax.inference import dependence
 
 NO_RATE = 1e-100
 ROUNDING = 1e-10  # of the largest rate: anything smaller is not told from zero
@@ -49,7 +50,7 @@ class Quadrature(NamedTuple):
 
 
 class Templates(NamedTuple):
-    """Rates per tonne year, one column a template. For events, a last row holds the counts."""
+    """Unweighted rates, one column a template. For events, a last row holds the counts."""
 
     signal: Array
     background: Array
@@ -81,9 +82,7 @@ class Evaluation(NamedTuple):
 
 
 def _signal(problem: Problem, model: Hypothesis, index: int, rows: Observations, counts: bool) -> Array:
-    experiment, wimp = _per_tonne_year(model, index), model.wimp
-    if wimp.sigma_sd is None:
-        wimp = eqx.tree_at(lambda old: old.sigma_si, wimp, jnp.asarray(CROSS_SECTION, dtype=float))
+    experiment, wimp = dependence.unweighted(model.experiments[index], model.wimp)
     parts = [part for _, part in model.halo.parts()]
     columns = [by_azimuth.rate_on_nodes(experiment, part, wimp, rows) for part in parts]
     if "anisotropy" in problem.parameters.names:
@@ -98,13 +97,9 @@ def _signal(problem: Problem, model: Hypothesis, index: int, rows: Observations,
 
 
 def _background(model: Hypothesis, index: int, rows: Observations, counts: bool) -> Array:
-    experiment = _per_tonne_year(model, index)
+    experiment = dependence.per_tonne_year(model.experiments[index])
     rates = measure.background_rates(experiment, rows).reshape(np.prod(rows.shape), len(experiment.backgrounds))
     return jnp.vstack([rates, measure.background_counts(experiment)]) if counts else rates
-
-
-def _per_tonne_year(model: Hypothesis, index: int) -> Any:
-    return eqx.tree_at(lambda old: old.exposure, model.experiments[index], jnp.ones(()))
 
 
 def templates(problem: Problem, rows: Sequence[Observations], counts: bool) -> tuple[Templates, ...]:
@@ -118,26 +113,25 @@ def templates(problem: Problem, rows: Sequence[Observations], counts: bool) -> t
 def _reshaped(problem: Problem, data: Dataset, values: Array) -> tuple[Templates, ...]:
     """The templates at ``values``."""
     model, counts, result = problem.at(values, problem.shape_names), data.volumes is None, []
-    shared = any(not name.startswith("experiments") for name in problem.shape_names)
     for i, (rows, (signal, background)) in enumerate(zip(data.rows, data.templates, strict=True)):
-        own = [name for name in problem.shape_names if name.startswith(f"experiments[{i}]")]
-        if shared or any(".backgrounds[" not in name for name in own):
+        if dependence.reshaping(problem.shape_names, model, "halo", i):
             signal = _signal(problem, model, i, rows, counts)
-        result.append(Templates(signal, _background(model, i, rows, counts) if own else background))
+        if dependence.reshaping(problem.shape_names, model, "backgrounds", i):
+            background = _background(model, i, rows, counts)
+        result.append(Templates(signal, background))
     return tuple(result)
 
 
 def _combine(model: Hypothesis, templates: Sequence[Templates], data: Dataset) -> tuple[Array, Array]:
     """The rates times the exposures, (M,), and the expected count."""
-    shares = model.strength * jnp.array([weight for weight, _ in model.halo.parts()])
-    if model.wimp.sigma_sd is None:
-        shares = shares * (model.wimp.sigma_si / CROSS_SECTION)
-    if templates[0].signal.shape[1] > len(shares):
-        shares = jnp.concatenate([model.anisotropy * shares, (1 - model.anisotropy) * shares])
     sums = []
-    for experiment, (signal, background) in zip(model.experiments, templates, strict=True):
-        scales = jnp.array([each.scale for each in experiment.backgrounds], dtype=float)
-        sums.append(experiment.exposure * ((signal * shares[None]).sum(1) + (background * scales[None]).sum(1)))
+    for i, (signal, background) in enumerate(templates):
+        weights = model.strength * dependence.halo_weights(model, i)
+        if signal.shape[1] > len(weights):  # each part has an isotropic twin
+            weights = jnp.concatenate([model.anisotropy * weights, (1 - model.anisotropy) * weights])
+        sums.append(
+            (signal * weights[None]).sum(1) + (background * dependence.background_weights(model, i)[None]).sum(1)
+        )
     if data.volumes is None:
         return jnp.concatenate([each[:-1] for each in sums]), data.boost * jnp.stack([each[-1] for each in sums]).sum()
     return (rates := jnp.concatenate(sums)), data.volumes @ rates
@@ -180,7 +174,7 @@ def _nodes(problem: Problem, index: int, extent: Halo, rule: Quadrature) -> tupl
     nodes = asimov_nodes(experiment, extent, problem.model.wimp, rule.energies, rule.degree, species)
     rows, volumes = as_cycles(experiment, *nodes)
     # Rings lie about v_lab, so they cannot serve a fit that moves it.
-    moving = any(".v_lab" in name or ".run." in name for name in problem.shape_names)
+    moving = any(map(dependence.moves_laboratory, problem.shape_names))
     return rows if moving else by_azimuth.as_rings(experiment, rows, rule.degree), volumes
 
 

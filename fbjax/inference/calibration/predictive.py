@@ -12,7 +12,7 @@ from fbjax._numerics.sharding import to_host
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment.detector.detector import highest_recoil
 from fbjax.experiment.quadrature import bins
-from fbjax.inference.likelihood.intensity import is_linear
+from fbjax.inference.dependence import Part, changes, is_affine
 from fbjax.inference.results.draws import Ensemble, ensemble, require_match
 from fbjax.inference.results.summary import Result, verdict
 
@@ -98,15 +98,12 @@ def direction_p_value(observed: np.ndarray, expected: np.ndarray, random: np.ran
     return _p_value(observed, random.multinomial(totals, shares), shares * totals[:, None])
 
 
-def _part(draws: Ensemble, index: int, rule: bins.Rule, part: str, factors: np.ndarray) -> np.ndarray:
+def _part(draws: Ensemble, index: int, rule: bins.Rule, part: Part, factors: np.ndarray) -> np.ndarray:
     """The counts (D, energy bins, direction cells) of the "expansion", the "halo" or the "backgrounds".
 
     ``factors`` (D, X) multiply its X terms. If no other parameter changes it, one evaluation serves all the draws.
     """
-    paths = {"expansion": ("wimp.",), "halo": ("wimp.", "halo."), "backgrounds": ()}[part]
-    moving = [
-        name for name in draws.values if name.startswith((*paths, f"experiments[{index}].")) and not is_linear(name)
-    ]
+    moving = any(changes(name, part, index) and not is_affine(name) for name in draws.values)
 
     def counts(draw: int, source: Any) -> np.ndarray:
         model = draws.model_at(draw)

@@ -3,11 +3,11 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fbjax._numerics.blocks import sum_blocks
 from fbjax.experiment.rates import measure
+from fbjax.inference import dependence
 from fbjax.inference.likelihood.intensity import Intensity
 
 
@@ -50,18 +50,19 @@ class AffineRates(eqx.Module):
 
     def rows(self, index: Array | None = None) -> Array:
         """The matrix of the map, (n, size), for these rows or for all."""
-        intensity, parts = self.intensity, []
-        starts = np.cumsum([0] + [len(term.real) for term in intensity.terms])
-        for term, experiment, start in zip(intensity.terms, intensity.model.experiments, starts, strict=False):
+        model, parts, start = self.intensity.model, [], 0
+        for i, term in enumerate(self.intensity.terms):
             local = slice(None) if index is None else jnp.clip(index - start, 0, len(term.real) - 1)
             if term.signal is None:
                 chosen = jax.tree.map(lambda leaf, local=local: leaf[local], term.observations)
-                matrix = measure.signal_matrix(experiment, intensity.basis, intensity.model.wimp, chosen)
-                matrix *= experiment.exposure
+                matrix = measure.signal_matrix(model.experiments[i], self.intensity.basis, model.wimp, chosen)
+                weight = model.experiments[i].exposure
             else:
-                matrix = term.signal.at(intensity.model.wimp).matrix[:, local].T.astype(float)
+                matrix = term.signal.at(model.wimp).matrix[:, local].T.astype(float)
+                weight = dependence.signal_weight(model, i)
             keep = term.real if index is None else term.real[local] & (local == index - start)
-            parts.append(matrix * keep[:, None])
+            parts.append(matrix * (weight * keep)[:, None])
+            start += len(term.real)
         scales = self._scale_columns()
         if index is None:
             return jnp.concatenate([jnp.concatenate(parts), scales], axis=1)

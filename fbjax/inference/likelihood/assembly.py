@@ -10,7 +10,8 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.experiment.experiment import Experiment
-from fbjax.inference.likelihood.intensity import Intensity, Term, background_part, halo_part, is_linear
+from fbjax.inference.dependence import changes_reach, is_affine, reshaping
+from fbjax.inference.likelihood.intensity import Intensity, Term, background_columns, halo_columns
 from fbjax.inference.likelihood.matrices import Dense, MassTable, dense, mass_table, table_at, table_terms
 from fbjax.inference.likelihood.selection import select
 
@@ -58,19 +59,17 @@ def precompute(intensity: Intensity, dtype: Any, tabulate: bool = False, frozen:
     The mass is tabulated for smeared experiments, and with ``tabulate`` for all.
     """
     model, mesh, terms = intensity.model, intensity.mesh, []
-    names = () if frozen else tuple(name for name in intensity.nonlinear if name not in intensity.factors)
+    names = () if frozen else intensity.parameters.names
     for i, (term, experiment) in enumerate(zip(intensity.terms, model.experiments, strict=True)):
-        own = [name for name in names if name.startswith(f"experiments[{i}].")]
-        varying = [name for name in names if name.startswith("wimp.")] + [n for n in own if ".backgrounds[" not in n]
         signal, halo, backgrounds = term.signal, term.halo, term.backgrounds
         if signal is None:
-            signal = _signal(intensity, term, experiment, varying, dtype, tabulate)
+            signal = _signal(intensity, term, experiment, reshaping(names, model, "expansion", i), dtype, tabulate)
         elif frozen:
             signal = _at(signal, model.wimp)
-        if halo is None and model.halo is not None and not varying and not any(n.startswith("halo.") for n in names):
-            halo = halo_part(experiment, model.halo, model.wimp, term.observations, mesh)
-        if backgrounds is None and experiment.backgrounds and not own:
-            backgrounds = background_part(experiment, term.observations, mesh)
+        if halo is None and model.halo is not None and not reshaping(names, model, "halo", i):
+            halo = halo_columns(experiment, model.halo, model.wimp, term.observations, mesh)
+        if backgrounds is None and experiment.backgrounds and not reshaping(names, model, "backgrounds", i):
+            backgrounds = background_columns(experiment, term.observations, mesh)
         terms.append(Term(term.observations, term.real, signal, halo, backgrounds))
     return dataclasses.replace(intensity, terms=tuple(terms))
 
@@ -80,15 +79,13 @@ def assemble(like: Intensity, events: Sequence[Any], dtype: Any, room: Any = Non
     model, names = like.model, like.parameters.names
     v_esc = (model.halo if like.basis is None else like.basis).v_esc
     # Free parameters may bring an event within reach; the fit then says so if they cannot.
-    moving = any(name in ("wimp.mass", "wimp.delta") or name.endswith("v_esc") for name in names)
+    moving = any(map(changes_reach, names))
     selected = [
         select(experiment, one, v_esc, None if moving else model.wimp, like.mesh, size)
         for experiment, one, size in zip(model.experiments, events, room or [0] * len(events), strict=True)
     ]
     terms, outside = zip(*selected, strict=True)
-    factors = ("wimp.density", "wimp.sigma_si")[: 2 if model.wimp.sigma_sd is None else 1] if like.basis is None else ()
-    factors = tuple(n for n in factors if n in names and _checks.is_concrete(model) and model.get(n) > 0)
-    return precompute(dataclasses.replace(like, terms=terms, factors=factors), dtype), jax.device_put(np.array(outside))
+    return precompute(dataclasses.replace(like, terms=terms), dtype), jax.device_put(np.array(outside))
 
 
 def _at(signal: Dense | MassTable, wimp: Any) -> Dense:
@@ -100,5 +97,5 @@ def freeze(intensity: Intensity, values: Mapping[str, Array]) -> Intensity:
     if not intensity.nonlinear:
         return intensity
     model = intensity.model.with_values({name: values[name] for name in intensity.nonlinear})
-    parameters = intensity.parameters.only([name for name in intensity.parameters.names if is_linear(name)], model)
+    parameters = intensity.parameters.only([name for name in intensity.parameters.names if is_affine(name)], model)
     return precompute(dataclasses.replace(intensity, model=model, parameters=parameters), np.dtype(float), frozen=True)

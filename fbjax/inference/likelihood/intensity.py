@@ -1,10 +1,9 @@
 """The Poisson intensity: exposure x rate at every event, and the expected count."""
 
 import dataclasses
-import re
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,15 +15,19 @@ from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates import measure
+from fbjax.inference import dependence
 from fbjax.inference.likelihood.matrices import Dense, MassTable
 from fbjax.inference.parameters import Model, ParameterSet
 
-_LINEAR = re.compile(r"halo_amplitude|experiments\[\d+\]\.backgrounds\[\d+\]\.scale")
 
+class Columns(NamedTuple):
+    """One part of an experiment's rate, per tonne year and without the weights that `dependence` gives."""
 
-def is_linear(name: str) -> bool:
-    """Whether this parameter only multiplies a part of the rate."""
-    return bool(_LINEAR.fullmatch(name))
+    rates: Array  # (N, C)
+    counts: Array  # (C,)
+
+    def weighted(self, weights: Array) -> tuple[Array, Array]:
+        return (self.rates * weights[None]).sum(1), (self.counts * weights).sum()
 
 
 class Term(eqx.Module):
@@ -33,21 +36,27 @@ class Term(eqx.Module):
     observations: Observations
     real: Array  # (N,) false for the rows that pad the events to a common length
     signal: Dense | MassTable | None = None
-    halo: tuple[Array, Array] | None = None  # the parametric halo's rates (N,) and count
-    backgrounds: tuple[Array, Array] | None = None  # rates (N, B) and counts (B,) at scale 1
+    halo: Columns | None = None
+    backgrounds: Columns | None = None
 
 
 @partial(quick_jit, static_argnames="mesh")
-def halo_part(experiment: Experiment, halo: Any, wimp: Any, observations: Any, mesh: Any) -> tuple[Array, Array]:
-    shared = (experiment, halo, wimp)
-    rates = over_rows(lambda shared, rows: measure.signal_rate(*shared, rows), mesh, shared, observations)
-    return experiment.exposure * rates, measure.signal_count(*shared)
+def halo_columns(experiment: Experiment, halo: Any, wimp: Any, observations: Observations, mesh: Any) -> Columns:
+    experiment, wimp = dependence.unweighted(experiment, wimp)
+    arguments = [(experiment, part, wimp) for _, part in halo.parts()]
+
+    def rates(arguments: list[tuple], rows: Observations) -> Array:
+        return jnp.stack([measure.signal_rate(*one, rows) for one in arguments], axis=1)
+
+    counts = jnp.stack([measure.signal_count(*one) for one in arguments])
+    return Columns(over_rows(rates, mesh, arguments, observations), counts)
 
 
 @partial(quick_jit, static_argnames="mesh")
-def background_part(experiment: Experiment, observations: Any, mesh: Any) -> tuple[Array, Array]:
+def background_columns(experiment: Experiment, observations: Observations, mesh: Any) -> Columns:
+    experiment = dependence.per_tonne_year(experiment)
     rates = over_rows(measure.background_rates, mesh, experiment, observations)
-    return experiment.exposure * rates, measure.background_counts(experiment)
+    return Columns(rates, measure.background_counts(experiment))
 
 
 class Intensity(eqx.Module):
@@ -58,7 +67,6 @@ class Intensity(eqx.Module):
     parameters: ParameterSet
     terms: tuple[Term, ...]
     mesh: Any = eqx.field(static=True, default=None)
-    factors: tuple[str, ...] = eqx.field(static=True, default=())  # free, and only rescale the parametric halo's part
 
     @property
     def real(self) -> Array:
@@ -70,38 +78,38 @@ class Intensity(eqx.Module):
 
     @property
     def nonlinear(self) -> tuple[str, ...]:
-        return tuple(name for name in self.parameters.names if not is_linear(name))
+        """The free parameters that the convex fit cannot take."""
+        return tuple(name for name in self.parameters.names if not dependence.is_affine(name))
 
-    def _expansion_part(
-        self, term: Term, experiment: Experiment, wimp: Any, coefficients: Array
-    ) -> tuple[Array, Array]:
+    def _expansion_part(self, model: Model, index: int, coefficients: Array) -> tuple[Array, Array]:
         assert self.basis is not None
+        term = self.terms[index]
+        weight = dependence.signal_weight(model, index)
         if term.signal is not None:
-            return term.signal.apply(wimp, coefficients)
-        return halo_part(experiment, Expansion(self.basis, coefficients), wimp, term.observations, self.mesh)
+            return term.signal.apply(model.wimp, weight * coefficients)
+        halo = Expansion(self.basis, coefficients)
+        return halo_columns(model.experiments[index], halo, model.wimp, term.observations, self.mesh).weighted(
+            weight[None]
+        )
 
-    def _parts(self, term: Term, experiment: Experiment, model: Model, coefficients: Array | None) -> list[Any]:
-        parts = []
-        if coefficients is not None:
-            parts.append(self._expansion_part(term, experiment, model.wimp, coefficients))
+    def _parts(self, model: Model, index: int, coefficients: Array | None) -> list[tuple[Array, Array]]:
+        """The rates and the count from each part of one experiment."""
+        term, experiment = self.terms[index], model.experiments[index]
+        parts = [] if coefficients is None else [self._expansion_part(model, index, coefficients)]
         if model.halo is not None:
-            rates, count = term.halo or halo_part(experiment, model.halo, model.wimp, term.observations, self.mesh)
-            factor = 1.0 if model.halo_amplitude is None else model.halo_amplitude
-            for name in self.factors if term.halo else ():
-                factor *= model.get(name) / self.model.get(name)
-            parts.append((factor * rates, factor * count))
+            columns = term.halo or halo_columns(experiment, model.halo, model.wimp, term.observations, self.mesh)
+            parts.append(columns.weighted(dependence.halo_weights(model, index)))
         if experiment.backgrounds:
-            rates, counts = term.backgrounds or background_part(experiment, term.observations, self.mesh)
-            scales = jnp.stack([background.scale for background in experiment.backgrounds])
-            parts.append(((rates * scales[None]).sum(1), (counts * scales).sum()))
+            columns = term.backgrounds or background_columns(experiment, term.observations, self.mesh)
+            parts.append(columns.weighted(dependence.background_weights(model, index)))
         return parts
 
     def __call__(self, coefficients: Array | None, values: Mapping[str, Array]) -> tuple[Array, Array]:
         """Exposure x rate for every row, 1 for padding, and the expected count."""
         model = self.model.with_values(values)
         rates, count = [], jnp.zeros(())
-        for term, experiment in zip(self.terms, model.experiments, strict=True):
-            parts = self._parts(term, experiment, model, coefficients)
+        for index, term in enumerate(self.terms):
+            parts = self._parts(model, index, coefficients)
             rates.append(jnp.where(term.real, sum(part[0] for part in parts), 1.0))
             count += sum(part[1] for part in parts)
         return jnp.concatenate(rates), count
@@ -109,8 +117,7 @@ class Intensity(eqx.Module):
     def signal_count(self, coefficients: Array, values: Mapping[str, Array]) -> Array:
         """The expected number of events from the expansion alone."""
         model = self.model.with_values(values)
-        pairs = zip(self.terms, model.experiments, strict=True)
-        return jnp.stack([self._expansion_part(*pair, model.wimp, coefficients)[1] for pair in pairs]).sum()
+        return jnp.stack([self._expansion_part(model, i, coefficients)[1] for i in range(len(self.terms))]).sum()
 
     def log_prob(self, coefficients: Array | None, values: Mapping[str, Array], floor: Any = None) -> Array:
         """The log-likelihood with the Gaussian constraints. The logarithm is continued below ``floor`` (N,)."""

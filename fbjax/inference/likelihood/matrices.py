@@ -15,11 +15,12 @@ from fbjax._numerics.sharding import over_rows
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates import measure
+from fbjax.inference import dependence
 from fbjax.recoil.wimp import Wimp
 
 
 class Dense(eqx.Module):
-    """The map for one WIMP. Rates include the exposure."""
+    """The map for one WIMP mass, per tonne year and without the weight that `dependence` gives."""
 
     matrix: Array  # (P, N): by mode, since XLA multiplies long rows half again as fast
     counts: Array  # (P,)
@@ -35,8 +36,9 @@ class Dense(eqx.Module):
 @partial(quick_jit, static_argnames=("dtype", "mesh"))
 def dense(experiment: Experiment, basis: Basis, wimp: Wimp, observations: Any, dtype: Any, mesh: Any) -> Dense:
     def rows(shared: tuple[Experiment, Basis, Wimp], observations: Any) -> Array:
-        return (shared[0].exposure * measure.signal_matrix(*shared, observations)).astype(dtype)
+        return measure.signal_matrix(*shared, observations).astype(dtype)
 
+    experiment, wimp = dependence.unweighted(experiment, wimp)
     shared = (experiment, basis, wimp)
     return Dense(over_rows(rows, mesh, shared, observations).T, measure.count_vector(*shared))
 

@@ -1,0 +1,108 @@
+"""Which free parameter changes what. Every likelihood, and the predictive check, goes by this file.
+
+The rate of an experiment is a sum of columns, each times a weight:
+
+    part           columns                        weights
+    expansion      the modes of a basis           exposure x flux x the coefficients
+    halo           the parts of a parametric one  exposure x flux x its amplitude x the fractions of a mixture
+    backgrounds    one each                       exposure x their scales
+
+The flux is the WIMP's density, times its cross section if it has only the spin-independent one. A parameter either
+enters the weights alone, so that columns can be stored, or it reshapes some parts, which must then be computed again.
+"""
+
+import re
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from fbjax.experiment.rates.measure import background_scales
+from fbjax.halo.mixture import Mixture
+from fbjax.inference.parameters import Model
+
+Part = Literal["expansion", "halo", "backgrounds"]
+
+CROSS_SECTION = 1e-45  # cm^2: that of stored columns, and the size of one where none is given
+_AFFINE = re.compile(r"halo_amplitude|experiments\[\d+\]\.backgrounds\[\d+\]\.scale")
+_WEIGHT = re.compile(r"strength|anisotropy|wimp\.density|experiments\[\d+\]\.exposure")  # the first two: of a test
+_MOTION = re.compile(r"\.(v_lab|run\.)")
+_REACH = re.compile(r"^wimp\.(mass|delta)$|v_esc$|\.response\.(energy_resolution|efficiency)")
+
+
+def is_affine(name: str) -> bool:
+    """Whether the rate is affine in this parameter and the coefficients together, as the convex fit needs.
+
+    The other weights multiply those, and a product of two weights is not affine.
+    """
+    return bool(_AFFINE.fullmatch(name))
+
+
+def only_weights(name: str, model: Model) -> bool:
+    """Whether this parameter leaves every column as it is."""
+    if name == "wimp.sigma_si":
+        return model.wimp.sigma_sd is None
+    return is_affine(name) or bool(_WEIGHT.fullmatch(name)) or name.startswith(_fractions(model.halo, "halo"))
+
+
+def _fractions(halo: Any, path: str) -> tuple[str, ...]:
+    """The paths of the fractions of a mixture, and of the mixtures in it."""
+    if not isinstance(halo, Mixture):
+        return ()
+    inner = [_fractions(one, f"{path}.components[{k}]") for k, one in enumerate(halo.components)]
+    return sum(inner, (f"{path}.fractions",))
+
+
+def changes(name: str, part: Part, index: int) -> bool:
+    """Whether this parameter enters that part of experiment ``index``, by a weight or by a column."""
+    if not name.startswith("experiments["):
+        return part == "halo" or (part == "expansion" and name.startswith("wimp."))
+    # Neutrinos pass through the response, so all of an experiment may change its backgrounds.
+    return name.startswith(f"experiments[{index}].") and (part == "backgrounds" or ".backgrounds[" not in name)
+
+
+def reshaping(names: Iterable[str], model: Model, part: Part, index: int) -> list[str]:
+    """Those of the parameters that change the columns of that part of experiment ``index``."""
+    return [name for name in names if changes(name, part, index) and not only_weights(name, model)]
+
+
+def moves_laboratory(name: str) -> bool:
+    """Whether this parameter changes v_lab."""
+    return bool(_MOTION.search(name))
+
+
+def changes_reach(name: str) -> bool:
+    """Whether this parameter may give a rate to an event that has none at the starting values."""
+    return bool(_REACH.search(name)) or moves_laboratory(name)
+
+
+def per_tonne_year(experiment: Any) -> Any:
+    return eqx.tree_at(lambda old: old.exposure, experiment, jnp.ones(()))
+
+
+def unweighted(experiment: Any, wimp: Any) -> tuple[Any, Any]:
+    """The experiment and the WIMP for which columns are computed: those whose `signal_weight` is 1."""
+    wimp = eqx.tree_at(lambda old: old.density, wimp, jnp.ones(()))
+    if wimp.sigma_sd is None:
+        wimp = eqx.tree_at(lambda old: old.sigma_si, wimp, jnp.asarray(CROSS_SECTION, dtype=float))
+    return per_tonne_year(experiment), wimp
+
+
+def signal_weight(model: Model, index: int) -> Array:
+    """Exposure x flux: what multiplies every column of the WIMP's in experiment ``index``."""
+    wimp = model.wimp
+    flux = wimp.density * (wimp.sigma_si / CROSS_SECTION if wimp.sigma_sd is None else 1.0)
+    return model.experiments[index].exposure * flux
+
+
+def halo_weights(model: Model, index: int) -> Array:
+    """The weight of each of `Halo.parts`, (C,)."""
+    amplitude = 1.0 if model.halo_amplitude is None else model.halo_amplitude
+    return signal_weight(model, index) * amplitude * jnp.array([share for share, _ in model.halo.parts()])
+
+
+def background_weights(model: Model, index: int) -> Array:
+    """The weight of each background, (B,)."""
+    return model.experiments[index].exposure * background_scales(model.experiments[index])
