@@ -1,7 +1,9 @@
 """Conversion and validation of inputs. Values are checked when they are concrete, shapes always."""
 
+import inspect
 import operator
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,16 @@ from jax import Array
 
 class FbjaxWarning(UserWarning):
     """A result that should not be taken at face value."""
+
+
+def warn(message: str) -> None:
+    """Give an `FbjaxWarning` at the user's own line, however deep in the package its cause lies."""
+    level = 1
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("fbjax", "equinox", "jax"):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, FbjaxWarning, stacklevel=level)
 
 
 def is_concrete(*values: Any) -> bool:
@@ -160,3 +172,9 @@ def instance(value: Any, name: str, kind: type) -> Any:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an fb.{kind.__name__}, got {value!r:.80}")
     return value
+
+
+def require_frame(frame: str) -> None:
+    """Refuse an unknown name for the axes of a direction."""
+    if frame not in ("galactic", "detector"):
+        raise ValueError(f'frame must be "galactic" or "detector", got {frame!r}')

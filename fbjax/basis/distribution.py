@@ -1,7 +1,6 @@
 """What every velocity distribution can do."""
 
 import abc
-import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -86,7 +85,7 @@ def warn_if_unresolved(halo: Halo, what: str, cores: bool = False) -> None:
                 f"{what} is inaccurate: a {type(part).__name__} with a dispersion of {width:.3g} km/s needs an order "
                 f"of {1.5 * needed:.0f} here, and has {order}"
             )
-            warnings.warn(message, _checks.FbjaxWarning, stacklevel=3)
+            _checks.warn(message)
 
 
 def _leaves(halo: Halo) -> list[Halo]:

@@ -1,6 +1,5 @@
 """A basis, and a velocity distribution given by its coefficients in one. Each class names the other."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -123,7 +122,7 @@ class Expansion(Halo):
         if mass > NEGATIVE_MASS_LIMIT:
             raise ValueError(f"{text}, above the {NEGATIVE_MASS_LIMIT} that may be clipped: use a larger basis")
         if mass > NEGATIVE_MASS_WARNING:
-            warnings.warn(f"{text}; it is clipped to zero", _checks.FbjaxWarning, stacklevel=3)
+            _checks.warn(f"{text}; it is clipped to zero")
 
     def sample(self, key: Array, n: int) -> Array:
         """``n`` random velocities from the positive part of g, with a warning if there is a negative one."""

@@ -15,7 +15,6 @@ from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment.detector.curves import varying
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.detector.events import require_frame
 from fbjax.experiment.detector.observations import Observations, complete, species_masks
 from fbjax.experiment.detector.readout import Plane, as_readout
 from fbjax.experiment.detector.response import Response
@@ -134,7 +133,7 @@ class Experiment(Detector):
             frame: the axes of ``direction``, "galactic" or "detector".
         """
         _checks.instance(wimp, "wimp", Wimp)
-        require_frame(frame)
+        _checks.require_frame(frame)
         energy = _checks.non_negative(energy, "energy", "keV")
         direction = None if direction is None else _checks.directions(direction)
         seconds = None if time is None else self._seconds(time)
@@ -203,3 +202,11 @@ def _rate(experiment: Experiment, halo: Halo, wimp: Wimp, point: tuple[Any, ...]
     rate = measure.total_rate(experiment, halo, wimp, complete(experiment, given, frame))
     rate = jnp.broadcast_to(rate.reshape(rows * chunks, -1), (rows * chunks, width)).reshape(rows, -1)[:, :shared]
     return jnp.where(inside, rate.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist()), 0.0)
+
+
+def as_experiments(experiments: Experiment | Sequence[Experiment]) -> tuple[Experiment, ...]:
+    """One experiment or a list of them, checked."""
+    listed = tuple(experiments) if isinstance(experiments, Sequence) else (experiments,)
+    if not listed:
+        raise ValueError("at least one experiment is needed, got none")
+    return tuple(_checks.instance(one, "each experiment", Experiment) for one in listed)

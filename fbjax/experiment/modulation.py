@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.basis.harmonics import harmonics
-from fbjax.experiment.detector.events import require_frame
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.detector.run import SIDEREAL_DAY, SIDEREAL_YEAR
 from fbjax.experiment.experiment import Experiment
@@ -115,7 +114,7 @@ def time_harmonics(
 
 
 def _require_setting(experiment: Experiment, period: str, l_max: int | None, frame: str) -> None:
-    require_frame(frame)
+    _checks.require_frame(frame)
     if period not in _PERIODS:
         raise ValueError(f'period must be "year" or "day", got {period!r}')
     if experiment.run is None:

@@ -1,6 +1,5 @@
 """Profile-likelihood tests and intervals on observed events."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -109,7 +108,7 @@ class Profile:
             observations, indices = observe(experiment, events)
             if outside := len(events) - len(indices):
                 message = f"{outside} of {len(events)} events of {experiment.name!r} are outside its energy range"
-                warnings.warn(f"{message} and are left out", _checks.FbjaxWarning, stacklevel=3)
+                _checks.warn(f"{message} and are left out")
             if not problem.shape_names:
                 require_reachable(experiment, model.halo.v_esc, model.wimp, observations, indices)
             slots = np.arange(padded_toy_length(len(indices)) if len(indices) else 0)

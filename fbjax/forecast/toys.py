@@ -1,6 +1,5 @@
 """Many simulated experiments, fitted side by side."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -138,5 +137,5 @@ def fit_toys(
     values = {name: fits.values[:, index] for name, index in columns.items()}
     result = Toys(values, *fits[1:])
     if result.failed:
-        warnings.warn(result.message, _checks.FbjaxWarning, stacklevel=2)
+        _checks.warn(result.message)
     return result

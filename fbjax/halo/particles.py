@@ -1,7 +1,5 @@
 """A discrete set of velocities, such as stars or simulation particles."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,4 +67,4 @@ def _report_unbound(speeds: np.ndarray, weights: np.ndarray, v_esc: float) -> No
         raise ValueError(f"none of the {len(speeds)} particles has weight and is slower than v_esc = {v_esc} km/s")
     if (lost := weights[unbound].sum() / weights.sum()) > 0:
         message = f"{unbound.sum()} particles, {lost:.3g} of the weight, are beyond v_esc = {v_esc} km/s and left out"
-        warnings.warn(message, _checks.FbjaxWarning, stacklevel=4)
+        _checks.warn(message)

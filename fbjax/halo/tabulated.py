@@ -1,6 +1,5 @@
 """A halo tabulated on a Cartesian grid of velocities."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -128,5 +127,5 @@ def _warn_if_cropped(nodes: list[np.ndarray], values: np.ndarray, v_esc: float) 
                     f"the grid ends at v_{'xyz'[i]} = {axis[end]:g} km/s, inside v_esc = {v_esc:g} km/s, where g is "
                     f"still {height:.2g} of its peak; it is taken as zero beyond"
                 )
-                warnings.warn(message, _checks.FbjaxWarning, stacklevel=4)
+                _checks.warn(message)
                 return

@@ -4,8 +4,6 @@ Events fall in (w, q) with density A(w) fhat(w, q), where w = v_min(E) and the a
 fhat is a sum over events of the integrand over A.
 """
 
-import warnings
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -86,7 +84,7 @@ def invert_events(
     missed, missing, speeds = _unseen(basis, wimp, experiment, reference)
     _checks.require(missed, "the share of the integral that the window misses", lambda x: x < 1 - 1e-6, "below 1")
     if not fill and _checks.is_concrete(missed) and missed > MISSED_WARNING:
-        _warn(f"the energy window misses {missed:.0%} of the integral, which biases the result: see fill=True")
+        _checks.warn(f"the energy window misses {missed:.0%} of the integral, which biases the result: see fill=True")
     # The integral of fhat over w > 0 and directions is 2 pi times the norm, so each event also measures the amplitude.
     offset = fill * missing / (2 * np.pi * (1 - missed))
     mean, covariance = _sums(basis, w, rows.direction, lab_velocities(experiment, rows), accepted, offset)
@@ -153,10 +151,6 @@ def _unseen(basis: Basis, wimp: Wimp, experiment: Experiment, reference: Halo) -
     return (steps * shares).sum(), (steps[:, None] * parts).sum(0), jnp.stack([ends.min(), ends.max()])
 
 
-def _warn(message: str, depth: int = 3) -> None:
-    warnings.warn(message, _checks.FbjaxWarning, stacklevel=depth)
-
-
 def _require_invertible(wimp: Wimp, experiment: Experiment) -> None:
     if experiment.readout != "vector":
         raise ValueError(f"the inversion needs whole directions, readout='vector', got {experiment.readout!r:.60}")
@@ -173,7 +167,7 @@ def _require_invertible(wimp: Wimp, experiment: Experiment) -> None:
         "focusing": experiment.focusing,
     }
     if ignored := [name for name, present in effects.items() if present]:
-        _warn(f"the inversion does not undo {', '.join(ignored)}, so it is biased; a Likelihood models them", 4)
+        _checks.warn(f"the inversion does not undo {', '.join(ignored)}, so it is biased; a Likelihood models them")
 
 
 def _check_events(spread: Array, accepted: Array, indices: np.ndarray) -> None:
@@ -189,4 +183,4 @@ def _check_events(spread: Array, accepted: Array, indices: np.ndarray) -> None:
     if np.max(np.asarray(spread)) > 0.1:
         raise ValueError(f"{text}: give Events(..., species=...)")
     if np.max(np.asarray(spread)) > 0.01:
-        _warn(f"{text}; this blurs the result", 4)
+        _checks.warn(f"{text}; this blurs the result")

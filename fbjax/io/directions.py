@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from fbjax._checks import warn
 from fbjax.io.column import Column
-from fbjax.io.notices import warn
 from fbjax.io.options import Options
 from fbjax.io.remarks import ANGLES, with_unit
 from fbjax.io.roles import skipping

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fbjax._checks import warn
 from fbjax.experiment.detector.events import Events
 from fbjax.io import directions, ignored
 from fbjax.io.atomic import PathLike, replacing
 from fbjax.io.column import Column
 from fbjax.io.energies import read_energies
-from fbjax.io.notices import warn
 from fbjax.io.options import FileFormat, optional_module
 from fbjax.io.remarks import ANGULAR_RESOLUTIONS, ENERGY_RESOLUTIONS, Quantity, with_unit
 from fbjax.io.roles import assign, missing, unused

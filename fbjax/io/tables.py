@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from fbjax._checks import warn
 from fbjax.experiment.detector.curves import Table
 from fbjax.io import ignored
 from fbjax.io.column import Column
 from fbjax.io.energies import read_energies
-from fbjax.io.notices import warn
 from fbjax.io.options import FileFormat
 from fbjax.io.remarks import ONE_OF_MANY_VALUES, VALUES, VELOCITIES, with_unit
 from fbjax.io.roles import assign, called, listing, missing, unused

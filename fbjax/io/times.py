@@ -7,8 +7,8 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 
+from fbjax._checks import warn
 from fbjax.io.column import Column
-from fbjax.io.notices import warn
 from fbjax.io.options import Options
 from fbjax.io.units import CLOCKS, DURATION, unit_key
 from fbjax.recoil.constants import DAY

@@ -132,8 +132,7 @@ def lab_velocity(
         sun_velocity: the Sun's velocity in Galactic axes, circular speed included, km/s.
         frame: "galactic", or "detector" for north, west and zenith at the site.
     """
-    if frame not in ("galactic", "detector"):
-        raise ValueError(f'frame must be "galactic" or "detector", got {frame!r}')
+    _checks.require_frame(frame)
     if site is not None and not isinstance(site, Site):
         raise TypeError(f"site must be a Site(latitude, longitude), got {site!r:.80}")
     if frame == "detector" and site is None:

@@ -135,8 +135,7 @@ class CustomBackground(MeasuredBackground):
         super().__init__(**options)
         if not callable(function):
             raise TypeError(f"function must be a function of (energy, direction), got {function!r:.80}")
-        if frame not in ("galactic", "detector"):
-            raise ValueError(f'frame must be "galactic" or "detector", got {frame!r}')
+        _checks.require_frame(frame)
         is_pytree = isinstance(function, eqx.Module | jax.tree_util.Partial)
         self.function, self.frame = function if is_pytree else jax.tree_util.Partial(function), frame
         try:

@@ -3,7 +3,6 @@
 Neutrino energies are in MeV, and recoil energies in keV as everywhere.
 """
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -98,11 +97,9 @@ class SolarNeutrinos(Background):
             return
         counts = _tail_and_total(self, experiment)
         if _checks.is_concrete(counts) and (tail := float(counts[0])) > (total := float(counts[1])) / 2:
-            warnings.warn(
+            _checks.warn(
                 f"{tail / total:.0%} of the boron-8 events in {experiment.name!r} come from neutrinos above "
-                f"{_POOR_TAIL:g} MeV, where the built-in spectrum is poor: give SolarNeutrinos(spectrum=table)",
-                _checks.FbjaxWarning,
-                stacklevel=4,
+                f"{_POOR_TAIL:g} MeV, where the built-in spectrum is poor: give SolarNeutrinos(spectrum=table)"
             )
 
     def _count(self, experiment: Detector, least: float) -> Array:

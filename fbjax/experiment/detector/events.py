@@ -14,11 +14,6 @@ from fbjax import _checks
 from fbjax.recoil.times import to_datetime, to_seconds
 
 
-def require_frame(frame: str) -> None:
-    if frame not in ("galactic", "detector"):
-        raise ValueError(f'frame must be "galactic" or "detector", got {frame!r}')
-
-
 class Events(eqx.Module):
     """N measured recoils.
 
@@ -69,7 +64,7 @@ class Events(eqx.Module):
         self.species_names, self.species_index = _encode(species, tuple(species_names), shape)
         self.energy_resolution = _own(energy_resolution, "the events' energy_resolution", "", shape)
         self.angular_resolution = _own(angular_resolution, "the events' angular_resolution", "deg", shape)
-        require_frame(frame)
+        _checks.require_frame(frame)
         if frame == "detector" and direction is not None and time is None:
             raise ValueError("directions in the detector frame need each event's time, and none was given")
         self.frame = frame

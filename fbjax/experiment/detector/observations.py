@@ -54,9 +54,7 @@ class Observations(eqx.Module):
 
 def observe(experiment: Detector, events: Events) -> tuple[Observations, np.ndarray]:
     """Validate ``events``; give those inside the energy range as observations, and their indices."""
-    if not isinstance(events, Events):
-        raise TypeError(f"events must be an Events(energy, direction, ...), got {events!r:.80}")
-    _require_columns(experiment, events)
+    _require_columns(experiment, _checks.instance(events, "events", Events))
     if experiment.run is not None and events.seconds is not None:
         experiment.run.require_live(events.seconds)
     indices = np.arange(len(events))

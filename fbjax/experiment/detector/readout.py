@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.experiment.detector.events import require_frame
 from fbjax.experiment.detector.run import Run
 
 READOUTS = ("vector", "axis", "none")
@@ -29,7 +28,7 @@ class Plane(eqx.Module):
 
     def __init__(self, normal: ArrayLike | tuple = (0.0, 0.0, 1.0), sense: bool = True, frame: str = "detector"):
         self.normal = _checks.directions(_checks.finite(normal, "normal", "", (3,)), "normal")
-        require_frame(frame)
+        _checks.require_frame(frame)
         self.sense, self.frame = bool(sense), frame
 
 

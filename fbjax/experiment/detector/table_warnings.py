@@ -1,7 +1,5 @@
 """Warnings about tables that are integrated as they stand, but are unlikely to say what their author meant."""
 
-import warnings
-
 import numpy as np
 
 from fbjax import _checks
@@ -30,7 +28,7 @@ def warn_of_poor_tables(response: Response, target: Target, energy_range: np.nda
             for table in tables(response.curves(name, target)[species]):
                 messages += _too_short(table, name, energy[migrates])
     for message in dict.fromkeys(messages):
-        warnings.warn(message, _checks.FbjaxWarning, stacklevel=5)
+        _checks.warn(message)
 
 
 def _too_coarse(table: Table, energy: np.ndarray, sigma: np.ndarray, migrates: np.ndarray) -> list[str]:

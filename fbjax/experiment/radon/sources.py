@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.radon.basis_moments import BasisMoments, basis_order, weighted
@@ -93,9 +94,7 @@ Source = HaloSource | BasisSource
 
 def sources(halo: Halo) -> list[tuple[Any, Source]]:
     """Weights and sources that add up to ``halo``."""
-    if not isinstance(halo, Halo):
-        raise TypeError(f"halo must be a halo or an Expansion, got {type(halo).__name__}")
     return [
         (weight, BasisSource(part.basis, part.coefficients) if isinstance(part, Expansion) else HaloSource(part))
-        for weight, part in halo.parts()
+        for weight, part in _checks.instance(halo, "halo", Halo).parts()
     ]

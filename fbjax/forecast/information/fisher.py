@@ -1,6 +1,5 @@
 """The Fisher information of experiments: the integral of (d rate / d a)(d rate / d b) / rate, times the exposure."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -64,13 +63,12 @@ def fisher(
     information, least = _fisher(problem, basis, size, rule)
     objective.require_positive(least)
     if _checks.is_concrete(information) and not information.valid:
-        warnings.warn(information.message, _checks.FbjaxWarning, stacklevel=2)
+        _checks.warn(information.message)
     return information
 
 
 def _check_basis(basis: Basis, problem: Problem) -> None:
-    if not isinstance(basis, Basis):
-        raise TypeError(f"basis must be a Basis, got {basis!r:.80}")
+    _checks.instance(basis, "basis", Basis)
     if repeated := [name for name in problem.parameters.names if name.startswith("halo")]:
         raise ValueError(f"{repeated[0]} and the coefficients of a basis describe the same halo: ask for one of them")
     basis.require_covers(problem.model.halo.v_esc)

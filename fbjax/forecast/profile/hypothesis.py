@@ -11,7 +11,7 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
-from fbjax.experiment.experiment import Experiment
+from fbjax.experiment.experiment import Experiment, as_experiments
 from fbjax.halo.mixture import Mixture
 from fbjax.inference.dependence import CROSS_SECTION, only_weights
 from fbjax.inference.parameters import Free, Model, ParameterSet
@@ -36,12 +36,9 @@ class Hypothesis(Model):
 
 
 def hypothesis(halo: Halo, wimp: Wimp, experiments: Experiment | Sequence[Experiment]) -> Hypothesis:
-    experiments = tuple(experiments) if isinstance(experiments, Sequence) else (experiments,)
-    if not experiments:
-        raise ValueError("at least one experiment is needed, got none")
-    for value, kind in ((halo, Halo), (wimp, Wimp), *((each, Experiment) for each in experiments)):
-        if not isinstance(value, kind):
-            raise TypeError(f"expected a halo, a Wimp and Experiments, but got {value!r:.60} for a {kind.__name__}")
+    experiments = as_experiments(experiments)
+    _checks.instance(halo, "halo", Halo)
+    _checks.instance(wimp, "wimp", Wimp)
     warn_if_unresolved(halo, "this forecast or test", cores=not any(each.focusing for each in experiments))
     one = _checks.finite(1.0, "one")
     return Hypothesis(halo, wimp, experiments, None, one, one)

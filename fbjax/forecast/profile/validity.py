@@ -1,6 +1,5 @@
 """Reasons not to take a forecast or a test at face value. They are arrays, so they survive `jax.vmap`."""
 
-import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -63,7 +62,7 @@ class Doubts(NamedTuple):
 
     def warn(self) -> None:
         if _checks.is_concrete(self) and np.any(np.broadcast_arrays(*self)):
-            warnings.warn(self.message, _checks.FbjaxWarning, stacklevel=3)
+            _checks.warn(self.message)
 
 
 _REASONS = {

@@ -11,7 +11,7 @@ from fbjax import _checks
 from fbjax._numerics.keys import typed_key
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
-from fbjax.experiment.experiment import Experiment
+from fbjax.experiment.experiment import Experiment, as_experiments
 from fbjax.inference.calibration import toys
 from fbjax.inference.parameters import Free, Model
 from fbjax.inference.priors.priors import LogNormalPrior, Prior
@@ -102,7 +102,7 @@ def coverage(
     `sample`.
     """
     key, runs, quantiles = typed_key(key), _checks.integer(runs, "runs", 1), np.insert(tails(level), 1, 0.5)
-    true = Model(truth, wimp, toys.as_experiments(experiments))
+    true = Model(truth, wimp, as_experiments(experiments))
     sources = toys.simulators(true)
     template = toys.empty_likelihood(model, wimp, sources, free)
     parameters = template.intensity.parameters

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax._numerics.keys import typed_key
+from fbjax._numerics.keys import generator, typed_key
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
-from fbjax.experiment.experiment import Experiment
+from fbjax.experiment.experiment import Experiment, as_experiments
 from fbjax.inference.calibration import toys
 from fbjax.inference.calibration.thinning import thinned_events
 from fbjax.inference.likelihood.intensity import Intensity
@@ -69,7 +69,7 @@ def _candidates(key: Array, template: Any, prior: Prior | None, window: tuple[fl
     A posterior is calibrated for any data, so choosing runs by their data alone biases nothing.
     """
     parameters = template.intensity.parameters
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = generator(key)
     for batch in range(MOST_BATCHES):
         values = {}
         for name, spec, start in zip(parameters.names, parameters.specs, parameters.start, strict=True):
@@ -129,7 +129,7 @@ def calibrate(
     if isinstance(model, Basis):
         prior = prior or LogNormalPrior()
         reference = model.project(prior.reference_halo(model))
-    sources = toys.simulators(Model(reference, wimp, toys.as_experiments(experiments)))
+    sources = toys.simulators(Model(reference, wimp, as_experiments(experiments)))
     template = toys.empty_likelihood(model, wimp, sources, free)
     if not isinstance(model, Basis) and (prior is not None or not template.parameters):
         raise ValueError("a parametric halo takes its priors from free=, which must name parameters, not from prior=")
@@ -139,7 +139,7 @@ def calibrate(
     k_truth, k_events, k_sample = jax.random.split(key, 3)
     truths = list(itertools.islice(_candidates(k_truth, template, prior, window), runs))
     events = [_simulate(jax.random.fold_in(k_events, run), template, *truth) for run, truth in enumerate(truths)]
-    rng, rows, failures = np.random.default_rng(np.asarray(jax.random.key_data(key))), [], []
+    rng, rows, failures = generator(key), [], []
     results = toys.posteriors(k_sample, template, events, progress, options | {"prior": prior})
     for (likelihood, posterior), truth in zip(results, truths, strict=True):
         rows.append(_rank(rng, likelihood, posterior, *truth[:2]))

@@ -9,20 +9,13 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.keys import generator
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.events import Events
-from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.simulation.simulator import Simulator
 from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood
 from fbjax.inference.parameters import Free, Model
 from fbjax.inference.sampling.sample import sample
-
-
-def as_experiments(experiments: Experiment | Sequence[Experiment]) -> tuple[Experiment, ...]:
-    listed = tuple(experiments) if isinstance(experiments, Sequence) else (experiments,)
-    if not listed or not all(isinstance(experiment, Experiment) for experiment in listed):
-        raise TypeError(f"experiments must be a non-empty list of fb.Experiment, got {experiments!r:.80}")
-    return listed
 
 
 def simulators(model: Model) -> list[Simulator]:
@@ -33,7 +26,7 @@ def simulators(model: Model) -> list[Simulator]:
 
 def draw_events(key: Array, sources: Sequence[Simulator], total: int | None = None) -> list[Events]:
     """Each experiment's events: ``total`` in all, or a Poisson number."""
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = generator(key)
     means = np.array([np.sum(source.expected) for source in sources])
     counts = rng.poisson(means) if total is None else rng.multinomial(total, means / means.sum())
     return [one.events(jax.random.fold_in(key, i), int(counts[i])) for i, one in enumerate(sources)]

@@ -35,11 +35,6 @@ def _checked_data(data: Sequence[tuple[Experiment, Events]]) -> Data:
     return pairs  # type: ignore[return-value]
 
 
-def _require_type(value: Any, kind: type, name: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be an fb.{kind.__name__}, got {type(value).__name__}")
-
-
 class _Poisson(eqx.Module):
     """What the two likelihoods share."""
 
@@ -50,7 +45,7 @@ class _Poisson(eqx.Module):
     given: tuple[str, ...] = eqx.field(static=True)
 
     def _build(self, basis: Basis | None, model: Model, free: Mapping[str, Free], dtype: Any, devices: Any) -> None:
-        _require_type(self.wimp, Wimp, "wimp")
+        _checks.instance(self.wimp, "wimp", Wimp)
         empty = Intensity(basis, model, ParameterSet(model, free), (), make_mesh(devices))
         self.intensity, self.outside = assemble(empty, [events for _, events in self.data], dtype)
 
@@ -118,7 +113,7 @@ class Likelihood(_Poisson):
         dtype: Any = "float64",
         devices: Sequence[Any] | None = None,
     ):
-        _require_type(basis, Basis, "basis")
+        _checks.instance(basis, "basis", Basis)
         self.wimp, self.data, self.given, self.dtype = (
             wimp,
             _checked_data(data),
@@ -135,7 +130,7 @@ class Likelihood(_Poisson):
                 "read the cross section from the result's amplitude"
             )
         if component is not None:
-            _require_type(component, Halo, "component")
+            _checks.instance(component, "component", Halo)
             basis.require_covers(component.v_esc, "the component")
             free.setdefault("halo_amplitude", Free(0.0))
         start = None if component is None else _start_amplitude(free["halo_amplitude"])
@@ -184,7 +179,7 @@ class ParametricLikelihood(_Poisson):
         *,
         devices: Sequence[Any] | None = None,
     ):
-        _require_type(halo, Halo, "halo")
+        _checks.instance(halo, "halo", Halo)
         self.wimp, self.data, self.given = wimp, _checked_data(data), tuple(free or ())
         model = Model(halo, wimp, tuple(experiment for experiment, _ in self.data))
         self._build(None, model, free or {}, np.dtype(float), devices)

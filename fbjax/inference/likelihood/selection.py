@@ -1,6 +1,5 @@
 """Which events a likelihood counts, and how they are padded to share compiled code."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -39,7 +38,7 @@ def select(experiment: Experiment, events: Any, v_esc: Array, wimp: Any, mesh: A
     if outside:
         low, high = np.asarray(experiment.energy_range)
         text = f"{outside:,} of {len(events):,} events lie outside the energy range of {experiment.name!r}"
-        warnings.warn(f"{text}, {low:g} to {high:g} keV, and are left out", _checks.FbjaxWarning, stacklevel=6)
+        _checks.warn(f"{text}, {low:g} to {high:g} keV, and are left out")
     rows = np.arange(padded_length(max(count, room), 1 if mesh is None else mesh.size))
     index = np.where(rows < count, rows, 0)
     source = observations if count else _placeholder(experiment, observations)

@@ -66,9 +66,7 @@ class Prior(eqx.Module):
     amplitude_spread: Array
 
     def _set(self, reference: Halo | None, hypers: tuple[Any, Any], defaults: Any, amplitude_spread: ArrayLike) -> None:
-        if reference is not None and not isinstance(reference, Halo):
-            raise TypeError(f"reference must be a halo, got {type(reference).__name__}")
-        self.reference = reference
+        self.reference = None if reference is None else _checks.instance(reference, "reference", Halo)
         self.fluctuation, self.smoothness = map(_hyper, hypers, defaults, HYPERS)
         self.amplitude_spread = _checks.positive(amplitude_spread, "amplitude_spread", shape=())
 

@@ -1,7 +1,6 @@
 """Keeping a run in a checkpoint, and going on from one."""
 
 import time
-import warnings
 from typing import Any
 
 import jax
@@ -58,6 +57,6 @@ class Keeper:
         except OSError as error:
             if not self.warned:
                 message = f"the checkpoint could not be saved ({error}): sampling goes on without it"
-                warnings.warn(message, _checks.FbjaxWarning, stacklevel=4)
+                _checks.warn(message)
             self.warned = True
         self.saved_at = time.monotonic()

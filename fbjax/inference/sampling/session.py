@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.keys import generator
 from fbjax._numerics.sharding import to_host
 from fbjax.inference.likelihood.assembly import precompute
 from fbjax.inference.likelihood.intensity import Intensity
@@ -91,7 +92,7 @@ class Session:
         self.target, self.settings, self.mesh = target, settings, mesh
         self.warmup_chunks = -(-settings.warmup // CHUNK)
         self.renewals = {self.warmup_chunks * 3 // 8, self.warmup_chunks * 3 // 4} - {0, 1}
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        rng = generator(key)
         z = START * rng.standard_normal((TYPICAL + settings.chains, len(target.coordinates.offset)))
         self.whole = target.fast_intensity
         self.masses: tuple[float, float] | None = None
