@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment.detector.curves import varying
-from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.detector import Detector, unnamed
 from fbjax.experiment.detector.observations import Observations, complete, species_masks
 from fbjax.experiment.detector.readout import Plane, as_readout
 from fbjax.experiment.detector.response import Response
@@ -138,14 +138,16 @@ class Experiment(Detector):
         direction = None if direction is None else _checks.directions(direction)
         seconds = None if time is None else self._seconds(time)
         mask = None if species is None else species_masks(self.target, [species])[0]
-        rate = _rate(self, self._checked(halo, "the rate"), wimp, (energy, direction, seconds, mask), frame)
+        rate = _rate(unnamed(self), self._checked(halo, "the rate"), wimp, (energy, direction, seconds, mask), frame)
         if self.plane is not None and _checks.is_concrete(rate) and np.isnan(rate).any():
             raise ValueError("a direction is normal to the readout plane, so it has no projection")
         return rate
 
     def expected_count(self, halo: Halo, wimp: Wimp) -> Array:
         """The expected number of events in the energy range, backgrounds included."""
-        return measure.total_count(self, self._checked(halo, "the count"), _checks.instance(wimp, "wimp", Wimp))
+        return measure.total_count(
+            unnamed(self), self._checked(halo, "the count"), _checks.instance(wimp, "wimp", Wimp)
+        )
 
     def _checked(self, halo: Halo, what: str) -> Halo:
         warn_if_unresolved(_checks.instance(halo, "halo", Halo), what, cores=not self.focusing)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.basis.harmonics import harmonics
+from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.detector.run import SIDEREAL_DAY, SIDEREAL_YEAR
 from fbjax.experiment.experiment import Experiment
@@ -109,7 +110,7 @@ def time_harmonics(
         spin = orbit + SIDEREAL_DAY * np.arange(hours) / hours
     site = experiment.run.site if period == "day" or frame == "detector" else None
     states = _states(Ephemeris(seconds, seconds + SIDEREAL_YEAR + DAY), site, orbit.ravel(), spin.ravel())
-    values = _sampled(experiment, halo, wimp, energy, states, l_max, frame)
+    values = _sampled(unnamed(experiment), halo, wimp, energy, states, l_max, frame)
     return _transform(values, count, order, np.array([seconds, _PERIODS[period] / DAY]))
 
 

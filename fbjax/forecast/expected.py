@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
+from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_tests import Sampler
@@ -84,7 +85,7 @@ def expected_significance(
         key: for the toys; ``jax.random.key(0)`` by default.
         quadrature: ``energies`` and ``degree`` refine the Asimov data; ``species=True`` tags events by element.
     """
-    problem, value = against(hypothesis(halo, wimp, experiments), null, free)
+    problem, value = against(unnamed(hypothesis(halo, wimp, experiments)), null, free)
     toys, rule = toy_count(toys, problem), Quadrature.resolving(halo.order, quadrature)
     result, nearest, least = _significance(problem, value, rule)
     objective.require_positive(least)
@@ -114,7 +115,7 @@ def required_exposure(
     It is in tonne years, summed over the experiments, which keep their proportions. It is infinite if systematic
     errors forbid that significance. The other arguments are those of `expected_significance`.
     """
-    problem, value = against(hypothesis(halo, wimp, experiments), null, free)
+    problem, value = against(unnamed(hypothesis(halo, wimp, experiments)), null, free)
     sigma, power = _checks.positive(significance, "significance", shape=()), confidence_level(power, "power")
     goal = _checks.positive(sigma + ndtri(power), "significance plus the normal quantile of power")
     toys, rule = toy_count(toys, problem), Quadrature.resolving(halo.order, quadrature)

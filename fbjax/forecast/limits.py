@@ -18,12 +18,13 @@ from scipy import special
 
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
+from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
 from fbjax.forecast import expected
 from fbjax.forecast.expected import Reach
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_limits import BANDS, Expected, Observed, toy_limits
-from fbjax.forecast.observed import Data, Interval, Profile, crossing, observed_model, tagged, toy_number
+from fbjax.forecast.observed import Interval, Profile, crossing, observed_model, tagged, toy_number
 from fbjax.forecast.profile import objective
 from fbjax.forecast.profile.hypothesis import (
     AMPLITUDES,
@@ -40,6 +41,7 @@ from fbjax.forecast.profile.newton import Solution, holding, minimize
 from fbjax.forecast.profile.objective import Quadrature
 from fbjax.forecast.profile.validity import FEW_EVENTS, FEW_FOR_A_LIMIT, Doubts
 from fbjax.inference.dependence import CROSS_SECTION
+from fbjax.inference.likelihood.selection import Data, checked_data
 from fbjax.recoil.wimp import Wimp
 
 
@@ -65,7 +67,7 @@ def expected_limit(
         key: for the toys; ``jax.random.key(0)`` by default.
     """
     level = confidence_level(confidence)
-    problem, unit = limit_problem(hypothesis(halo, wimp, experiments), free)
+    problem, unit = limit_problem(unnamed(hypothesis(halo, wimp, experiments)), free)
     rule = Quadrature.resolving(halo.order, quadrature)
     result, least, asimov = _expected(problem, unit, level, rule)
     objective.require_positive(least)
@@ -105,6 +107,7 @@ def upper_limit(
             asymptotic and warns in those cases.
     """
     level = float(confidence_level(confidence))
+    data = checked_data(data)
     problem, unit = limit_problem(observed_model(halo, wimp, data), free)
     profile = Profile(problem, data)
     _, fits, _ = profile.test(0.0)

@@ -1,6 +1,5 @@
 """Profile-likelihood tests and intervals on observed events."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,11 +12,8 @@ from scipy.special import ndtr, ndtri
 
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
-from fbjax.experiment.detector.events import Events
-from fbjax.experiment.detector.observations import observe
-from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.rates.impossible_events import require_reachable
-from fbjax.forecast.monte_carlo.toy_fits import padded_toy_length, toy_count
+from fbjax.experiment.detector.detector import unnamed
+from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_tests import Sampler, sides
 from fbjax.forecast.profile import objective
 from fbjax.forecast.profile.hypothesis import (
@@ -32,10 +28,10 @@ from fbjax.forecast.profile.hypothesis import (
 )
 from fbjax.forecast.profile.newton import Solution, compare
 from fbjax.forecast.profile.validity import Doubts, Judged
+from fbjax.inference.likelihood.selection import Data, checked_data, select
 from fbjax.inference.results.summary import with_error
 from fbjax.recoil.wimp import Wimp
 
-Data = Sequence[tuple[Experiment, Events]]
 DEFAULT_TOYS = 1000
 _TOYS_FOR_A_HINT = 20_000  # if only a handful of those reach the observed statistic
 
@@ -102,20 +98,9 @@ class Profile:
     """The likelihood of observed events, profiled along the first parameter of a problem."""
 
     def __init__(self, problem: Problem, data: Data):
-        self.problem, rows, weights = problem, [], []
-        model = problem.model
-        for experiment, events in data:
-            observations, indices = observe(experiment, events)
-            if outside := len(events) - len(indices):
-                message = f"{outside} of {len(events)} events of {experiment.name!r} are outside its energy range"
-                _checks.warn(f"{message} and are left out")
-            if not problem.shape_names:
-                require_reachable(experiment, model.halo.v_esc, model.wimp, observations, indices)
-            slots = np.arange(padded_toy_length(len(indices)) if len(indices) else 0)
-            rows.append(
-                jax.tree.map(lambda leaf, slots=slots: np.asarray(leaf)[slots % max(len(leaf), 1)], observations)
-            )
-            weights.append(slots < len(indices))
+        self.problem = problem
+        model, free = problem.model, problem.parameters.names
+        rows, weights, _ = zip(*(select(*pair, model.wimp, model.halo.v_esc, free) for pair in data), strict=True)
         self.data, self.start, self.bounds, self.signal = _prepare(problem, rows, weights)
 
     def test(self, value: float, ceiling: float = np.inf) -> tuple[float, Solution, Doubts]:
@@ -132,7 +117,7 @@ class Profile:
 
 
 @jax.jit
-def _prepare(problem: Problem, rows: list, weights: list) -> tuple[objective.Dataset, Array, Array, Array]:
+def _prepare(problem: Problem, rows: tuple, weights: tuple) -> tuple[objective.Dataset, Array, Array, Array]:
     data, start = objective.event_data(problem, rows, weights, problem.means), problem.nominal
     signal = objective.signal_events(problem, data)
     if "strength" in problem.labels:
@@ -149,11 +134,9 @@ def _test(problem: Problem, data: objective.Dataset, value: Array, ceiling: Arra
 
 
 def observed_model(halo: Halo, wimp: Wimp, data: Data) -> Hypothesis:
-    if not isinstance(data, Sequence) or not all(isinstance(pair, Sequence) and len(pair) == 2 for pair in data):
-        raise TypeError(f"data must be a list of pairs (experiment, events), got {data!r:.80}")
     if not _checks.is_concrete(halo, wimp, data):
         raise TypeError("tests on observed events need concrete values: call them outside jit, grad and vmap")
-    return hypothesis(halo, wimp, [experiment for experiment, _ in data])
+    return unnamed(hypothesis(halo, wimp, [experiment for experiment, _ in data]))
 
 
 def toy_number(toys: int | None, problem: Problem, doubts: Doubts) -> int:
@@ -183,6 +166,7 @@ def significance(
             asymptotic and warns in those cases.
         key: for the toys; ``jax.random.key(0)`` by default.
     """
+    data = checked_data(data)
     problem, value = against(observed_model(halo, wimp, data), null, free)
     profile = Profile(problem, data)
     statistic, fits, doubts = profile.test(float(value))
@@ -221,6 +205,7 @@ def profile_interval(
     any value by toys. It is the connected interval round the best fit. Give the bounds of ``name`` in ``free``.
     """
     level = float(confidence_level(confidence))
+    data = checked_data(data)
     profile = Profile(about(observed_model(halo, wimp, data), name, free), data)
     _, fits, doubts = profile.test(float(profile.start[0]))
     profile.start, best, height = fits.values[0], float(fits.values[0, 0]), ndtri((1 + level) / 2)

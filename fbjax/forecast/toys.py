@@ -9,6 +9,7 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
+from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
 from fbjax.forecast.monte_carlo.toy_fits import Study, Trial, nominal, toy_count
 from fbjax.forecast.profile.hypothesis import Null, Parameters, Problem, against, hypothesis
@@ -123,10 +124,10 @@ def fit_toys(
     elif not (problem := Problem(model, free)).labels:
         raise ValueError("there is nothing to fit: give free= or null=")
     toys, n = toy_count(toys, problem, 1), None if n is None else _checks.integer(n, "n")
-    truth = np.array(start := nominal(problem))
+    truth = np.array(start := nominal(unnamed(problem)))
     if trial is not None and under_null:
         truth[0] = trial.value
-    study = Study(problem, truth, (species,) * len(model.experiments))
+    study = Study(unnamed(problem), truth, (species,) * len(model.experiments))
     if not (study.means.all() if n else study.means.any()):
         raise ValueError(
             f"no events are expected in {model.experiments[study.means.argmin()].name!r}: the WIMP is too light for "

@@ -17,6 +17,7 @@ from fbjax.basis import lab
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis, Expansion
 from fbjax.basis.inverse import dual_profiles
+from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import Observations, lab_velocities, observe
 from fbjax.experiment.experiment import Experiment
@@ -79,9 +80,9 @@ def invert_events(
             "the inversion needs each event's v_lab: give the events times, and the experiment timing=True"
         )
     _checks.require_memory(24.0 * basis.size**2, "the coefficients' covariance", "use a smaller basis")
-    w, spread, accepted = _event_speeds(wimp, experiment, rows)
+    w, spread, accepted = _event_speeds(wimp, unnamed(experiment), rows)
     _check_events(spread, accepted, indices)
-    missed, missing, speeds = _unseen(basis, wimp, experiment, reference)
+    missed, missing, speeds = _unseen(basis, wimp, unnamed(experiment), reference)
     _checks.require(missed, "the share of the integral that the window misses", lambda x: x < 1 - 1e-6, "below 1")
     if not fill and _checks.is_concrete(missed) and missed > MISSED_WARNING:
         _checks.warn(f"the energy window misses {missed:.0%} of the integral, which biases the result: see fill=True")

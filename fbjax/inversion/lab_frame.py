@@ -17,6 +17,7 @@ from fbjax.basis.expansion import Basis, Expansion
 from fbjax.basis.harmonics import harmonics
 from fbjax.basis.inverse import from_moments
 from fbjax.basis.kernels import MAX_INDEX
+from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import observe
 from fbjax.experiment.experiment import Experiment
@@ -84,7 +85,7 @@ def expected_moments(halo: Halo, wimp: Wimp, experiment: Experiment, edges: Arra
     """What `event_moments` gives on average, (B, H): the response, the run and the backgrounds are included."""
     edges, l_max = _bins(experiment, edges), _checks.integer(l_max, "l_max", 0, MAX_INDEX)
     warn_if_unresolved(halo, "a moment of the rate")
-    return _expected_moments(halo, wimp, experiment, edges, l_max)
+    return _expected_moments(halo, wimp, unnamed(experiment), edges, l_max)
 
 
 @eqx.filter_jit

@@ -42,3 +42,37 @@ def test_the_statistic_is_twice_the_difference_of_two_maxima(data):
     assert test.best.keys() == best.parameters.keys()
     for name, value in best.parameters.items():
         assert abs(test.best[name] - value) < 0.02 * best.parameter_errors[name], name
+
+
+@pytest.mark.parametrize("call", [fb.ParametricLikelihood, fb.upper_limit])
+def test_both_name_an_event_that_is_out_of_reach(call):
+    """A free dispersion cannot move the endpoint, so it is no reason to let the event through."""
+    data = [(fb.Experiment("F19", 1.0, (3.0, 150.0), name="gas"), fb.Events([9.0, 140.0], [(0.0, 1.0, 0.0)] * 2))]
+    with pytest.raises(ValueError, match=r"event 1 of 'gas'.* cannot come from a WIMP of 50 GeV"):
+        call(SMOOTH, WIMP, data, {"halo.v0": fb.Free(150.0, 300.0)})
+
+
+def test_a_name_causes_no_compilation_and_is_kept():
+    def analyse(name):
+        experiment = detector(name)
+        events = fb.simulate(jax.random.key(0), SMOOTH, WIMP, experiment, 50)
+        likelihood = fb.ParametricLikelihood(SMOOTH, WIMP, [(experiment, events)]).with_events([events])
+        likelihood.log_prob()
+        experiment.expected_count(SMOOTH, WIMP)
+        with pytest.warns(fb.FbjaxWarning, match="use toys"):
+            fb.upper_limit(SMOOTH, WIMP, [(experiment, events[:5])], toys=0)
+        information = fb.fisher(SMOOTH, WIMP, [experiment], ["wimp.sigma_si"])
+        return likelihood.data[0][0].name, information.problem.model.experiments[0].name
+
+    def count(event, *_, **__):
+        compiled.append(event == "/jax/core/compile/backend_compile_duration")
+
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        analyse("first")
+        before = sum(compiled)
+        assert analyse("second") == ("second", "second")
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert sum(compiled) == before > 0

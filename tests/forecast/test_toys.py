@@ -218,7 +218,7 @@ def test_bad_input():
         fb.profile_interval(HALO, WIMP, data, "wimp.mass", confidence=1.0)
     with pytest.raises(TypeError, match="list of pairs"):
         fb.significance(HALO, WIMP, data[0])
-    with pytest.warns(FbjaxWarning, match="1 of 126 events .* outside"):
+    with pytest.warns(FbjaxWarning, match="1 of 126 events lie outside"):
         fb.significance(HALO, WIMP, [(counted(0, 100.0)[0][0], fb.Events(np.append(np.full(125, 10.0), 50.0)))])
     with pytest.warns(FbjaxWarning, match="no sensitivity"):
         assert fb.upper_limit(HALO, fb.Wimp(2.0), data).high == np.inf

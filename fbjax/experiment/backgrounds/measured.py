@@ -16,7 +16,7 @@ from fbjax._numerics.blocks import map_blocks
 from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.experiment.backgrounds.base import Background
 from fbjax.experiment.detector.curves import Table
-from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.detector import Detector, unnamed
 from fbjax.experiment.detector.observations import Observations, direction_nodes, isotropic_density
 from fbjax.experiment.detector.readout import has_sense
 
@@ -175,7 +175,7 @@ class CustomBackground(MeasuredBackground):
     def check(self, experiment: Detector) -> None:
         if self.frame == "detector" and (experiment.run is None or experiment.run.site is None):
             raise ValueError("a background in the detector frame needs a run with a site")
-        energy, values = _survey(self, experiment)
+        energy, values = _survey(self, unnamed(experiment))
         if _checks.is_concrete(values) and (bad := np.flatnonzero(~np.isfinite(values) | (np.array(values) < 0))).size:
             value, where = np.asarray(values)[bad[0]], np.asarray(energy)[bad[0]]
             raise ValueError(f"a background's rate must be finite and not negative, got {value} at {where:.4g} keV")

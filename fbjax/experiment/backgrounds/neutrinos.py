@@ -18,7 +18,7 @@ from fbjax._numerics.quadrature import gauss
 from fbjax.basis.harmonics import legendre
 from fbjax.experiment.backgrounds.base import Background
 from fbjax.experiment.detector import angular_blur
-from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.detector import Detector, unnamed
 from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes
 from fbjax.experiment.detector.observations import Observations, direction_nodes
 from fbjax.recoil.constants import ASTRONOMICAL_UNIT, FERMI_CONSTANT, HBAR_C, KEV, TONNE, YEAR
@@ -95,7 +95,7 @@ class SolarNeutrinos(Background):
             )
         if self.spectrum is not None or not _checks.is_concrete(self, experiment.energy_range):
             return
-        counts = _tail_and_total(self, experiment)
+        counts = _tail_and_total(self, unnamed(experiment))
         if _checks.is_concrete(counts) and (tail := float(counts[0])) > (total := float(counts[1])) / 2:
             _checks.warn(
                 f"{tail / total:.0%} of the boron-8 events in {experiment.name!r} come from neutrinos above "

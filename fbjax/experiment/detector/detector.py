@@ -1,8 +1,10 @@
 """All that decides what an experiment measures. `Experiment` adds the constructor, and the calls that give rates."""
 
+import copy
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -60,3 +62,15 @@ def highest_recoil(experiment: Detector, wimp: Wimp, v_esc: Array) -> Array:
     """The highest energy, keV, at which the recoil from a WIMP slower than ``v_esc`` may be measured."""
     endpoints = energy_limits(wimp, experiment.target, v_esc + experiment.max_speed)[1]
     return experiment.response.highest_measured(experiment.target, endpoints, experiment.energy_range).max()
+
+
+def unnamed(tree: Any) -> Any:
+    """``tree`` with one name for all the experiments in it. A name is static, so each would be compiled anew."""
+
+    def blank(node: Any) -> Any:
+        if isinstance(node, Detector):
+            node = copy.copy(node)
+            object.__setattr__(node, "name", "experiment")
+        return node
+
+    return jax.tree.map(blank, tree, is_leaf=lambda node: isinstance(node, Detector))

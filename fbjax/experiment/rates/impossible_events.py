@@ -8,7 +8,7 @@ from jax import Array
 from fbjax import _checks
 from fbjax.experiment.detector.angular_blur import knows_sense
 from fbjax.experiment.detector.curves import tables
-from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.detector import Detector, unnamed
 from fbjax.experiment.detector.observations import Observations, lab_velocities
 from fbjax.experiment.detector.run import MAX_EARTH_SPEED
 from fbjax.experiment.rates.measure import background_rates
@@ -20,7 +20,7 @@ def require_within_reach(
     experiment: Detector, v_esc: Array, wimp: Wimp, observations: Observations, numbers: np.ndarray
 ) -> None:
     """Refuse the events that are out of reach. They are called by their ``numbers``; those numbered -1 are skipped."""
-    reachable, recorded, masses = map(np.asarray, _reach(experiment, v_esc, wimp, observations))
+    reachable, recorded, masses = map(np.asarray, _reach(unnamed(experiment), v_esc, wimp, observations))
 
     def name(row: int) -> str:
         return f"event {numbers[row]} of {experiment.name!r}, at {float(observations.energy[row]):.6g} keV,"
@@ -98,6 +98,6 @@ def require_reachable(
     with jax.core.eval_context():  # even inside a jit, the arguments being known
         explained = np.zeros(len(observations), dtype=bool)
         if experiment.backgrounds:
-            explained = np.any(np.asarray(background_rates(experiment, observations)) > 0, axis=-1)
+            explained = np.any(np.asarray(background_rates(unnamed(experiment), observations)) > 0, axis=-1)
         if not explained.all():
             require_within_reach(experiment, v_esc, wimp, observations, np.where(explained, -1, indices))

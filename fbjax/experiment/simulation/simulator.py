@@ -15,6 +15,7 @@ from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment.backgrounds.measured import MeasuredBackground
 from fbjax.experiment.backgrounds.neutrinos import SolarNeutrinos
+from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates import measure
@@ -77,7 +78,7 @@ class Simulator(eqx.Module):
     ):
         _checks.instance(halo, "halo", Halo)
         _checks.instance(wimp, "wimp", Wimp)
-        _checks.instance(experiment, "experiment", Experiment)
+        experiment = unnamed(_checks.instance(experiment, "experiment", Experiment))
         for _, part in halo.parts():
             if isinstance(part, Expansion):
                 part.require_nearly_positive()

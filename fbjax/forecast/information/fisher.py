@@ -1,5 +1,6 @@
 """The Fisher information of experiments: the integral of (d rate / d a)(d rate / d b) / rate, times the exposure."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax import Array
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis, Expansion
+from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.quadrature.by_azimuth import BLOCK
 from fbjax.forecast.information.information import Information
@@ -60,7 +62,8 @@ def fisher(
         _check_basis(basis, problem)
         rule = Quadrature.resolving(max(halo.order, int(3 * basis.x_max)), quadrature, 2 * basis.l_max + 10)
         size += basis.size
-    information, least = _fisher(problem, basis, size, rule)
+    information, least = _fisher(unnamed(problem), basis, size, rule)
+    information = dataclasses.replace(information, problem=problem)  # with the names, which a result file keeps
     objective.require_positive(least)
     if _checks.is_concrete(information) and not information.valid:
         _checks.warn(information.message)

@@ -25,6 +25,7 @@ from fbjax.experiment.simulation.simulator import Simulator
 from fbjax.forecast.profile.hypothesis import Hypothesis, Problem
 from fbjax.forecast.profile.newton import compare, minimize
 from fbjax.forecast.profile.objective import event_data
+from fbjax.inference.likelihood.selection import padded_length
 
 MOST_TOYS = 10_000_000
 MOST_FAILED = 0.01  # the share of toys whose fits may fail
@@ -102,12 +103,6 @@ def require_some(converged: np.ndarray) -> None:
         raise ValueError(f"all {len(converged)} toy fits failed: narrow the free parameters' bounds, or fix some")
 
 
-def padded_toy_length(count: float) -> int:
-    """The first of 64, 96, 128, 192, ... that holds ``count``: so few lengths that compilations are shared."""
-    step = 1 << max(int(count).bit_length() - 2, 5)
-    return int(-(-max(count, 64) // step) * step)
-
-
 def toy_count(toys: int, problem: Problem, least: int = 0) -> int:
     """``toys``, checked."""
     if (number := _checks.integer(toys, "toys", least, MOST_TOYS)) and not _checks.is_concrete(problem):
@@ -173,7 +168,7 @@ class Study:
         _checks.require_memory(_BYTES_PER_ROW * room.sum(), "a toy of this size", "lower the exposure")
         counts = count_stream.poisson(self.means, (toys, experiments)) if n is None else np.full((toys, experiments), n)
         keys = key_stream.integers(2**32, size=(experiments, 2), dtype=np.uint32)
-        sizes = tuple(map(padded_toy_length, np.maximum(room, counts.max(axis=0))))
+        sizes = tuple(map(padded_length, np.maximum(room, counts.max(axis=0))))
 
         mesh = sharding.make_mesh(jax.local_devices() if devices is None else devices)
         batch = int(np.clip(_ROWS // sum(sizes), 1, _LARGEST_BATCH))

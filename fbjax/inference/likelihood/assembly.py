@@ -1,7 +1,7 @@
 """Building an `Intensity`: which parts are stored, tabulated or streamed."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,10 +10,10 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.experiment.experiment import Experiment
-from fbjax.inference.dependence import changes_reach, is_affine, reshaping
+from fbjax.inference.dependence import is_affine, reshaping
 from fbjax.inference.likelihood.intensity import Intensity, Term, background_columns, halo_columns
 from fbjax.inference.likelihood.matrices import Dense, MassTable, dense, mass_table, table_at, table_terms
-from fbjax.inference.likelihood.selection import select
+from fbjax.inference.likelihood.selection import Data, select
 
 STORED_BYTES = 1.2e9  # the most that one device stores of the event matrices; past it they are streamed
 MAX_TABLE_TERMS = 48
@@ -74,18 +74,16 @@ def precompute(intensity: Intensity, dtype: Any, tabulate: bool = False, frozen:
     return dataclasses.replace(intensity, terms=tuple(terms))
 
 
-def assemble(like: Intensity, events: Sequence[Any], dtype: Any, room: Any = None) -> tuple[Intensity, Array]:
+def assemble(like: Intensity, data: Data, dtype: Any, room: Any = None) -> tuple[Intensity, Array]:
     """The intensity of ``like``'s model for these events, and how many lay outside each energy range."""
-    model, names = like.model, like.parameters.names
-    v_esc = (model.halo if like.basis is None else like.basis).v_esc
-    # Free parameters may bring an event within reach; the fit then says so if they cannot.
-    moving = any(map(changes_reach, names))
+    v_esc = (like.model.halo if like.basis is None else like.basis).v_esc
     selected = [
-        select(experiment, one, v_esc, None if moving else model.wimp, like.mesh, size)
-        for experiment, one, size in zip(model.experiments, events, room or [0] * len(events), strict=True)
+        select(*pair, like.model.wimp, v_esc, like.parameters.names, like.mesh, size)
+        for pair, size in zip(data, room or [0] * len(data), strict=True)
     ]
-    terms, outside = zip(*selected, strict=True)
-    return precompute(dataclasses.replace(like, terms=terms), dtype), jax.device_put(np.array(outside))
+    terms = tuple(Term(one.observations, one.real) for one in selected)
+    outside = jax.device_put(np.array([one.outside for one in selected]))
+    return precompute(dataclasses.replace(like, terms=terms), dtype), outside
 
 
 def _at(signal: Dense | MassTable, wimp: Any) -> Dense:

@@ -14,25 +14,17 @@ from fbjax import _checks
 from fbjax._numerics.sharding import make_mesh, to_host
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
+from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
-from fbjax.experiment.experiment import Experiment
 from fbjax.inference.likelihood.assembly import assemble
 from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.selection import Data, checked_data
 from fbjax.inference.parameters import Free, Model, ParameterSet
 from fbjax.recoil.wimp import Wimp
 
 INTERPOLATION_TOLERANCE = 0.1  # on the log-likelihood
 
-Data = tuple[tuple[Experiment, Events], ...]
 Values = Mapping[str, ArrayLike] | None
-
-
-def _checked_data(data: Sequence[tuple[Experiment, Events]]) -> Data:
-    pairs = tuple(tuple(pair) if isinstance(pair, list | tuple) else (pair,) for pair in data)
-    if not pairs or not all(len(p) == 2 and isinstance(p[0], Experiment) and isinstance(p[1], Events) for p in pairs):
-        kinds = [tuple(type(item).__name__ for item in pair) for pair in pairs]
-        raise TypeError(f"data must be a non-empty list of (Experiment, Events) pairs, got {kinds}")
-    return pairs  # type: ignore[return-value]
 
 
 class _Poisson(eqx.Module):
@@ -44,10 +36,14 @@ class _Poisson(eqx.Module):
     outside: Array  #: how many events of each experiment lay outside its energy range, and were left out
     given: tuple[str, ...] = eqx.field(static=True)
 
+    def _keep(self, wimp: Wimp, data: Data, free: Mapping[str, Free] | None) -> None:
+        self.wimp = _checks.instance(wimp, "wimp", Wimp)
+        self.data = checked_data(data)
+        self.given = tuple(free or ())
+
     def _build(self, basis: Basis | None, model: Model, free: Mapping[str, Free], dtype: Any, devices: Any) -> None:
-        _checks.instance(self.wimp, "wimp", Wimp)
-        empty = Intensity(basis, model, ParameterSet(model, free), (), make_mesh(devices))
-        self.intensity, self.outside = assemble(empty, [events for _, events in self.data], dtype)
+        empty = Intensity(basis, unnamed(model), ParameterSet(model, free), (), make_mesh(devices))
+        self.intensity, self.outside = assemble(empty, self.data, dtype)
 
     def with_events(self, events: Sequence[Events], room: Sequence[int] | None = None) -> Self:
         """The same likelihood for other events, one list for each experiment.
@@ -56,8 +52,8 @@ class _Poisson(eqx.Module):
         """
         if isinstance(events, Events) or len(events) != len(self.data):
             raise ValueError(f"events must be a list of {len(self.data)} fb.Events, one for each experiment")
-        data = _checked_data(list(zip(self.intensity.model.experiments, events, strict=True)))
-        built = assemble(self.intensity, events, np.dtype(getattr(self, "dtype", float)), room)
+        data = checked_data([(experiment, one) for (experiment, _), one in zip(self.data, events, strict=True)])
+        built = assemble(self.intensity, data, np.dtype(getattr(self, "dtype", float)), room)
         return eqx.tree_at(lambda old: (old.data, old.intensity, old.outside), self, (data, *built))
 
     @property
@@ -106,7 +102,7 @@ class Likelihood(_Poisson):
         self,
         basis: Basis,
         wimp: Wimp,
-        data: Sequence[tuple[Experiment, Events]],
+        data: Data,
         free: Mapping[str, Free] | None = None,
         *,
         component: Halo | None = None,
@@ -114,12 +110,8 @@ class Likelihood(_Poisson):
         devices: Sequence[Any] | None = None,
     ):
         _checks.instance(basis, "basis", Basis)
-        self.wimp, self.data, self.given, self.dtype = (
-            wimp,
-            _checked_data(data),
-            tuple(free or ()),
-            np.dtype(dtype).name,
-        )
+        self._keep(wimp, data, free)
+        self.dtype = np.dtype(dtype).name
         if self.dtype not in ("float32", "float64"):
             raise ValueError(f"dtype must be float32 or float64, got {self.dtype}")
         free = dict(free or {})
@@ -174,13 +166,13 @@ class ParametricLikelihood(_Poisson):
         self,
         halo: Halo,
         wimp: Wimp,
-        data: Sequence[tuple[Experiment, Events]],
+        data: Data,
         free: Mapping[str, Free] | None = None,
         *,
         devices: Sequence[Any] | None = None,
     ):
         _checks.instance(halo, "halo", Halo)
-        self.wimp, self.data, self.given = wimp, _checked_data(data), tuple(free or ())
+        self._keep(wimp, data, free)
         model = Model(halo, wimp, tuple(experiment for experiment, _ in self.data))
         self._build(None, model, free or {}, np.dtype(float), devices)
 

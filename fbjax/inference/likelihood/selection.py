@@ -1,6 +1,8 @@
-"""Which events a likelihood counts, and how they are padded to share compiled code."""
+"""Which events a likelihood counts, and how they are padded so that lists of about one size share compiled code."""
 
-from typing import Any
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,16 +10,69 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax._numerics.sharding import split
+from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import Observations, complete, observe
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates.impossible_events import require_reachable
-from fbjax.inference.likelihood.intensity import Term
+from fbjax.inference.dependence import changes_reach
+from fbjax.recoil.wimp import Wimp
+
+Data = Sequence[tuple[Experiment, Events]]
 
 
-def padded_length(count: int, devices: int = 1) -> int:
-    """A length, at most 6% above ``count`` for large ones, that many counts share: they then share compiled code."""
-    step = max(64, 1 << max(count.bit_length() - (2 if count < 1024 else 5), 0))
-    return -(-max(count, 1) // (step * devices)) * step * devices
+class Selection(NamedTuple):
+    """One experiment's events inside its energy range, followed by rows that only pad them."""
+
+    observations: Observations
+    real: Array  # (N,) false for the padding
+    outside: int  # how many events lay outside the range
+
+
+def checked_data(data: Data) -> Data:
+    """Pairs of an experiment and its events, as tuples."""
+    listed = data if isinstance(data, Iterable) and not isinstance(data, Events) else [data]
+    pairs: Any = tuple(tuple(pair) if isinstance(pair, Sequence) else (pair,) for pair in listed)
+    if not pairs or not all(len(p) == 2 and isinstance(p[0], Experiment) and isinstance(p[1], Events) for p in pairs):
+        kinds = [tuple(type(item).__name__ for item in pair) for pair in pairs]
+        raise TypeError(f"data must be a non-empty list of pairs (Experiment, Events), got {kinds}")
+    return pairs
+
+
+def padded_length(count: float, devices: int = 1) -> int:
+    """The first of 64, 96, 128, 192, ..., 1024 that holds ``count``; beyond those, a length at most 6% above it."""
+    significant_bits = 2 if count < 1024 else 5
+    step = devices << max(int(count).bit_length() - significant_bits, 5)
+    return step * math.ceil(max(count, 64) / step)
+
+
+def select(
+    experiment: Experiment,
+    events: Events,
+    wimp: Wimp,
+    v_esc: Array,
+    free: Sequence[str],
+    mesh: Any = None,
+    room: int = 0,
+) -> Selection:
+    """The events, validated, padded to ``room`` or more, and split over the ``mesh``.
+
+    One that no background and no WIMP below ``v_esc`` could cause is refused, unless a ``free`` parameter may bring it
+    within reach. A fit then says so if it cannot.
+    """
+    observations, indices = observe(experiment, events)
+    if not any(map(changes_reach, free)):
+        require_reachable(experiment, v_esc, wimp, observations, indices)
+    count = len(indices)
+    if outside := len(events) - count:
+        low, high = np.asarray(experiment.energy_range)
+        text = f"{outside:,} of {len(events):,} events lie outside the energy range of {experiment.name!r}"
+        _checks.warn(f"{text}, {low:g} to {high:g} keV, and are left out")
+
+    rows = np.arange(padded_length(max(count, room), 1 if mesh is None else mesh.size))
+    index = np.where(rows < count, rows, 0)
+    source = observations if count else _placeholder(experiment, observations)
+    padded = jax.tree.map(lambda leaf: (np.asarray(leaf) if _checks.is_concrete(leaf) else leaf)[index], source)
+    return Selection(split(padded, mesh), split(rows < count, mesh), outside)
 
 
 def _placeholder(experiment: Experiment, like: Observations) -> Observations:
@@ -27,20 +82,3 @@ def _placeholder(experiment: Experiment, like: Observations) -> Observations:
     seconds = None if like.seconds is None or experiment.run is None else experiment.run.intervals[:1, 0]
     row = row.replace(energy=experiment.energy_range[1:], direction=direction, seconds=seconds)
     return complete(experiment, row, "galactic")
-
-
-def select(experiment: Experiment, events: Any, v_esc: Array, wimp: Any, mesh: Any, room: int) -> tuple[Term, int]:
-    """The validated events inside the energy range, padded to ``room`` or more, and how many lay outside it."""
-    observations, indices = observe(experiment, events)
-    if wimp is not None:
-        require_reachable(experiment, v_esc, wimp, observations, indices)
-    count, outside = len(indices), len(events) - len(indices)
-    if outside:
-        low, high = np.asarray(experiment.energy_range)
-        text = f"{outside:,} of {len(events):,} events lie outside the energy range of {experiment.name!r}"
-        _checks.warn(f"{text}, {low:g} to {high:g} keV, and are left out")
-    rows = np.arange(padded_length(max(count, room), 1 if mesh is None else mesh.size))
-    index = np.where(rows < count, rows, 0)
-    source = observations if count else _placeholder(experiment, observations)
-    padded = jax.tree.map(lambda leaf: (np.asarray(leaf) if _checks.is_concrete(leaf) else leaf)[index], source)
-    return Term(*split((padded, rows < count), mesh)), outside
