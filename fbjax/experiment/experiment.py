@@ -16,7 +16,7 @@ from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment.detector.curves import varying
 from fbjax.experiment.detector.detector import Detector, unnamed
 from fbjax.experiment.detector.observations import Observations, complete, species_masks
-from fbjax.experiment.detector.readout import Plane, as_readout
+from fbjax.experiment.detector.readout import Plane, as_readout, turns
 from fbjax.experiment.detector.response import Response
 from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS
 from fbjax.experiment.detector.run import Run
@@ -88,8 +88,7 @@ class Experiment(Detector):
     def _check_setting(self) -> None:
         if self.focusing and self.run is None:
             raise ValueError("focusing depends on where the Earth is, so it needs run=Run(intervals)")
-        turning = self.plane is not None and self.plane.frame == "detector"
-        if turning and (self.run is None or self.run.site is None or not self.timing):
+        if turns(self.readout) and (self.run is None or self.run.site is None or not self.timing):
             raise ValueError(
                 "a readout plane in the detector frame needs a run with a site, and timing; "
                 'for a plane that is kept pointing, use Plane(normal, frame="galactic")'

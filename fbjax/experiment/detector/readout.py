@@ -43,6 +43,11 @@ def has_sense(readout: "str | Plane") -> bool:
     return readout.sense if isinstance(readout, Plane) else readout == "vector"
 
 
+def turns(readout: "str | Plane") -> bool:
+    """Whether this is a plane that turns with the Earth."""
+    return isinstance(readout, Plane) and readout.frame == "detector"
+
+
 def plane_normal(plane: Plane, run: Run | None, seconds: Array | None) -> Array:
     """The plane's normal in Galactic axes: (..., 3) at the times (...), or (3,) if it does not turn."""
     if plane.frame == "galactic":

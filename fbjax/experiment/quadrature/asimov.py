@@ -14,8 +14,9 @@ from fbjax.experiment.detector.angular_blur import knows_sense
 from fbjax.experiment.detector.curves import varying
 from fbjax.experiment.detector.detector import Detector, highest_recoil
 from fbjax.experiment.detector.observations import Observations, per_event, species_masks
-from fbjax.experiment.detector.readout import Plane
+from fbjax.experiment.detector.readout import Plane, turns
 from fbjax.experiment.detector.roughness import FEW_KNOTS
+from fbjax.experiment.detector.run import Epochs
 from fbjax.experiment.rates.folding import motion_of
 from fbjax.recoil.kinematics import energy_limits, v_min
 from fbjax.recoil.wimp import Wimp
@@ -39,7 +40,9 @@ def asimov_nodes(
         degree: the harmonic degree that the rule over directions integrates.
         species: whether events are tagged by element.
     """
-    factors = [_energies(experiment, halo, wimp, energies), *_times(experiment)]
+    factors = [_energies(experiment, halo, wimp, energies)]
+    if experiment.timing:
+        factors.append(epoch_nodes(experiment))
     for name, resolution in per_event(experiment, experiment.readout != "none").items():
         factors.append((resolution.weights, {name: resolution.values}))
     if species:
@@ -81,17 +84,28 @@ def _energies(experiment: Detector, halo: Halo, wimp: Wimp, count: int) -> Facto
     return (4 * root**3 * weight).ravel(), {"energy": root.ravel() ** 4}
 
 
-def _times(experiment: Detector) -> list[Factor]:
-    run, readout = experiment.run, experiment.readout
-    if run is None or not experiment.timing:
-        return []
-    turning = isinstance(readout, Plane) and readout.frame == "detector"
-    epochs = run.daily_epochs if turning else run.epochs if readout == "none" else run.few_epochs
-    assert epochs is not None
+def choose_epochs(experiment: Detector, follow_sun: bool = False) -> Epochs:
+    """The rule over an experiment's run.
+
+    Directions multiply the nodes, so they get the short rule, which is enough for a halo's small modulation. Neutrinos
+    ``follow_sun`` round the sky, which needs the full one. A plane that turns needs the day resolved too.
+    """
+    run = experiment.run
+    assert run is not None
+    if turns(experiment.readout) and run.daily_epochs is not None:
+        return run.daily_epochs
+    return run.epochs if follow_sun or experiment.readout == "none" else run.few_epochs
+
+
+def epoch_nodes(experiment: Detector, follow_sun: bool = False) -> Factor:
+    """The laboratory's state at each of `choose_epochs`; with no run, one node that says nothing."""
+    if experiment.run is None:
+        return np.ones(1), {}
+    epochs = choose_epochs(experiment, follow_sun)
     fields = {"velocity": epochs.velocity, "position": epochs.position}
-    if isinstance(readout, Plane) and turning:
-        fields["normal"] = jnp.einsum("i,tij->tj", readout.normal, epochs.axes)
-    return [(epochs.weights, fields)]
+    if experiment.plane is not None and turns(experiment.plane):
+        fields["normal"] = jnp.einsum("i,tij->tj", experiment.plane.normal, epochs.axes)
+    return epochs.weights, fields
 
 
 def _circle(plane: Plane, rows: Observations, count: int) -> tuple[Observations, Array]:

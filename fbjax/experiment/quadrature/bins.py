@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.quadrature import gauss
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations
-from fbjax.experiment.detector.readout import has_sense
+from fbjax.experiment.detector.readout import has_sense, turns
+from fbjax.experiment.quadrature.asimov import Factor, choose_epochs, epoch_nodes
 from fbjax.experiment.rates import measure
 
 _ENERGY_NODES = 256
@@ -25,16 +27,9 @@ class Rule(NamedTuple):
     points: np.ndarray  # (direction cells, K)
 
 
-def _gauss(edges: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights, (bins, count)."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    half = np.diff(edges)[:, None] / 2
-    return edges[:-1, None] + half * (nodes + 1), half * weights
-
-
 def _energy_nodes(edges: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Energies (R,), which crowd towards the threshold, and their weights in each bin, (bins, R)."""
-    root, weights = _gauss(edges**0.25, count)
+    root, weights = gauss(count, edges[:-1] ** 0.25, edges[1:] ** 0.25)
     return root.ravel() ** 4, (np.eye(len(root))[:, :, None] * 4 * root**3 * weights).reshape(len(root), -1)
 
 
@@ -85,24 +80,18 @@ def direction_counts(experiment: Detector, seen: Any, bands: np.ndarray, edges: 
     return np.histogramdd([np.clip(c, b[0], b[-1]) for c, b in zip(columns, bins, strict=True)], bins)[0].astype(int)
 
 
-def _states(experiment: Detector, follow_sun: bool) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _states(experiment: Detector, follow_sun: bool) -> Factor:
     """Weights (T,) and fields (T, ...) of `Observations` that average over the run."""
-    run, plane = experiment.run, experiment.plane
-    fields = {} if plane is None else {"normal": np.asarray(plane.normal)[None]}
-    if run is None:
-        return np.ones(1), fields
-    turning = plane is not None and plane.frame == "detector"
-    epochs: Any = run.daily_epochs if turning else run.epochs if follow_sun else run.few_epochs
-    if turning:
+    weights, fields = jax.device_get(epoch_nodes(experiment, follow_sun))
+    if turns(experiment.readout):
         # A background fixed in the detector needs a time at which the detector faced this way.
-        seconds, axes = map(np.asarray, _sampled_axes(run))
-        nearest = np.einsum("tij,sij->ts", epochs.axes, axes).argmax(axis=1)
-        fields = {"normal": fields["normal"][0] @ np.asarray(epochs.axes), "seconds": seconds[nearest]}
-    elif plane is not None:
-        fields["normal"] = np.repeat(fields["normal"], len(epochs.weights), axis=0)
-    return np.asarray(epochs.weights), fields | {
-        name: np.asarray(getattr(epochs, name)) for name in ("velocity", "position")
-    }
+        seconds, axes = map(np.asarray, _sampled_axes(experiment.run))
+        fields["seconds"] = seconds[
+            np.einsum("tij,sij->ts", np.asarray(choose_epochs(experiment).axes), axes).argmax(axis=1)
+        ]
+    elif experiment.plane is not None:
+        fields["normal"] = np.broadcast_to(experiment.plane.normal, (len(weights), 3))
+    return weights, fields
 
 
 @jax.jit
@@ -114,17 +103,17 @@ def _sampled_axes(run: Any) -> tuple[Array, Array]:
 def cell_rule(
     experiment: Detector, bands: np.ndarray, edges: tuple[np.ndarray, ...], order: int, follow_sun: bool = False
 ) -> Rule:
-    """``order`` is the halo's: a cold stream that no blur widens needs more nodes.
+    """Bands of energy by cells of direction. ``order`` is the halo's: a cold stream that no blur widens needs more.
 
-    Neutrinos ``follow_sun`` round the sky, which takes more epochs than the halo's small modulation does.
+    ``follow_sun`` is as in `choose_epochs`.
     """
     fineness = 1 if experiment.response.degree else int(np.clip(order // 24, 1, 3))
     energy, rows = _energy_nodes(bands, (8 if experiment.plane is None else 5) * fineness)
     shares, states = _states(experiment, follow_sun)
     fields = {name: np.repeat(x, len(energy), axis=0) for name, x in states.items()}
-    around, points = _gauss(edges[-1], 2 * fineness)
+    around, points = gauss(2 * fineness, edges[-1][:-1], edges[-1][1:])
     if experiment.plane is None:
-        latitude, weights = (x[:, None, :, None] for x in _gauss(edges[0], 2 * fineness))
+        latitude, weights = (x[:, None, :, None] for x in gauss(2 * fineness, edges[0][:-1], edges[0][1:]))
         around, points = around[None, :, None, :], np.cos(latitude) * weights * points[None, :, None, :]
         parts = np.cos(latitude) * np.cos(around), np.cos(latitude) * np.sin(around), np.sin(latitude)
         direction = np.stack(np.broadcast_arrays(*parts), axis=-1).reshape(1, -1, 3)

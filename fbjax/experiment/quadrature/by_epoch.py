@@ -12,6 +12,7 @@ from jax import Array
 from fbjax._numerics.blocks import map_blocks
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.quadrature.asimov import choose_epochs
 
 _OF_THE_EPOCH = ("direction", "normal", "velocity", "position")
 _SIDE_BY_SIDE = 128  # cycles
@@ -30,16 +31,14 @@ def fields(rows: Observations) -> dict[str, Any]:
 
 def as_cycles(experiment: Detector, rows: Observations, volumes: Array) -> tuple[Cycles, Array]:
     """The rows and volumes of `asimov_nodes`, reordered."""
-    run, plane, epochs = experiment.run, experiment.plane, 1
-    if rows.direction is not None and rows.velocity is not None and run is not None:
-        rule = run.daily_epochs if plane is not None and plane.frame == "detector" else run.few_epochs
-        assert rule is not None
+    epochs = 1
+    if rows.direction is not None and rows.velocity is not None:
         state = rows.velocity if rows.normal is None else jnp.concatenate([rows.velocity, rows.normal], axis=1)
-        epochs = len(rule.weights)
+        epochs = len(choose_epochs(experiment).weights)
         order = jnp.lexsort(jax.lax.stop_gradient(state).T).reshape(epochs, -1).T.ravel()
         rows, volumes = jax.tree.map(lambda leaf: leaf[order], (rows, volumes))
     # With no blur, the rule over the sphere follows the escape cut, which moves with the energy.
-    shared = rows.direction is not None and (plane is not None or experiment.response.degree > 0)
+    shared = rows.direction is not None and (experiment.plane is not None or experiment.response.degree > 0)
     return Cycles(**fields(rows), epochs=epochs, shared=shared), volumes
 
 

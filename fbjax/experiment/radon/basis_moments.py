@@ -1,10 +1,23 @@
-"""Harmonic moments of the lab-frame Radon transform of each mode of a basis.
+"""Harmonic moments of the lab-frame Radon transform of each mode of a basis: the matrix of a measured rate.
 
-In axes whose z lies along v_lab, moving to the laboratory keeps m. So one small table, a function of the speed alone,
-gives each event's row in those axes, and a rotation brings it back to Galactic ones.
+In axes whose z lies along v_lab, moving to the laboratory keeps m. So the moment LM of mode (n, l, m) vanishes unless
+M = m, and is otherwise one small table in the lab's speed s, with t the cosine of a direction q to v_lab:
+
+    table[L, w, (n, l, |m|)] = integral over q of  S_Lm(q) radon_profile_nl(w + s t) S_lm(q)
+
+An event's row of the matrix is then, in those axes and then in Galactic ones,
+
+    local[(n, l, m)] = sum over L and the nodes w of  weight[L, w] table[L, w, (n, l, |m|)] S_Lm(measured direction)
+    row[mode]        = sum over (n, l, m) of  local[(n, l, m)] rotation[(n, l, m), mode] basis.weights[mode]
+
+The indices are those of `moments`, and:
+
+    p  a pair (n, l)                c  a column of the table, (n, l, |m|) with |m| <= m_max
+    q  a mode in the local axes     P  a mode of the basis, which may keep only m = 0 about its own axis
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,83 +39,110 @@ def basis_order(basis: Basis) -> int:
     return max(16, int(np.ceil(basis.x_max)))
 
 
+class _Labels(NamedTuple):
+    """The modes in the local axes, which keep every m."""
+
+    slot: np.ndarray  # (p,) the radial slot of each pair
+    l: np.ndarray  # (p,)
+    pair: np.ndarray  # (q,) the pair of each mode
+    m: np.ndarray  # (q,)
+
+    @property
+    def harmonic(self) -> np.ndarray:
+        """(q,) the index of each mode's S_lm."""
+        return self.l[self.pair] * (self.l[self.pair] + 1) + self.m
+
+
 @cache
-def _indices(layout: Modes) -> tuple[np.ndarray, ...]:
-    """The radial slot and l of each pair (n, l); then the pair and m of each mode, with every m kept."""
+def _labels(layout: Modes) -> _Labels:
     full = Modes(layout.counts, layout.edge)
     _, l, m = full.labels.T
-    return full.slot[m == 0], l[m == 0], np.cumsum(m == -l) - 1, m
+    return _Labels(full.slot[m == 0], l[m == 0], np.cumsum(m == -l) - 1, m)
 
 
 def _packed_rotations(basis: Basis, matrices: Array) -> Array:
-    """(R, Q, N, H): each mode, of every m, turned by each of ``matrices`` (R, 3, 3), as `Basis.pad` lays modes out."""
-    slot, l, pair, m = _indices(basis.layout)
-    turned = jax.vmap(rotate, (None, 0))(jnp.eye((basis.l_max + 1) ** 2), matrices)[:, l[pair] * (l[pair] + 1) + m]
-    return np.eye(basis.layout.slots)[slot[pair]][:, :, None] * turned[:, :, None, :]
+    """(R, q, slots, harmonics): each local mode turned by each of ``matrices`` (R, 3, 3), as `Basis.pad` has it."""
+    labels = _labels(basis.layout)
+    turned = jax.vmap(rotate, (None, 0))(jnp.eye((basis.l_max + 1) ** 2), matrices)[:, labels.harmonic]
+    same_slot = np.eye(basis.layout.slots)[labels.slot[labels.pair]]
+    return same_slot[:, :, None] * turned[:, :, None, :]
 
 
 class BasisMoments(Moments):
-    """The moments of every mode, weights included. Given ``coefficients``, their sum. The columns are (n, l, |m|)."""
+    """The moments of every mode, weights included. Given ``coefficients``, their sum."""
 
     basis: Basis
     coefficients: Array | None
-    cycle: Array | None  # (Q, Q) the rotation `_CYCLE`
-    to_galactic: Array | None  # (Q, P) or (Q,)
+    cycle: Array | None  # (q, q) the rotation `_CYCLE`, for a laboratory that orbits
+    to_galactic: Array | None  # (q, P), or (q,) with coefficients
 
     def __init__(self, basis: Basis, coefficients: Array | None, motion: Motion, degree: int):
-        self.basis, self.coefficients, self.motion, self.v_esc = basis, coefficients, motion, basis.v_esc
-        self.degree, self.m_max, self.sizes = degree, min(degree, basis.l_max), _sizes(basis, degree)
+        self.basis = basis
+        self.coefficients = coefficients
+        self.motion = motion
+        self.v_esc = basis.v_esc
+        self.degree = degree
+        self.m_max = min(degree, basis.l_max)
+        self.sizes = _sizes(basis, degree)
         if motion.orbiting:
-            nodes = interpolation.speed_nodes(motion.centre, _speed_count(basis))
-            tables = jax.lax.map(lambda speed: _table(basis, speed, degree), nodes)
+            speeds = interpolation.speed_nodes(motion.centre, _speed_count(basis))
+            tables = jax.lax.map(lambda speed: _table(basis, speed, degree), speeds)
             self.table = tables.swapaxes(0, 1).reshape(degree + 1, -1, tables.shape[-1])
         else:
             self.table = _table(basis, motion.speed(motion.centre), degree)
+
         self.cycle = self.to_galactic = None
-        if not degree:
-            return
-        back = motion.reference().T
-        turned = _packed_rotations(basis, jnp.stack([back @ _CYCLE, _CYCLE]) if motion.orbiting else back[None])
-        self.to_galactic = weighted(basis, coefficients, basis.unpad(turned[0]))
-        if motion.orbiting:
-            slot, l, pair, m = _indices(basis.layout)
-            self.cycle = turned[1][:, slot[pair], l[pair] * (l[pair] + 1) + m]
+        if degree:
+            back = motion.reference().T
+            turned = _packed_rotations(basis, jnp.stack([back @ _CYCLE, _CYCLE]) if motion.orbiting else back[None])
+            self.to_galactic = weighted(basis, coefficients, basis.unpad(turned[0]))
+            if motion.orbiting:
+                labels = _labels(basis.layout)
+                self.cycle = turned[1][:, labels.slot[labels.pair], labels.harmonic]
 
     def velocity_weights(self, v_lab: Array) -> Array:
         return interpolation.speed_weights(self.motion.centre, v_lab, _speed_count(self.basis))
 
     def over_sphere(self, columns: Array, v_lab: Array) -> Array:
-        # Only m = 0 about v_lab is seen, and the addition theorem rotates that.
-        slot, l, _, _ = _indices(self.basis.layout)
-        index = np.zeros((self.basis.layout.slots, self.basis.l_max + 1), dtype=int)
-        index[slot, l] = np.arange(len(l))
-        radial = (columns * ROOT_FOUR_PI**2 / np.sqrt(2 * l + 1))[:, index]
+        # Only m = 0 about v_lab is seen, so a column is a pair. The addition theorem rotates that.
+        slot, l, _, _ = _labels(self.basis.layout)
+        pair_at = np.zeros((self.basis.layout.slots, self.basis.l_max + 1), dtype=int)
+        pair_at[slot, l] = np.arange(len(l))
+        radial = (columns * ROOT_FOUR_PI**2 / np.sqrt(2 * l + 1))[:, pair_at]
         return weighted(self.basis, self.coefficients, self.basis.combine(radial, self.motion.axes(v_lab)[:, 2]))
 
     def along(self, weights: Array, harmonics: Array, v_lab: Array) -> Array:
         assert self.to_galactic is not None
-        _, l, pair, m = _indices(self.basis.layout)
-        lengths = np.minimum(l, self.m_max) + 1
-        start, kept = np.cumsum(lengths) - lengths, np.minimum(np.abs(m), self.m_max)
-        order = np.sign(m) * kept + self.m_max
-        weights = self.with_velocity(weights, v_lab)
-        if harmonics.shape[-1] == 1:
-            # One L at a time, so that the columns stay in the cache.
-            def add(rows: Array, terms: tuple[Array, ...]) -> tuple[Array, None]:
-                weight, table, harmonic = terms
-                return rows + jnp.einsum("ic,ni->cn", table, weight)[start[pair] + kept] * harmonic[order], None
-
-            rows = jnp.zeros((len(m), len(v_lab)))
-            rows = jax.lax.scan(add, rows, (weights, self.table, harmonics[..., 0]))[0][..., None]
-        else:
-            index = start[:, None] + np.minimum(np.abs(np.arange(-self.m_max, self.m_max + 1)), lengths[:, None] - 1)
-            columns = jnp.einsum("lni,lic->lnc", weights, self.table)
-            rows = jnp.einsum("lnpm,lmnd->mpnd", columns[..., index], harmonics)[order, pair]
-        rows = rows * (np.abs(m) <= self.m_max)[:, None, None]
+        local = self._local_rows(self.with_velocity(weights, v_lab), harmonics)
         if self.cycle is not None:
+            # Each event's axes are the reference ones, tilted about x and then y. Turning about z is cheap, so the
+            # cycle brings each of those axes to z in turn.
             for angle in self.motion.tilt(v_lab):
-                rows = _turn_about_z(jnp.einsum("qr,qnd->rnd", self.cycle, rows), m, angle)
-        return jnp.tensordot(rows, self.to_galactic, (0, 0))
+                local = jnp.einsum("qr,qnd->rnd", self.cycle, local)
+                local = _turn_about_z(local, _labels(self.basis.layout).m, angle)
+        return jnp.tensordot(local, self.to_galactic, (0, 0))
+
+    def _local_rows(self, weights: Array, harmonics: Array) -> Array:
+        """local[q, n, d], from weights[L, n, i] and harmonics[L, M, n, d]."""
+        _, l, pair, m = _labels(self.basis.layout)
+        last_order = np.minimum(l, self.m_max)  # (p,) the greatest |m| among a pair's columns
+        first_column = np.cumsum(last_order + 1) - (last_order + 1)  # (p,)
+        orders = np.arange(-self.m_max, self.m_max + 1)
+        column = first_column[:, None] + np.minimum(np.abs(orders), last_order[:, None])  # (p, M)
+        order = np.clip(m, -self.m_max, self.m_max) + self.m_max  # (q,) the index M of each mode
+
+        def add_degree(total: Array, terms: tuple[Array, ...]) -> tuple[Array, None]:
+            weight, table, harmonic = terms
+            moments = jnp.einsum("ic,ni->cn", table, weight)
+            return total + moments[column[pair, order]] * harmonic[order], None
+
+        if harmonics.shape[-1] == 1:  # one L at a time, so that the moments stay in the cache
+            zero = jnp.zeros((len(m), weights.shape[1]))
+            local = jax.lax.scan(add_degree, zero, (weights, self.table, harmonics[..., 0]))[0][..., None]
+        else:  # many directions share a row's moments, and the sum over L is a matrix product
+            moments = jnp.einsum("lni,lic->lnc", weights, self.table)
+            local = jnp.einsum("lnpm,lmnd->mpnd", moments[..., column], harmonics)[order, pair]
+        return local * (np.abs(m) <= self.m_max)[:, None, None]  # the series has no harmonic of a higher order
 
 
 def weighted(basis: Basis, coefficients: Array | None, rows: Array) -> Array:
@@ -121,24 +161,29 @@ def _speed_count(basis: Basis) -> int:
 
 
 def _turn_about_z(rows: Array, m: np.ndarray, angle: Array) -> Array:
-    """Rotate rows (Q, N, D), whose modes have the orders m (Q,), about z by the angles (N,)."""
+    """Rotate rows[q, n, d], whose modes have the orders m (q,), about z by the angles (n,). That mixes m with -m."""
     top = m.max()
     phase = np.arange(-top, top + 1)[:, None] * angle
     cosine, sine = jax.lax.optimization_barrier((jnp.cos(phase), jnp.sin(phase)))  # or each is redone for every mode
-    partner = rows[np.arange(len(m)) - 2 * m] * (-1.0) ** m[:, None, None]
-    return rows * cosine[m + top][..., None] + partner * sine[m + top][..., None]
+    opposite = rows[np.arange(len(m)) - 2 * m] * (-1.0) ** m[:, None, None]
+    return rows * cosine[m + top][..., None] + opposite * sine[m + top][..., None]
 
 
 def _table(basis: Basis, speed: Array, degree: int) -> Array:
-    """(L, nodes in w, columns): the integral over directions of S_Lm x Radon profile_nl(w + s t) x S_lm."""
-    order, m_max = basis_order(basis), min(degree, basis.l_max)
-    slot, l, pair, m = _indices(basis.layout)
+    """table[L, i, c] at one speed, over the envelope squared. Here t indexes the nodes in the cosine."""
+    m_max = min(degree, basis.l_max)
+    slot, l, pair, m = _labels(basis.layout)
     w, envelope = interpolation.panel_nodes(basis.v_esc, speed, _sizes(basis, degree))
-    limits = jnp.maximum((-basis.v_esc - w) / speed, -1.0), jnp.minimum((basis.v_esc - w) / speed, 1.0)
-    t, weight = gauss(cosine_count(order, degree), *limits)
-    profiles = basis.radon_profiles(w[:, None] + speed * t)[..., slot, l]
-    polar = polar_functions(max(degree, basis.l_max), m_max, t)
-    modes = jnp.moveaxis(profiles, -1, 0)[:, None] * polar[l] * (weight * envelope[:, None] ** -2)
+
+    # The rule in t ends where the plane leaves the ball, |w + s t| = v_esc.
+    lowest = jnp.maximum((-basis.v_esc - w) / speed, -1.0)
+    highest = jnp.minimum((basis.v_esc - w) / speed, 1.0)
+    t, dt = gauss(cosine_count(basis_order(basis), degree), lowest, highest)
+    profiles = jnp.moveaxis(basis.radon_profiles(w[:, None] + speed * t)[..., slot, l], -1, 0)  # (p, i, t)
+    polar = polar_functions(max(degree, basis.l_max), m_max, t)  # (L, |m|, i, t)
+    modes = profiles[:, None] * polar[l] * (dt * envelope[:, None] ** -2)
     table = jnp.einsum("lmit,pmit->lipm", polar[: degree + 1], modes)
-    columns = (m >= 0) & (m <= m_max)
-    return table[:, :, pair[columns], m[columns]] * np.where(m[columns] == 0, 2 * np.pi, np.pi)
+
+    kept = (m >= 0) & (m <= m_max)
+    over_azimuth = np.where(m[kept] == 0, 2 * np.pi, np.pi)  # the integral of cos^2 or sin^2 of m phi
+    return table[:, :, pair[kept], m[kept]] * over_azimuth

@@ -1,4 +1,16 @@
-"""Harmonic moments of a lab-frame Radon transform, in axes whose z lies along v_lab."""
+"""Harmonic moments fhat_LM(w) of a lab-frame Radon transform, in axes whose z lies along v_lab.
+
+They are tabulated at a few nodes in w, and for a run at a few velocities. So the rate of `folding` is
+
+    rate[n, d] = sum over L, M, i of  weight[L, n, i] table[L, i, M] S_LM(direction[n, d])
+    weight[L, n, i] = sum over k, s of  energy_weight[n, k, s] blur[L, n, k, s] interpolant_i(w[n, k, s])
+
+    n  an event, or another row    d  a direction that shares that row
+    k  a node in true energy       s  an isotope
+    i  a node of the table         L, M  the harmonic (l and m in an einsum)
+
+A shape gives the number of each, in capitals.
+"""
 
 import abc
 
@@ -112,22 +124,24 @@ class Moments(eqx.Module):
 
     def spectrum(self, w: Array, weight: Array, v_lab: Array) -> Array:
         """The sum over nodes (N, K, S) of weight x the integral of the transform at w over all directions."""
-        return self.over_sphere(self.with_velocity(self._radial(w, weight, v_lab).sum(1), v_lab) @ self.table[0], v_lab)
+        weights = self.with_velocity(self._radial(w, weight, v_lab).sum(1), v_lab)
+        return self.over_sphere(weights @ self.table[0], v_lab)
 
-    def series(self, nodes: tuple[Array, Array, Blur], v_lab: Array, directions: tuple[Array, np.ndarray]) -> Array:
-        """The sum over nodes of weight x blur_L x moment_LM(w) x S_LM(direction), (N, D, ...).
+    def series(self, w: Array, weight: Array, blur: Blur, v_lab: Array, directions: tuple[Array, np.ndarray]) -> Array:
+        """rate[n, d], with an axis (P,) for the modes of a basis.
 
         Args:
-            nodes: w and its weight, each (N, K, S), and the blur there.
+            w, weight: v_min and the energy weight at each node, (N, K, S).
+            blur: at the same nodes.
             v_lab: (N, 3).
-            directions: Galactic directions (N, D, A, 3), with the weights (A,) that sum them.
+            directions: Galactic directions (N, D, A, 3), with the weights (A,) that sum them along a plane's meridian.
         """
-        w, weight, blur = nodes
         weights = gather_degrees(self._radial(w, weight, v_lab), w, blur)
         local = jnp.einsum("nij,ndaj->ndai", self.motion.axes(v_lab), directions[0])
         return self.along(weights, summed_harmonics(self.degree, self.m_max, local, directions[1]), v_lab)
 
     def _radial(self, w: Array, weight: Array, v_lab: Array) -> Array:
+        """(N, K S, I): energy_weight x interpolant_i(|w|)."""
         w, weight = jax.lax.optimization_barrier([x.reshape(len(v_lab), -1) for x in (jnp.abs(w), weight)])
         return interpolation.panel_weights(w, weight, self.v_esc, self.motion.speed(v_lab)[:, None], self.sizes)
 
@@ -138,8 +152,10 @@ def gather_degrees(radial: Array, w: Array, blur: Blur) -> Array:
     An exothermic recoil may have w < 0, where a moment is (-1)^L times that at -w.
     """
     odd = np.arange(len(blur.factors)) % 2
-    contrast = jax.lax.optimization_barrier(jnp.where(w < 0, -blur.contrast, blur.contrast).reshape(len(w), 1, -1))
-    if blur.factors.shape[-1] == 1:
-        by_parity = jnp.where(np.array([[0], [1]]), contrast, 1.0) @ radial
+    on_odd = jnp.where(w < 0, -blur.contrast, blur.contrast).reshape(len(w), 1, -1)
+    on_odd = jax.lax.optimization_barrier(on_odd)
+    if blur.factors.shape[-1] == 1:  # the blur is the same at every node, so two sums serve all L
+        by_parity = jnp.where(np.array([[0], [1]]), on_odd, 1.0) @ radial
         return blur.factors * by_parity.swapaxes(0, 1)[odd]
-    return ((blur.factors.swapaxes(0, 1) * jnp.where(odd[:, None], contrast, 1.0)) @ radial).swapaxes(0, 1)
+    factors = blur.factors.swapaxes(0, 1) * jnp.where(odd[:, None], on_odd, 1.0)  # (N, L, K S)
+    return (factors @ radial).swapaxes(0, 1)

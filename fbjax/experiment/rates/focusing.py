@@ -182,10 +182,9 @@ class FocusedMoments(eqx.Module):
         return ROOT_FOUR_PI * self._moments(self._radial(w, weight).sum(axis=1)[None], position)[0]
 
     def series(
-        self, nodes: tuple[Array, Array, angular_blur.Blur], position: Array, directions: tuple[Array, Any]
+        self, w: Array, weight: Array, factors: angular_blur.Blur, position: Array, directions: tuple[Array, Any]
     ) -> Array:
         """Like `Moments.series`, at the Earth's positions (N, 3)."""
-        w, weight, factors = nodes
         moments = self._moments(gather_degrees(self._radial(w, weight), w, factors), position)
         return jnp.einsum("ndh,hn...->nd...", directions[1] @ harmonics(self.degree, directions[0]), moments)
 
@@ -216,7 +215,7 @@ def focused_rate(experiment: Detector, source: Source, wimp: Wimp, observations:
             return moments.spectrum(w, weight, rows.position)
         position, rows = rows.position, rows.replace(direction=rows.direction.reshape(len(rows), -1, 3))
         factors = angular_blur.whole_blur(experiment, rows, energy, moments.degree)
-        rate = moments.series((w, weight, factors), position, direction_nodes(rows, moments.degree))
+        rate = moments.series(w, weight, factors, position, direction_nodes(rows, moments.degree))
         if unfocused is None:
             return rate
         v_lab = lab_velocities(experiment, rows)

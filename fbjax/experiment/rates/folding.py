@@ -1,13 +1,16 @@
 """Folding one source with the detector's response.
 
-The measured rate is the sum over species of the integral over the true energy E of
+The rate at a measured energy E' and direction q' is the sum over isotopes of the integral over the true energy E of
 
-    efficiency(E) Gaussian(E' | E) rate_factor(E) x sum over L, M of b_L(E) fhat_LM(v_min(E)) S_LM(q'),
+    efficiency(E) Normal(E' | E) rate_factor(E)  x  sum over L, M of blur_L(E) fhat_LM(v_min(E)) S_LM(q')
 
-where fhat_LM are the moments of the lab-frame Radon transform. With no angular blur the series is not needed.
+The first two factors are the weights of `energy_smearing`, and `recoil_nodes` adds the third. `angular_blur` gives
+blur_L, and `moments` sums the series over the moments fhat_LM of the lab-frame Radon transform. With no blur that
+series is the transform itself, which is then used directly.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -44,20 +47,18 @@ def motion_of(experiment: Detector) -> Motion:
 def fold_rate(experiment: Detector, source: Source, wimp: Wimp, observations: Observations) -> Array:
     """The measured rate from ``source``, of shape ``observations.shape``, with an axis (P,) for a basis."""
     experiment, source = comoving(experiment, source)
-    nodes = len(experiment.target.names) * (48 if experiment.response.smears_energy else 1)
+    nodes = len(experiment.target.names) * (48 if experiment.response.smears_energy else 1)  # about K x S
     if observations.direction is not None and observations.normal is None and not experiment.response.degree:
         block = int(np.clip(_ROOM // (nodes * source.width), 16, 2048))
-        rate = in_blocks(
-            lambda rows: _unblurred(experiment, source, wimp, rows), experiment, observations.flat(), block
-        )
+        rate = in_blocks(partial(_unblurred, experiment, source, wimp), experiment, observations.flat(), block)
         return rate.reshape(observations.shape + rate.shape[1:])
+
     degree = 0 if observations.direction is None else _series_degree(experiment, source)
     moments = source.moments(motion_of(experiment), degree)
-    points = int(np.prod(observations.shape[1:])) * (1 if observations.normal is None else degree + 8)
-    block = int(np.clip(_ROOM // max(nodes * sum(moments.sizes), points * 2 * (degree + 1) ** 2), 1, 256))
-    rate = in_blocks(
-        lambda rows: _from_moments(experiment, source, moments, wimp, rows), experiment, observations, block
-    )
+    directions = int(np.prod(observations.shape[1:])) * (1 if observations.normal is None else degree + 8)
+    row_size = max(nodes * sum(moments.sizes), directions * 2 * (degree + 1) ** 2)  # of the weights, or the harmonics
+    block = int(np.clip(_ROOM // row_size, 1, 256))
+    rate = in_blocks(partial(_from_moments, experiment, source, moments, wimp), experiment, observations, block)
     return source.floor(rate)
 
 
@@ -120,6 +121,7 @@ def _both_senses(function: Callable[..., Array], experiment: Detector, rows: Obs
 def _from_moments(
     experiment: Detector, source: Source, moments: Moments | Spectrum, wimp: Wimp, rows: Observations
 ) -> Array:
+    """The rate from the series. What a very narrow blur leaves beyond its last degree is added unblurred."""
     v_lab = lab_velocities(experiment, rows)
     energy, w, weight = recoil_nodes(experiment, source, wimp, rows)
     if rows.direction is None:
@@ -128,7 +130,7 @@ def _from_moments(
     directions = direction_nodes(rows.replace(direction=rows.direction.reshape(len(rows), -1, 3)), moments.degree)
 
     def series(factors: angular_blur.Blur) -> Array:
-        rate = moments.series((w, weight, factors), v_lab, directions)
+        rate = moments.series(w, weight, factors, v_lab, directions)
         return rate.reshape(rows.shape + rate.shape[2:])
 
     if rows.normal is not None:
