@@ -4,7 +4,7 @@ import inspect
 import operator
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -108,6 +108,13 @@ def probability(value: Any, name: str, shape: tuple[int, ...] | None = None) -> 
     return array
 
 
+def level(value: Any, name: str) -> Array:
+    """One number strictly between 0 and 1."""
+    array = finite(value, name, shape=())
+    require(array, name, lambda x: 0 < x < 1, "between 0 and 1, such as 0.9")
+    return array
+
+
 def vectors(value: Any, name: str, unit: str = "km/s") -> Array:
     """Like `finite`, with three components on the last axis."""
     array = finite(value, name, unit)
@@ -174,7 +181,22 @@ def instance(value: Any, name: str, kind: type) -> Any:
     return value
 
 
-def require_frame(frame: str) -> None:
-    """Refuse an unknown name for the axes of a direction."""
-    if frame not in ("galactic", "detector"):
-        raise ValueError(f'frame must be "galactic" or "detector", got {frame!r}')
+def choice(value: Any, name: str, choices: Iterable[str]) -> str:
+    """``value``, refused unless it is one of the ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        *others, last = (f'"{one}"' for one in choices)
+        raise ValueError(f"{name} must be {', '.join(others) + ' or ' if others else ''}{last}, got {value!r:.80}")
+    return value
+
+
+def frame(value: Any) -> str:
+    """The name of the axes of a direction."""
+    return choice(value, "frame", ("galactic", "detector"))
+
+
+def broadcast(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape to which those of the named arguments broadcast."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(f"the shapes, less the vectors' last axis, do not broadcast: {shapes}") from None

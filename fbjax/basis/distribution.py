@@ -97,19 +97,15 @@ def _leaves(halo: Halo) -> list[Halo]:
 
 
 def speed_arguments(v_min: ArrayLike, v_lab: ArrayLike) -> tuple[Array, Array]:
-    return _paired(_checks.non_negative(v_min, "v_min", "km/s"), _checks.vectors(v_lab, "v_lab"), "v_min and v_lab")
+    v_min, v_lab = _checks.non_negative(v_min, "v_min", "km/s"), _checks.vectors(v_lab, "v_lab")
+    _checks.broadcast(v_min=v_min.shape, v_lab=v_lab.shape[:-1])
+    return v_min, v_lab
 
 
 def radon_arguments(w: ArrayLike, direction: ArrayLike) -> tuple[Array, Array]:
-    return _paired(_checks.finite(w, "w", "km/s"), _checks.directions(direction), "w and direction")
-
-
-def _paired(scalar: Array, vector: Array, names: str) -> tuple[Array, Array]:
-    try:
-        jnp.broadcast_shapes(scalar.shape, vector.shape[:-1])
-    except ValueError:
-        raise ValueError(f"{names} do not broadcast: their shapes are {scalar.shape} and {vector.shape}") from None
-    return scalar, vector
+    w, direction = _checks.finite(w, "w", "km/s"), _checks.directions(direction)
+    _checks.broadcast(w=w.shape, direction=direction.shape[:-1])
+    return w, direction
 
 
 def cosine_limit(w: Array, speed: Array, v_esc: Array | float) -> Array:

@@ -219,8 +219,7 @@ class Basis(ModeFunctions):
             order: as for `project`.
         """
         forms = {"compact": inverse.invert_compact, "gaunt": inverse.invert_gaunt}
-        if form not in forms:
-            raise ValueError(f"form must be 'compact' or 'gaunt', got {form!r}")
+        _checks.choice(form, "form", forms)
         if not callable(radon):
             raise TypeError(f"radon must be a function of w and direction, got {radon!r:.80}")
         v_lab, order = _checks.finite(v_lab, "v_lab", "km/s", (3,)), _checks.integer(order, "order", 1, 1024)

@@ -132,7 +132,7 @@ class Experiment(Detector):
             frame: the axes of ``direction``, "galactic" or "detector".
         """
         _checks.instance(wimp, "wimp", Wimp)
-        _checks.require_frame(frame)
+        _checks.frame(frame)
         energy = _checks.non_negative(energy, "energy", "keV")
         direction = None if direction is None else _checks.directions(direction)
         seconds = None if time is None else self._seconds(time)
@@ -172,24 +172,22 @@ def _needed_energies(response: Response, target: Target, energy_range: Array) ->
 @eqx.filter_jit
 def _rate(experiment: Experiment, halo: Halo, wimp: Wimp, point: tuple[Any, ...], frame: str) -> Array:
     energy, direction, seconds, mask = point
-    row_shapes = [energy.shape] + ([] if seconds is None else [seconds.shape])
-    shapes = row_shapes + ([] if direction is None else [direction.shape[:-1]])
-    try:
-        shape = np.broadcast_shapes(*shapes)
-    except ValueError:
-        raise ValueError(f"energy, time and direction (less its last axis) do not broadcast: {shapes}") from None
+    times = () if seconds is None else seconds.shape
+    shape = _checks.broadcast(
+        energy=energy.shape, time=times, direction=() if direction is None else direction.shape[:-1]
+    )
     if not math.prod(shape):
         return jnp.zeros(shape)
     # Directions that share an energy and a time share most of the work, so their axes go last.
-    varying = np.broadcast_shapes(*row_shapes, (1,) * len(shape))
-    order = sorted(range(len(shape)), key=lambda axis: varying[axis] == 1)
-    rows = math.prod(varying)
+    row_shape = np.broadcast_shapes(energy.shape, times, (1,) * len(shape))
+    order = sorted(range(len(shape)), key=lambda axis: row_shape[axis] == 1)
+    rows = math.prod(row_shape)
     shared = math.prod(shape) // rows
     chunks = -(-shared // _SHARED)
     width = -(-shared // chunks)
 
     def by_row(values: Array) -> Array:
-        return jnp.repeat(jnp.broadcast_to(values, varying).transpose(order).ravel(), chunks)
+        return jnp.repeat(jnp.broadcast_to(values, row_shape).transpose(order).ravel(), chunks)
 
     low, high = experiment.energy_range
     inside = (energy >= low) & (energy <= high)

@@ -115,9 +115,8 @@ def time_harmonics(
 
 
 def _require_setting(experiment: Experiment, period: str, l_max: int | None, frame: str) -> None:
-    _checks.require_frame(frame)
-    if period not in _PERIODS:
-        raise ValueError(f'period must be "year" or "day", got {period!r}')
+    _checks.frame(frame)
+    _checks.choice(period, "period", _PERIODS)
     if experiment.run is None:
         raise ValueError("the rate of an experiment with a fixed v_lab does not vary: give it run=Run(intervals)")
     if experiment.run.site is None and (period == "day" or frame == "detector"):

@@ -22,10 +22,21 @@ from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_tests import Sampler
-from fbjax.forecast.profile import objective
-from fbjax.forecast.profile.hypothesis import Null, Parameters, Problem, against, confidence_level, hypothesis
+from fbjax.forecast.profile.hypothesis import Null, Parameters, Problem, against, hypothesis
 from fbjax.forecast.profile.newton import NEGLIGIBLE_COUNT, Solution, holding, minimize
-from fbjax.forecast.profile.objective import Dataset, Quadrature
+from fbjax.forecast.profile.objective import (
+    ROUNDING,
+    Dataset,
+    Quadrature,
+    asimov_data,
+    least_rate,
+    misfit,
+    penalty,
+    predict,
+    require_positive,
+    scaled,
+    signal_events,
+)
 from fbjax.forecast.profile.validity import Doubts, Judged
 from fbjax.recoil.wimp import Wimp
 
@@ -88,7 +99,7 @@ def expected_significance(
     problem, value = against(unnamed(hypothesis(halo, wimp, experiments)), null, free)
     toys, rule = toy_count(toys, problem), Quadrature.resolving(halo.order, quadrature)
     result, nearest, least = _significance(problem, value, rule)
-    objective.require_positive(least)
+    require_positive(least)
     if toys and 0 < result.value < np.inf:
         sampler = Sampler(problem, toys, key, rule.tags(len(problem.model.experiments)))
         median, error = map(jnp.asarray, sampler.median_significance(value, nearest))
@@ -116,11 +127,11 @@ def required_exposure(
     errors forbid that significance. The other arguments are those of `expected_significance`.
     """
     problem, value = against(unnamed(hypothesis(halo, wimp, experiments)), null, free)
-    sigma, power = _checks.positive(significance, "significance", shape=()), confidence_level(power, "power")
+    sigma, power = _checks.positive(significance, "significance", shape=()), _checks.level(power, "power")
     goal = _checks.positive(sigma + ndtri(power), "significance plus the normal quantile of power")
     toys, rule = toy_count(toys, problem), Quadrature.resolving(halo.order, quadrature)
     result, nearest, least = _exposure(problem, value, goal, rule)
-    objective.require_positive(least)
+    require_positive(least)
     if toys and np.isfinite(result.value):
         experiments = problem.model.experiments
         sampler = Sampler(problem, toys, key, rule.tags(len(experiments)))
@@ -134,8 +145,7 @@ def required_exposure(
 
 def profiled_ratio(problem: Problem, data: Dataset, values: Array) -> Array:
     """-2 log of the likelihood ratio of ``values`` to the truth of Asimov data, differentiable in the design."""
-    misfit = objective.misfit(data, *objective.predict(problem, data, values))
-    return 2 * (misfit + objective.penalty(problem, data, values))
+    return 2 * (misfit(data, *predict(problem, data, values)) + penalty(problem, data, values))
 
 
 def find_root(
@@ -174,7 +184,7 @@ def asimov_doubts(data: Dataset, fit: Solution, sensitive: Array) -> Doubts:
     """The doubts about a fit of the null hypothesis to Asimov data."""
     return Doubts.of(jax.tree.map(lambda leaf: leaf[None], fit))._replace(
         no_sensitivity=~sensitive,
-        negative_rate=objective.least_rate(data) < -objective.ROUNDING,
+        negative_rate=least_rate(data) < -ROUNDING,
         impossible=fit.point.impossible > NEGLIGIBLE_COUNT * data.weights.sum(),
     )
 
@@ -182,33 +192,33 @@ def asimov_doubts(data: Dataset, fit: Solution, sensitive: Array) -> Doubts:
 @eqx.filter_jit
 def _significance(problem: Problem, value: Array, quadrature: Quadrature) -> tuple[Reach, Array, Array]:
     """The result, the parameters of the null hypothesis that come nearest to the truth, and the least rate."""
-    data = objective.asimov_data(problem, quadrature)
+    data = asimov_data(problem, quadrature)
     fit = minimize(problem, data, holding(problem.bounds, value), problem.nominal)
     ratio = profiled_ratio(problem, data, fit.values.at[0].set(value))
     sensitive = ratio > 1e-20 * jnp.maximum(data.weights.sum(), 1e-20)
     doubts = asimov_doubts(data, fit, sensitive)
     significance = jnp.where(sensitive, jnp.sqrt(jnp.where(sensitive, ratio, 1.0)), 0.0)
-    result = Reach(jnp.where(doubts.impossible, jnp.inf, significance), objective.signal_events(problem, data), doubts)
-    return result, fit.values, objective.least_rate(data)
+    result = Reach(jnp.where(doubts.impossible, jnp.inf, significance), signal_events(problem, data), doubts)
+    return result, fit.values, least_rate(data)
 
 
 @eqx.filter_jit
 def _exposure(problem: Problem, value: Array, goal: Array, quadrature: Quadrature) -> tuple[Reach, Array, Array]:
-    data = objective.asimov_data(problem, quadrature)
-    events = objective.signal_events(problem, data)
+    data = asimov_data(problem, quadrature)
+    events = signal_events(problem, data)
 
     def fit_at(t: Array, values: Array) -> tuple[Solution, Array]:
-        fit = minimize(problem, objective.scaled(data, jnp.exp(t)), holding(problem.bounds, value), values)
-        return fit, stop_gradient(fit.point.value - objective.penalty(problem, data, fit.values))
+        fit = minimize(problem, scaled(data, jnp.exp(t)), holding(problem.bounds, value), values)
+        return fit, stop_gradient(fit.point.value - penalty(problem, data, fit.values))
 
     # The logarithm is concave in t, so Newton's method climbs safely from too small an exposure.
     start = jnp.log(0.1 / jnp.where(events > 0, events, 1.0))
     t, fit, slope, found = find_root(fit_at, (start, problem.nominal), goal**2)
     # Beyond this many events, what separates the hypotheses is rounding error.
     found &= jnp.exp(t) * data.weights.sum() < 1e18
-    final = objective.scaled(data, jnp.exp(t))
+    final = scaled(data, jnp.exp(t))
     factor = implicit(t, profiled_ratio(problem, final, fit.values.at[0].set(value)), goal**2, slope, found)
     factor, doubts = jnp.where(found, factor, 1.0), asimov_doubts(final, fit, found)
     exposure = factor * sum(experiment.exposure for experiment in problem.model.experiments)
     result = Reach(jnp.where(found, exposure, jnp.inf), jnp.where(found, factor * events, jnp.inf), doubts)
-    return result, fit.values, objective.least_rate(data)
+    return result, fit.values, least_rate(data)

@@ -20,25 +20,32 @@ from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
-from fbjax.forecast import expected
-from fbjax.forecast.expected import Reach
+from fbjax.forecast.expected import Reach, asimov_doubts, find_root, implicit, profiled_ratio
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_limits import BANDS, Expected, Observed, toy_limits
 from fbjax.forecast.observed import Interval, Profile, crossing, observed_model, tagged, toy_number
-from fbjax.forecast.profile import objective
 from fbjax.forecast.profile.hypothesis import (
     AMPLITUDES,
     Hypothesis,
     Parameters,
     Problem,
     about,
-    confidence_level,
     hypothesis,
     sole_coupling,
     specifications,
 )
 from fbjax.forecast.profile.newton import Solution, holding, minimize
-from fbjax.forecast.profile.objective import Quadrature
+from fbjax.forecast.profile.objective import (
+    ROUNDING,
+    Dataset,
+    Quadrature,
+    asimov_data,
+    events_behind_limit,
+    least_rate,
+    require_positive,
+    signal_events,
+    with_truth,
+)
 from fbjax.forecast.profile.validity import FEW_EVENTS, FEW_FOR_A_LIMIT, Doubts
 from fbjax.inference.dependence import CROSS_SECTION
 from fbjax.inference.likelihood.selection import Data, checked_data
@@ -66,11 +73,11 @@ def expected_limit(
             counts, but slower, and does not pass through `jax.grad` or `jax.vmap`.
         key: for the toys; ``jax.random.key(0)`` by default.
     """
-    level = confidence_level(confidence)
+    level = _checks.level(confidence, "confidence")
     problem, unit = limit_problem(unnamed(hypothesis(halo, wimp, experiments)), free)
     rule = Quadrature.resolving(halo.order, quadrature)
     result, least, asimov = _expected(problem, unit, level, rule)
-    objective.require_positive(least)
+    require_positive(least)
     if toy_count(toys, problem) and np.isfinite(result.value):
         size = 1 - float(level)
         signal = float(result.events / result.value * unit)  # the events that a strength of 1 gives
@@ -106,7 +113,7 @@ def upper_limit(
             or a nuisance parameter is on a bound or has no effect, and there are none if not. With 0, the answer is
             asymptotic and warns in those cases.
     """
-    level = float(confidence_level(confidence))
+    level = float(_checks.level(confidence, "confidence"))
     data = checked_data(data)
     problem, unit = limit_problem(observed_model(halo, wimp, data), free)
     profile = Profile(problem, data)
@@ -136,7 +143,7 @@ def upper_limit(
     return result
 
 
-def _asymptotic_doubts(profile: Profile, asimov: tuple[Problem, objective.Dataset], limit: float) -> Doubts:
+def _asymptotic_doubts(profile: Profile, asimov: tuple[Problem, Dataset], limit: float) -> Doubts:
     if not np.isfinite(limit):
         return Doubts(no_sensitivity=True)
     _, fits, doubts = profile.test(limit, limit)
@@ -172,54 +179,50 @@ def limit_problem(model: Hypothesis, free: Parameters) -> tuple[Problem, Array]:
     # The limit itself sets the cross section, so a list of parameters that is also used for fits may still name it.
     others = {name: spec for name, spec in specifications(free).items() if name != sole_coupling(model.wimp)}
     problem = about(model, "strength", others)
-    for name, spec in list(zip(problem.parameters.names, problem.parameters.specs, strict=True))[1:]:
+    for name, spec in list(problem.parameters.by_name.items())[1:]:
         if name in AMPLITUDES and spec.sigma is None:
             raise ValueError(f"{name} cannot be free without a constraint in a limit, since it could hide any signal")
     return problem, model.wimp.sigma_si if model.wimp.sigma_sd is None else model.wimp.sigma_sd
 
 
 @eqx.filter_jit
-def _expected(
-    problem: Problem, unit: Array, level: Array, quadrature: Quadrature
-) -> tuple[Reach, Array, objective.Dataset]:
+def _expected(problem: Problem, unit: Array, level: Array, quadrature: Quadrature) -> tuple[Reach, Array, Dataset]:
     """The result, the least rate, and the background's Asimov data."""
     truth = problem.nominal.at[0].set(0.0)
-    data = objective.asimov_data(problem, quadrature, truth)
-    events = objective.signal_events(problem, data)
+    data = asimov_data(problem, quadrature, truth)
+    events = signal_events(problem, data)
 
     def fit_at(t: Array, values: Array) -> tuple[Solution, Array]:
         fit = minimize(problem, data, holding(problem.bounds, jnp.exp(t)), values)
         return fit, fit.point.gradient[0] * jnp.exp(t)
 
     def limit(goal: Array) -> tuple[Array, Doubts]:
-        t, fit, slope, found = expected.find_root(
-            fit_at, (jnp.log(1 / jnp.where(events > 0, events, 1.0)), truth), goal
-        )
-        ratio = expected.profiled_ratio(problem, data, fit.values)
-        return expected.implicit(t, ratio, goal, slope, found), expected.asimov_doubts(data, fit, found)
+        t, fit, slope, found = find_root(fit_at, (jnp.log(1 / jnp.where(events > 0, events, 1.0)), truth), goal)
+        ratio = profiled_ratio(problem, data, fit.values)
+        return implicit(t, ratio, goal, slope, found), asimov_doubts(data, fit, found)
 
     strengths, doubts = jax.lax.map(limit, (ndtri(1 - (1 - level) * ndtr(BANDS)) + BANDS) ** 2)
     found = jnp.isfinite(strengths)
     finite = jnp.where(found, strengths, 0.0)
     bands, count = jnp.where(found, unit * finite, jnp.inf), jnp.where(found[2], events * finite[2], jnp.inf)
     # The background alone is never negative, so look at the rate at the limit.
-    least = objective.least_rate(objective.with_truth(problem, data, truth.at[0].set(finite[2])))
-    doubts = jax.tree.map(lambda flag: flag[2], doubts)._replace(negative_rate=least < -objective.ROUNDING)
-    few_events = doubts.few_events | (objective.events_behind_limit(problem, data, finite[2]) < FEW_EVENTS)
+    least = least_rate(with_truth(problem, data, truth.at[0].set(finite[2])))
+    doubts = jax.tree.map(lambda flag: flag[2], doubts)._replace(negative_rate=least < -ROUNDING)
+    few_events = doubts.few_events | (events_behind_limit(problem, data, finite[2]) < FEW_EVENTS)
     return Reach(bands[2], count, doubts._replace(few_events=few_events), bands), least, jax.lax.stop_gradient(data)
 
 
 @eqx.filter_jit
-def _background_asimov(problem: Problem, values: Array, quadrature: Quadrature) -> tuple[Problem, objective.Dataset]:
+def _background_asimov(problem: Problem, values: Array, quadrature: Quadrature) -> tuple[Problem, Dataset]:
     problem = eqx.tree_at(lambda old: old.model, problem, problem.at(values, problem.shape_names))
-    return problem, objective.asimov_data(problem, quadrature, values)
+    return problem, asimov_data(problem, quadrature, values)
 
 
 @jax.jit
-def _asimov_test(problem: Problem, data: objective.Dataset, strength: Array) -> tuple[Array, Array]:
+def _asimov_test(problem: Problem, data: Dataset, strength: Array) -> tuple[Array, Array]:
     """The statistic of the background's Asimov data, and how many events would carry a limit at this strength."""
     fit = minimize(problem, data, holding(problem.bounds, strength), data.means)
-    return 2 * fit.point.value, objective.events_behind_limit(problem, data, strength)
+    return 2 * fit.point.value, events_behind_limit(problem, data, strength)
 
 
 def _log_cls(statistic: float, typical: float) -> float:

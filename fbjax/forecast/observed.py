@@ -23,7 +23,6 @@ from fbjax.forecast.profile.hypothesis import (
     Problem,
     about,
     against,
-    confidence_level,
     hypothesis,
 )
 from fbjax.forecast.profile.newton import Solution, compare
@@ -204,7 +203,7 @@ def profile_interval(
     The interval is asymptotic, and warns where that is doubtful; `significance` with ``null={name: value}`` then tests
     any value by toys. It is the connected interval round the best fit. Give the bounds of ``name`` in ``free``.
     """
-    level = float(confidence_level(confidence))
+    level = float(_checks.level(confidence, "confidence"))
     data = checked_data(data)
     profile = Profile(about(observed_model(halo, wimp, data), name, free), data)
     _, fits, doubts = profile.test(float(profile.start[0]))

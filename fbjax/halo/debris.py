@@ -12,9 +12,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.distribution import cosine_limit
-from fbjax.halo.base import FormulaHalo
-from fbjax.halo.order import resolving_order
-from fbjax.halo.rejection import draw_inside
+from fbjax.halo.base import FormulaHalo, draw_inside, resolving_order
 
 
 class DebrisFlow(FormulaHalo):

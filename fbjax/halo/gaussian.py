@@ -16,10 +16,8 @@ from fbjax import _checks
 from fbjax._numerics.blocks import broadcast_points
 from fbjax._numerics.quadrature import frame, gauss
 from fbjax.basis.distribution import Core, Halo
-from fbjax.halo.base import FormulaHalo
+from fbjax.halo.base import LEAST_ACCEPTANCE, FormulaHalo, draw_inside, resolving_order
 from fbjax.halo.cut_normal import REACH, in_ball, in_disc, normal_density
-from fbjax.halo.order import resolving_order
-from fbjax.halo.rejection import LEAST_ACCEPTANCE, draw_inside
 
 _CORE = 7.0  # standard deviations; 1e-10 of the mass lies beyond
 _CLEAR = 4.5  # a cut that is this many standard deviations away need not be an end of a quadrature

@@ -25,10 +25,7 @@ class Mixture(Halo):
     fractions: Array
 
     def __init__(self, components: Sequence[Halo], weights: ArrayLike | Sequence[ArrayLike]):
-        self.components = tuple(components)
-        for index, component in enumerate(self.components):
-            if not isinstance(component, Halo):
-                raise TypeError(f"components[{index}] must be a halo, got {component!r:.80}")
+        self.components = tuple(_checks.instance(one, f"components[{k}]", Halo) for k, one in enumerate(components))
         if not self.components:
             raise ValueError("a mixture needs at least one component, got none")
         given = _checks.non_negative(weights, "weights (one for each component)", shape=(len(self.components),))

@@ -10,9 +10,7 @@ from jax.scipy.special import erf, erfc
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.halo.base import FormulaHalo
-from fbjax.halo.order import resolving_order
-from fbjax.halo.rejection import draw_inside
+from fbjax.halo.base import FormulaHalo, draw_inside, resolving_order
 
 _ROOT_PI = math.sqrt(math.pi)
 

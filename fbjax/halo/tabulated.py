@@ -14,8 +14,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.blocks import map_points
 from fbjax._numerics.quadrature import frame, gauss, sphere
-from fbjax.halo.base import FormulaHalo
-from fbjax.halo.rejection import LEAST_ACCEPTANCE, draw_inside
+from fbjax.halo.base import LEAST_ACCEPTANCE, FormulaHalo, draw_inside
 
 
 class GridHalo(FormulaHalo):

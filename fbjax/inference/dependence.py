@@ -28,8 +28,6 @@ Part = Literal["expansion", "halo", "backgrounds"]
 CROSS_SECTION = 1e-45  # cm^2: that of stored columns, and the size of one where none is given
 _AFFINE = re.compile(r"halo_amplitude|experiments\[\d+\]\.backgrounds\[\d+\]\.scale")
 _WEIGHT = re.compile(r"strength|anisotropy|wimp\.density|experiments\[\d+\]\.exposure")  # the first two: of a test
-_MOTION = re.compile(r"\.(v_lab|run\.)")
-_REACH = re.compile(r"^wimp\.(mass|delta)$|v_esc$|\.response\.(energy_resolution|efficiency)")
 
 
 def is_affine(name: str) -> bool:
@@ -55,12 +53,13 @@ def _fractions(halo: Any, path: str) -> tuple[str, ...]:
     return sum(inner, (f"{path}.fractions",))
 
 
-def changes(name: str, part: Part, index: int) -> bool:
-    """Whether this parameter enters that part of experiment ``index``, by a weight or by a column."""
+def changes(name: str, part: Part, index: int | None = None) -> bool:
+    """Whether this parameter enters that part of experiment ``index``, or of any, by a weight or by a column."""
     if not name.startswith("experiments["):
         return part == "halo" or (part == "expansion" and name.startswith("wimp."))
+    own = index is None or name.startswith(f"experiments[{index}].")
     # Neutrinos pass through the response, so all of an experiment may change its backgrounds.
-    return name.startswith(f"experiments[{index}].") and (part == "backgrounds" or ".backgrounds[" not in name)
+    return own and (part == "backgrounds" or ".backgrounds[" not in name)
 
 
 def reshaping(names: Iterable[str], model: Model, part: Part, index: int) -> list[str]:
@@ -70,12 +69,13 @@ def reshaping(names: Iterable[str], model: Model, part: Part, index: int) -> lis
 
 def moves_laboratory(name: str) -> bool:
     """Whether this parameter changes v_lab."""
-    return bool(_MOTION.search(name))
+    return ".v_lab" in name or ".run." in name
 
 
 def changes_reach(name: str) -> bool:
     """Whether this parameter may give a rate to an event that has none at the starting values."""
-    return bool(_REACH.search(name)) or moves_laboratory(name)
+    pattern = r"^wimp\.(mass|delta)$|v_esc$|\.response\.(energy_resolution|efficiency)"
+    return bool(re.search(pattern, name)) or moves_laboratory(name)
 
 
 def per_tonne_year(experiment: Any) -> Any:

@@ -203,10 +203,13 @@ class ParameterSet(eqx.Module):
             for index in np.ndindex(value.shape)
         )
 
+    @property
+    def by_name(self) -> dict[str, Free]:
+        return dict(zip(self.names, self.specs, strict=True))
+
     def only(self, names: Sequence[str], model: Model) -> "ParameterSet":
         """The named parameters alone, starting from their values in ``model``."""
-        specs = dict(self._items())
-        return ParameterSet(model, {name: specs[name] for name in names}, backgrounds=False)
+        return ParameterSet(model, {name: self.by_name[name] for name in names}, backgrounds=False)
 
     def nominal(self) -> dict[str, Array]:
         return dict(zip(self.names, self.start, strict=True))
@@ -232,24 +235,23 @@ class ParameterSet(eqx.Module):
         }
 
     def unconstrain(self, values: Mapping[str, Array]) -> Array:
-        return self.flatten({name: spec.unconstrain(values[name]) for name, spec in self._items()})
+        return self.flatten({name: spec.unconstrain(values[name]) for name, spec in self.by_name.items()})
 
     def constrain(self, vector: Array) -> tuple[dict[str, Array], Array]:
         """Values by name, and the log prior density of ``vector`` without the Gaussian constraints."""
         parts = self.unflatten(vector)
-        pairs = {name: spec.constrain(parts[name]) for name, spec in self._items()}
+        pairs = {name: spec.constrain(parts[name]) for name, spec in self.by_name.items()}
         return {name: pair[0] for name, pair in pairs.items()}, sum((pair[1] for pair in pairs.values()), jnp.zeros(()))
 
     def log_constraint(self, values: Mapping[str, Array]) -> Array:
-        return sum((spec.log_constraint(values[name]) for name, spec in self._items()), jnp.zeros(()))
+        return sum((spec.log_constraint(values[name]) for name, spec in self.by_name.items()), jnp.zeros(()))
 
     def pulls(self, values: Mapping[str, Array]) -> Array:
         """(value - mean) / sigma of the constrained parameters."""
-        return jnp.concatenate([jnp.zeros(0), *(spec.pull(values[name]) for name, spec in self._items())])
+        return jnp.concatenate([jnp.zeros(0), *(spec.pull(values[name]) for name, spec in self.by_name.items())])
 
     def within_bounds(self, values: Mapping[str, Array]) -> Array:
-        inside = [((spec.low <= values[name]) & (values[name] <= spec.high)).all() for name, spec in self._items()]
+        inside = [
+            ((spec.low <= values[name]) & (values[name] <= spec.high)).all() for name, spec in self.by_name.items()
+        ]
         return jnp.array([True, *inside]).all()
-
-    def _items(self) -> list[tuple[str, Free]]:
-        return list(zip(self.names, self.specs, strict=True))

@@ -83,7 +83,7 @@ def _information(halo: Any, wimp: Any, experiments: Any, free: Any, **fields: An
 
 _INFORMATION: Getters = {
     **{name: operator.attrgetter(f"problem.model.{name}") for name in ("halo", "wimp", "experiments")},
-    "free": lambda i: dict(zip(i.problem.parameters.names, i.problem.parameters.specs, strict=True)),
+    "free": lambda i: i.problem.parameters.by_name,
     **{f.name: operator.attrgetter(f.name) for f in dataclasses.fields(forecast.Information) if f.name != "problem"},
 }
 _BASIS: Getters = {

@@ -132,7 +132,7 @@ def lab_velocity(
         sun_velocity: the Sun's velocity in Galactic axes, circular speed included, km/s.
         frame: "galactic", or "detector" for north, west and zenith at the site.
     """
-    _checks.require_frame(frame)
+    _checks.frame(frame)
     if site is not None and not isinstance(site, Site):
         raise TypeError(f"site must be a Site(latitude, longitude), got {site!r:.80}")
     if frame == "detector" and site is None:

@@ -63,9 +63,6 @@ def _energy_rate(halo: Halo, wimp: Wimp, target: Target, energy: Array, v_lab: A
 
 
 def _require_arguments(wimp: Wimp, target: Target, **shapes: tuple[int, ...]) -> None:
-    if not isinstance(wimp, Wimp) or not isinstance(target, Target):
-        raise TypeError(f"expected a Wimp and then a Target, got {type(wimp).__name__} and {type(target).__name__}")
-    try:
-        jnp.broadcast_shapes(*shapes.values())
-    except ValueError:
-        raise ValueError(f"the shapes, less the vectors' last axis, do not broadcast: {shapes}") from None
+    _checks.instance(wimp, "wimp", Wimp)
+    _checks.instance(target, "target", Target)
+    _checks.broadcast(**shapes)

@@ -60,10 +60,8 @@ class Target(eqx.Module):
         mixture = {material: 1.0} if isinstance(material, str) else material
         if not isinstance(mixture, Mapping) or not all(isinstance(name, str) for name in mixture):
             raise TypeError(f"a target is a name or a mapping from names to amounts, got {material!r:.80}")
-        if by not in ("pressure", "mass"):
-            raise ValueError(f'by must be "pressure" or "mass", got {by!r}')
-        if spin_currents not in ("two_body", "one_body"):
-            raise ValueError(f'spin_currents must be "two_body" or "one_body", got {spin_currents!r}')
+        _checks.choice(by, "by", ("pressure", "mass"))
+        _checks.choice(spin_currents, "spin_currents", ("two_body", "one_body"))
         unit = "Torr" if by == "pressure" else "t"
         amounts = [_checks.non_negative(value, f"the amount of {name}", unit, ()) for name, value in mixture.items()]
         self.amounts = _checks.finite(amounts, "amounts")

@@ -1,6 +1,5 @@
 """What the plots share: colours, axes, and the projection of the sky."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,11 +21,6 @@ def axes(ax: Axes | None) -> Axes:
     if not isinstance(ax, Axes):
         raise TypeError(f"ax must be one matplotlib Axes, got {ax!r:.80}")
     return ax
-
-
-def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r:.80}")
 
 
 def legend(ax: Axes, **options: Any) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter
 
+from fbjax import _checks
 from fbjax.inference.results.results import ParametricPosterior, Posterior
 from fbjax.inference.results.summary import elements
 from fbjax.report import canvas
@@ -38,7 +39,7 @@ def scalars(posterior: ParametricPosterior) -> dict[str, np.ndarray]:
 
 
 def _named(posterior: ParametricPosterior, name: str) -> np.ndarray:
-    canvas.require_choice(name, "name", list(draws := scalars(posterior)))
+    _checks.choice(name, "name", list(draws := scalars(posterior)))
     if not np.isfinite(draws[name]).all():
         raise ValueError(f"the draws of {name} are not all finite, so they have no picture: {posterior.message}")
     return draws[name]

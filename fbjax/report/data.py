@@ -18,7 +18,7 @@ def _chosen(check: PredictiveCheck, experiment: int | str) -> int:
     if not isinstance(check, PredictiveCheck):
         raise TypeError(f"check must be the result of fb.predictive_check(likelihood, result), got {check!r:.80}")
     if isinstance(experiment, str):
-        canvas.require_choice(experiment, "experiment", check.names)
+        _checks.choice(experiment, "experiment", check.names)
         return check.names.index(experiment)
     return _checks.integer(experiment, "experiment", 0, len(check.names) - 1)
 
@@ -67,7 +67,7 @@ def plot_spectrum(
     ``show`` is "events", or "residual" for their difference in Poisson standard deviations. Empty bins have no marker.
     """
     index = _chosen(check, experiment)
-    canvas.require_choice(show, "show", ("events", "residual"))
+    _checks.choice(show, "show", ("events", "residual"))
     ax, bins = canvas.axes(ax), check.energy[index]
     edges = bins.edges[0]
     if show == "residual":
@@ -116,7 +116,7 @@ def plot_directions(
         band: 0, 1 or 2 for one of the check's bands of energy; by default all.
     """
     index = _chosen(check, experiment)
-    canvas.require_choice(show, "show", ("events", "model", "residual"))
+    _checks.choice(show, "show", ("events", "model", "residual"))
     if (cells := check.direction[index]) is None:
         raise ValueError(f"experiment {check.names[index]!r} records no directions")
     rows = slice(None) if band is None else [_checks.integer(band, "band", 0, len(cells.observed) - 1)]

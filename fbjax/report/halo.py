@@ -64,7 +64,7 @@ def plot_speeds(source: Any, ax: Axes | None = None, *, likelihood: Any = None, 
 
 def _map(draws: Ensemble, v: np.ndarray, show: str, vmax: float | None) -> tuple[np.ndarray, str, dict[str, Any]]:
     """Values at the velocities, their label, and their colours."""
-    canvas.require_choice(show, "show", ("value", "error"))
+    _checks.choice(show, "show", ("value", "error"))
     if show == "error" and (len(draws) < 2 or draws.fixed):
         raise ValueError('show="error" needs a posterior of the halo, or a fit of it with a finite covariance')
     density = 1e9 * (draws.thinned(1) if draws.centred and show == "value" else draws).density(v)
@@ -115,7 +115,7 @@ def plot_slice(
         likelihood: as for `plot_speeds`; the unseen velocities are hatched.
         vmax: fixes the colour scale, from zero to this in (km/s)^-3, for panels that share one.
     """
-    canvas.require_choice(plane, "plane", ("xy", "xz", "yz", "yx", "zx", "zy"))
+    _checks.choice(plane, "plane", ("xy", "xz", "yz", "yx", "zx", "zy"))
     draws, at = _draws(source, likelihood, _MAP_DRAWS), float(_checks.finite(at, "at", "km/s", ()))
     if not abs(at) < draws.v_esc:
         raise ValueError(f"at must lie within v_esc = {draws.v_esc:g} km/s of zero, got {at:g}")
@@ -172,7 +172,7 @@ def plot_power(source: Any, ax: Axes | None = None, *, by: str = "l", truth: Any
         by: "l" or "n" to sum over the other indices, with the power of the errors beside it; or "nl" for a table.
         truth: a halo, whose projection is drawn too, by "l" or "n".
     """
-    canvas.require_choice(by, "by", ("l", "n", "nl"))
+    _checks.choice(by, "by", ("l", "n", "nl"))
     draws = _finite(series_ensemble(source), source)
     assert draws.basis is not None
     weights, (n, l, _) = np.asarray(draws.basis.weights), draws.basis.modes.T

@@ -100,7 +100,7 @@ def test_units():
 def test_bad_input(case):
     posterior = made.posterior(case.likelihood(), case.halo)
     for error, words, call in [
-        (ValueError, "plane must be one of", lambda: fb.plot_slice(posterior, plane="xx")),
+        (ValueError, 'plane must be "xy", "xz", ', lambda: fb.plot_slice(posterior, plane="xx")),
         (ValueError, "within v_esc = 544", lambda: fb.plot_slice(posterior, at=600)),
         (ValueError, "below v_esc = 544", lambda: fb.plot_sky(posterior, speed=544)),
         (ValueError, "needs a posterior", lambda: fb.plot_sky(case.halo, show="error")),

@@ -1,4 +1,4 @@
-"""Backgrounds that are given as measured, and so do not pass through the response."""
+"""What every background has, and the kinds that are given as measured and so do not pass through the response."""
 
 import abc
 from collections.abc import Callable
@@ -14,7 +14,6 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.blocks import map_blocks
 from fbjax._numerics.quadrature import gauss, sphere
-from fbjax.experiment.backgrounds.base import Background
 from fbjax.experiment.detector.curves import Table
 from fbjax.experiment.detector.detector import Detector, unnamed
 from fbjax.experiment.detector.observations import Observations, direction_nodes, isotropic_density
@@ -22,6 +21,40 @@ from fbjax.experiment.detector.readout import has_sense
 
 _RATE_UNIT = "1/(t yr keV)"
 _DEGREE = 48  # of the rules that integrate a user's function over directions
+
+
+class Background(eqx.Module):
+    """A source of events other than the WIMP. Every kind takes these keywords:
+
+    Args:
+        scale: multiplies the rate.
+        mode: how a fit or forecast treats ``scale``: "fixed", "free", or "constrained" by a Gaussian about it.
+            The default is "constrained" if ``scale_error`` is given, and "fixed" if not.
+        scale_error: the width of that Gaussian.
+    """
+
+    scale: Array
+    scale_error: Array | None
+    mode: str = eqx.field(static=True)
+
+    def __init__(self, *, scale: ArrayLike = 1.0, mode: str | None = None, scale_error: ArrayLike | None = None):
+        default = "fixed" if scale_error is None else "constrained"
+        self.mode = _checks.choice(default if mode is None else mode, "mode", ("fixed", "free", "constrained"))
+        if (self.mode == "constrained") == (scale_error is None):
+            raise ValueError(f'scale_error goes with mode "constrained" and no other, got {scale_error} with {mode!r}')
+        self.scale = _checks.non_negative(scale, "a background's scale", "", ())
+        self.scale_error = None if scale_error is None else _checks.positive(scale_error, "scale_error", "", ())
+
+    @abc.abstractmethod
+    def rate(self, experiment: Detector, observations: Observations) -> Array:
+        """The rate at scale 1, (N,) or (N, D), per tonne year keV and per whatever is measured of the direction."""
+
+    @abc.abstractmethod
+    def count(self, experiment: Detector) -> Array:
+        """Events in the energy range per tonne year, at scale 1."""
+
+    def check(self, experiment: Detector) -> None:
+        """Refuse an experiment for which this background is not defined."""
 
 
 class MeasuredBackground(Background):
@@ -135,7 +168,7 @@ class CustomBackground(MeasuredBackground):
         super().__init__(**options)
         if not callable(function):
             raise TypeError(f"function must be a function of (energy, direction), got {function!r:.80}")
-        _checks.require_frame(frame)
+        _checks.frame(frame)
         is_pytree = isinstance(function, eqx.Module | jax.tree_util.Partial)
         self.function, self.frame = function if is_pytree else jax.tree_util.Partial(function), frame
         try:

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.harmonics import legendre
-from fbjax.experiment.backgrounds.base import Background
+from fbjax.experiment.backgrounds.measured import Background
 from fbjax.experiment.detector import angular_blur
 from fbjax.experiment.detector.detector import Detector, unnamed
 from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes

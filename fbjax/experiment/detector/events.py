@@ -64,10 +64,9 @@ class Events(eqx.Module):
         self.species_names, self.species_index = _encode(species, tuple(species_names), shape)
         self.energy_resolution = _own(energy_resolution, "the events' energy_resolution", "", shape)
         self.angular_resolution = _own(angular_resolution, "the events' angular_resolution", "deg", shape)
-        _checks.require_frame(frame)
         if frame == "detector" and direction is not None and time is None:
             raise ValueError("directions in the detector frame need each event's time, and none was given")
-        self.frame = frame
+        self.frame = _checks.frame(frame)
 
     @property
     def time(self) -> np.ndarray | None:

@@ -12,7 +12,7 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.experiment.detector.curves import PerEvent
-from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.readout import Plane, plane_normal
 from fbjax.recoil.target import Target
@@ -147,12 +147,9 @@ def _locate(run: Any, readout: str | Plane, given: Observations, frame: str) -> 
 
 
 def lab_velocities(experiment: Detector, observations: Observations) -> Array:
-    """v_lab of each row, (N, 3)."""
-    if experiment.run is None:
-        assert experiment.v_lab is not None
-        return jnp.broadcast_to(experiment.v_lab, (len(observations), 3))
-    assert observations.velocity is not None
-    return experiment.run.sun_velocity + observations.velocity
+    """v_lab of each row, (N, 3). With a run, a row that has no time gets the mean over a year."""
+    own = 0.0 if experiment.run is None or observations.velocity is None else observations.velocity
+    return jnp.broadcast_to(mean_lab_velocity(experiment) + own, (len(observations), 3))
 
 
 def averaged(function: Callable[[Observations], Array], experiment: Detector, observations: Observations) -> Array:

@@ -10,8 +10,6 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax.experiment.detector.run import Run
 
-READOUTS = ("vector", "axis", "none")
-
 
 class Plane(eqx.Module):
     """A readout that records only the direction's projection on a plane. Rates are then per radian in that plane.
@@ -28,12 +26,11 @@ class Plane(eqx.Module):
 
     def __init__(self, normal: ArrayLike | tuple = (0.0, 0.0, 1.0), sense: bool = True, frame: str = "detector"):
         self.normal = _checks.directions(_checks.finite(normal, "normal", "", (3,)), "normal")
-        _checks.require_frame(frame)
-        self.sense, self.frame = bool(sense), frame
+        self.sense, self.frame = bool(sense), _checks.frame(frame)
 
 
 def as_readout(readout: Any) -> "str | Plane":
-    if isinstance(readout, Plane) or (isinstance(readout, str) and readout in READOUTS):
+    if isinstance(readout, Plane) or (isinstance(readout, str) and readout in ("vector", "axis", "none")):
         return readout
     raise ValueError(f'readout must be "vector", "axis", "none" or a Plane, got {readout!r:.80}')
 

@@ -56,11 +56,10 @@ class Run(eqx.Module):
     daily_epochs: Epochs | None
 
     def __init__(self, intervals: Any, site: Site | None = None, sun_velocity: ArrayLike | tuple = SUN_VELOCITY):
-        if site is not None and not isinstance(site, Site):
-            raise TypeError(f"site must be a Site(latitude, longitude), got {site!r:.80}")
         _checks.require_concrete((intervals, site), "a run's intervals and site")
         seconds = _sorted_intervals(intervals)
-        self.intervals, self.site = _checks.finite(seconds, "intervals"), site
+        self.intervals = _checks.finite(seconds, "intervals")
+        self.site = None if site is None else _checks.instance(site, "site", Site)
         self.sun_velocity = _checks.finite(sun_velocity, "sun_velocity", "km/s", (3,))
         if _checks.is_concrete(self.sun_velocity) and np.linalg.norm(self.sun_velocity) < SLOWEST_SUN:
             raise ValueError(f"sun_velocity must include the circular speed (over 100 km/s), got {self.sun_velocity}")

@@ -13,7 +13,7 @@ from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.angular_blur import knows_sense
 from fbjax.experiment.detector.curves import varying
 from fbjax.experiment.detector.detector import Detector, highest_recoil
-from fbjax.experiment.detector.observations import Observations, per_event, species_masks
+from fbjax.experiment.detector.observations import Observations, lab_velocities, per_event, species_masks
 from fbjax.experiment.detector.readout import Plane, turns
 from fbjax.experiment.detector.roughness import FEW_KNOTS
 from fbjax.experiment.detector.run import Epochs
@@ -57,7 +57,7 @@ def asimov_nodes(
     if experiment.readout == "none":
         return rows, weights
     if isinstance(experiment.readout, Plane):
-        rows, solid = _circle(experiment.readout, rows, 2 * degree)
+        rows, solid = _plane_nodes(experiment.readout, rows, 2 * degree)
     else:
         rows, solid = sphere_nodes(experiment, halo, wimp, rows, degree)
     return rows, weights[:, None] * solid
@@ -108,10 +108,15 @@ def epoch_nodes(experiment: Detector, follow_sun: bool = False) -> Factor:
     return epochs.weights, fields
 
 
-def _circle(plane: Plane, rows: Observations, count: int) -> tuple[Observations, Array]:
-    normal = jnp.broadcast_to(plane.normal, (len(rows), 3)) if rows.normal is None else rows.normal
+def circle(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cosines and sines of the azimuths of a ring of nodes."""
     angle = 2 * np.pi * (np.arange(count) + 0.5) / count
-    directions = np.stack([np.cos(angle), np.sin(angle)], axis=-1) @ frame(normal)[:, :2]
+    return np.cos(angle), np.sin(angle)
+
+
+def _plane_nodes(plane: Plane, rows: Observations, count: int) -> tuple[Observations, Array]:
+    normal = jnp.broadcast_to(plane.normal, (len(rows), 3)) if rows.normal is None else rows.normal
+    directions = np.stack(circle(count), axis=-1) @ frame(normal)[:, :2]
     return rows.replace(direction=directions, normal=normal), jnp.full(count, 2 * np.pi / count)
 
 
@@ -123,7 +128,7 @@ def sphere_nodes(
     It is a product rule about v_lab. With no blur, it is split where the rate has its kink, at the escape cut.
     """
     motion = motion_of(experiment)
-    v_lab = motion.centre + (jnp.zeros((len(rows), 3)) if rows.velocity is None else rows.velocity)
+    v_lab = lab_velocities(experiment, rows)
     count = degree // 2 + 1
     edges = [-jnp.ones(len(rows)), jnp.ones(len(rows))]
     if not experiment.response.degree:
@@ -132,8 +137,7 @@ def sphere_nodes(
         kink = jnp.clip((halo.v_esc - w) / motion.speed(v_lab), -0.999_999, 0.999_999)
         edges[1:1] = [kink] if knows_sense(experiment) else [-jnp.abs(kink), jnp.abs(kink)]
     t, weight = (x.reshape(len(rows), -1, 1) for x in gauss(count, jnp.stack(edges[:-1], 1), jnp.stack(edges[1:], 1)))
-    angle = 2 * np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)
     sine = jnp.sqrt(1 - t * t)
-    local = jnp.stack(jnp.broadcast_arrays(sine * np.cos(angle), sine * np.sin(angle), t), axis=-1)
+    local = jnp.stack(jnp.broadcast_arrays(*(sine * wave for wave in circle(degree + 1)), t), axis=-1)
     directions = local.reshape(len(rows), -1, 3) @ jax.lax.stop_gradient(motion.axes(v_lab))
     return rows.replace(direction=directions), jnp.repeat(weight[..., 0], degree + 1, axis=1) * 2 * np.pi / (degree + 1)

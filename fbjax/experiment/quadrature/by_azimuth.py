@@ -19,8 +19,8 @@ from fbjax.basis.expansion import Basis, Expansion
 from fbjax.basis.harmonics import azimuthal_rows, rotate
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.observations import Observations, lab_velocities
-from fbjax.experiment.quadrature import by_epoch
-from fbjax.experiment.quadrature.by_epoch import Cycles
+from fbjax.experiment.quadrature.asimov import circle
+from fbjax.experiment.quadrature.by_epoch import Cycles, field_values, map_cycles, merge_cycles, split_cycles
 from fbjax.experiment.rates import measure
 from fbjax.experiment.rates.folding import motion_of
 from fbjax.halo.debris import DebrisFlow
@@ -37,7 +37,7 @@ class Rings(Cycles):
 
     def waves(self, m_max: int) -> Array:
         """The azimuthal factor of the harmonics, (2 m_max + 1, A), with m rising."""
-        return azimuthal_rows(m_max, *map(jnp.asarray, _circle(self.azimuths)))
+        return azimuthal_rows(m_max, *map(jnp.asarray, circle(self.azimuths)))
 
     def meridian(self, experiment: Detector) -> tuple[Array, Array, Array]:
         """The sine and cosine of each ring's polar angle, (N, T), and each row's axes, (N, 3, 3)."""
@@ -52,20 +52,15 @@ class Rings(Cycles):
         return self.replace(direction=sine[..., None] * axes[:, None, 0] + cosine[..., None] * axes[:, None, 2])
 
 
-def _circle(count: int) -> tuple[np.ndarray, np.ndarray]:
-    angle = 2 * np.pi * (np.arange(count) + 0.5) / count
-    return np.cos(angle), np.sin(angle)
-
-
 def as_rings(experiment: Detector, rows: Cycles, degree: int) -> Cycles:
     """Asimov nodes of this ``degree`` as `Rings`, if the experiment has the symmetry; else as they are."""
     timed = experiment.run is None or experiment.timing
     if experiment.kind not in ("vector", "axis") or experiment.focusing or not timed:
         return rows
-    rings = Rings(**by_epoch.fields(rows), azimuths=degree + 1)
+    rings = Rings(**field_values(rows), azimuths=degree + 1)
     # Built again from the axes, the directions turn with v_lab under differentiation, as the rates on them do.
     sine, cosine, axes = rings.meridian(experiment)
-    x, y = (sine[..., None] * wave[None, None] for wave in _circle(degree + 1))
+    x, y = (sine[..., None] * wave[None, None] for wave in circle(degree + 1))
     local = jnp.stack(jnp.broadcast_arrays(x, y, cosine[..., None]), axis=-1).reshape(len(rows), -1, 3)
     return dataclasses.replace(rings, direction=jnp.matmul(local, axes, precision="highest"))
 
@@ -81,7 +76,7 @@ def rate_on_nodes(experiment: Detector, part: Halo, wimp: Wimp, rows: Observatio
                 return _expansion_rate(experiment, part, wimp, rows)
         if rows.shared and experiment.run is not None:
             return _epoch_by_epoch(experiment, part, wimp, rows)
-    return by_epoch.map_cycles(lambda rows: measure.signal_rate(experiment, part, wimp, rows), rows)
+    return map_cycles(lambda rows: measure.signal_rate(experiment, part, wimp, rows), rows)
 
 
 def _epoch_by_epoch(experiment: Detector, part: Halo, wimp: Wimp, rows: Rings) -> Array:
@@ -91,11 +86,11 @@ def _epoch_by_epoch(experiment: Detector, part: Halo, wimp: Wimp, rows: Rings) -
     def at(epoch: tuple[Array, Rings]) -> Array:
         v_lab, rows = epoch
         fixed = eqx.tree_at(lambda old: (old.v_lab, old.run), experiment, (v_lab, None), is_leaf=lambda x: x is None)
-        return by_epoch.map_cycles(lambda rows: measure.signal_rate(fixed, part, wimp, rows), rows)
+        return map_cycles(lambda rows: measure.signal_rate(fixed, part, wimp, rows), rows)
 
-    still = by_epoch.split_cycles(rows.replace(velocity=None, position=None, epochs=1), rows.epochs)
+    still = split_cycles(rows.replace(velocity=None, position=None, epochs=1), rows.epochs)
     epochs = lab_velocities(experiment, rows)[: rows.epochs], jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), still)
-    return by_epoch.merge_cycles(jax.lax.map(at, epochs).swapaxes(0, 1))
+    return merge_cycles(jax.lax.map(at, epochs).swapaxes(0, 1))
 
 
 class LocalModes(NamedTuple):
@@ -134,9 +129,9 @@ def local_modes(experiment: Detector, basis: Basis, wimp: Wimp, rows: Rings) -> 
 
 def _expansion_rate(experiment: Detector, g: Expansion, wimp: Wimp, rows: Rings) -> Array:
     def block(part: Rings) -> Array:
-        modes = local_modes(experiment, g.basis, wimp, by_epoch.merge_cycles(part))
+        modes = local_modes(experiment, g.basis, wimp, merge_cycles(part))
         rate = modes.radial @ ((modes.rotations @ g.coefficients)[..., None] * modes.waves[modes.orders][None])
         return rate.reshape(rows.epochs, -1, rows.shape[1]).swapaxes(0, 1)
 
     length = max(BLOCK // (g.basis.size * rows.epochs * rows.shape[1] // rows.azimuths), 1)
-    return by_epoch.merge_cycles(map_blocks(block, (by_epoch.split_cycles(rows, rows.epochs),), length))
+    return merge_cycles(map_blocks(block, (split_cycles(rows, rows.epochs),), length))

@@ -25,7 +25,7 @@ class Cycles(Observations):
     shared: bool = eqx.field(static=True, default=False)
 
 
-def fields(rows: Observations) -> dict[str, Any]:
+def field_values(rows: Observations) -> dict[str, Any]:
     return {field.name: getattr(rows, field.name) for field in dataclasses.fields(rows)}
 
 
@@ -39,7 +39,7 @@ def as_cycles(experiment: Detector, rows: Observations, volumes: Array) -> tuple
         rows, volumes = jax.tree.map(lambda leaf: leaf[order], (rows, volumes))
     # With no blur, the rule over the sphere follows the escape cut, which moves with the energy.
     shared = rows.direction is not None and (experiment.plane is not None or experiment.response.degree > 0)
-    return Cycles(**fields(rows), epochs=epochs, shared=shared), volumes
+    return Cycles(**field_values(rows), epochs=epochs, shared=shared), volumes
 
 
 def split_cycles(tree: Any, epochs: int) -> Any:

@@ -21,7 +21,7 @@ from fbjax._numerics.quadrature import frame, gauss, sphere
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.basis.harmonics import degrees, harmonics, legendre
 from fbjax.experiment.detector import angular_blur
-from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations, direction_nodes, lab_velocities
 from fbjax.experiment.detector.run import MAX_EARTH_SPEED
 from fbjax.experiment.radon import interpolation
@@ -145,11 +145,10 @@ class FocusedMoments(eqx.Module):
     degree: int = eqx.field(static=True)
 
     def __init__(self, source: Source, sun_velocity: Array, directional: bool):
-        linear = isinstance(source, BasisSource) and source.coefficients is None
         degree = max(12 if isinstance(source, BasisSource) else 16, source.order // 2)
         terms, kept = 2 * degree + 8, degree if directional else 0
         size = 16.0 * (2 * degree + 1) * terms * (kept + 1) ** 2
-        if isinstance(source, BasisSource) and linear:
+        if isinstance(source, BasisSource) and source.coefficients is None:
             modes = source.basis.size
             _checks.require_memory(size * modes, f"focusing with {modes} modes", "use a smaller basis")
         else:
@@ -202,9 +201,8 @@ class FocusedMoments(eqx.Module):
 
 def focused_rate(experiment: Detector, source: Source, wimp: Wimp, observations: Observations) -> Array:
     """`folding.fold_rate` with focusing."""
-    assert experiment.run is not None
     directional = observations.direction is not None
-    moments = FocusedMoments(source, experiment.run.sun_velocity, directional)
+    moments = FocusedMoments(source, mean_lab_velocity(experiment), directional)
     unblurred = directional and observations.normal is None and not experiment.response.degree
     unfocused = source.moments(folding.motion_of(experiment), 0) if unblurred else None
 

@@ -21,7 +21,7 @@ from jax import Array
 
 from fbjax._numerics.blocks import map_blocks
 from fbjax.experiment.detector import angular_blur
-from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
 from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes, limit_nodes, relative_size
 from fbjax.experiment.detector.observations import Observations, averaged, direction_nodes, lab_velocities
 from fbjax.experiment.detector.response import NARROW_DEGREE
@@ -38,10 +38,7 @@ _ROOM = 4_000_000  # numbers in the largest array of a block
 
 
 def motion_of(experiment: Detector) -> Motion:
-    if experiment.run is not None:
-        return Motion(experiment.run.sun_velocity, orbiting=True)
-    assert experiment.v_lab is not None
-    return Motion(experiment.v_lab, orbiting=False)
+    return Motion(mean_lab_velocity(experiment), orbiting=experiment.run is not None)
 
 
 def fold_rate(experiment: Detector, source: Source, wimp: Wimp, observations: Observations) -> Array:
@@ -158,10 +155,9 @@ def recoil_nodes(experiment: Detector, source: Source, wimp: Wimp, rows: Observa
 
 def run_states(experiment: Detector) -> tuple[Array, Array]:
     """The weights (T,) and values (T, 3) of v_lab that average over the live time."""
-    motion = motion_of(experiment)
     if experiment.run is None:
-        return jnp.ones(1), motion.centre[None]
-    return experiment.run.epochs.weights, motion.centre + experiment.run.epochs.velocity
+        return jnp.ones(1), experiment.lab_velocity()[None]
+    return experiment.run.epochs.weights, experiment.run.sun_velocity + experiment.run.epochs.velocity
 
 
 def range_nodes(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array]:

@@ -44,13 +44,9 @@ def require_within_reach(
 
 def _headwind(experiment: Detector, rows: Observations, sign: float) -> Array:
     """The largest -sign x v_lab . q over the true directions q that may lie behind each row, (N,)."""
-    response, run = experiment.response, experiment.run
-    slack = 0.0
-    if run is not None and rows.velocity is None:
-        v_lab, slack = jnp.broadcast_to(run.sun_velocity, (len(rows), 3)), MAX_EARTH_SPEED
-    else:
-        v_lab = lab_velocities(experiment, rows)
-    if rows.direction is None or response.degree or experiment.focusing:
+    v_lab = lab_velocities(experiment, rows)
+    slack = MAX_EARTH_SPEED if experiment.run is not None and rows.velocity is None else 0.0
+    if rows.direction is None or experiment.response.degree or experiment.focusing:
         return jnp.linalg.norm(v_lab, axis=-1) + slack
     against = -sign * jnp.sum(v_lab * rows.direction, axis=-1)
     if not knows_sense(experiment):

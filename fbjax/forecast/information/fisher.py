@@ -18,9 +18,17 @@ from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.quadrature.by_azimuth import BLOCK
 from fbjax.forecast.information.information import Information
 from fbjax.forecast.information.integral import integrate
-from fbjax.forecast.profile import objective
 from fbjax.forecast.profile.hypothesis import Parameters, Problem, hypothesis, specifications
-from fbjax.forecast.profile.objective import ROUNDING, Dataset, Quadrature
+from fbjax.forecast.profile.objective import (
+    ROUNDING,
+    Dataset,
+    Quadrature,
+    asimov_data,
+    least_rate,
+    linearize,
+    require_positive,
+    templates,
+)
 from fbjax.inference.dependence import changes
 from fbjax.recoil.kinematics import v_min
 from fbjax.recoil.wimp import Wimp
@@ -64,7 +72,7 @@ def fisher(
         size += basis.size
     information, least = _fisher(unnamed(problem), basis, size, rule)
     information = dataclasses.replace(information, problem=problem)  # with the names, which a result file keeps
-    objective.require_positive(least)
+    require_positive(least)
     if _checks.is_concrete(information) and not information.valid:
         _checks.warn(information.message)
     return information
@@ -84,7 +92,7 @@ def _check_basis(basis: Basis, problem: Problem) -> None:
 def _fisher(problem: Problem, basis: Basis | None, size: int, quadrature: Quadrature) -> tuple[Information, Array]:
     # The modes may reach further than the truth, and the rule has to follow them.
     reach = None if basis is None else Expansion(basis, np.zeros(basis.size))
-    data = objective.asimov_data(problem, quadrature, extent=reach)
+    data = asimov_data(problem, quadrature, extent=reach)
     assert data.truth is not None and data.volumes is not None
     rates, count, slopes = data.truth, data.volumes @ data.truth, _slopes(problem, basis, data)
     ends = np.cumsum([np.prod(rows.shape) for rows in data.rows])[:-1]
@@ -98,7 +106,7 @@ def _fisher(problem: Problem, basis: Basis | None, size: int, quadrature: Quadra
         joint, unresolved = joint + matrix, unresolved + doubtful
         endpoint |= _moves_sharp_endpoint(problem, index, *nodes[:2])
     diverges = (unresolved > _UNRESOLVED * jnp.diag(joint)) | jnp.pad(endpoint, (offset, 0))
-    least = objective.least_rate(data)
+    least = least_rate(data)
     return Information((joint + joint.T) / 2, problem, basis, count, diverges, least < -ROUNDING, size), least
 
 
@@ -110,11 +118,10 @@ def _slopes(problem: Problem, basis: Basis | None, data: Dataset) -> Array:
     """
     if not problem.labels:
         return jnp.zeros((len(data.weights), 0))
-    experiments = range(len(problem.model.experiments))
-    if basis is not None and any(changes(name, "halo", i) for name in problem.labels for i in experiments):
+    if basis is not None and any(changes(name, "halo") for name in problem.labels):
         problem = eqx.tree_at(lambda old: old.model.halo, problem, basis.project(problem.model.halo))
-        data = eqx.tree_at(lambda old: old.templates, data, objective.templates(problem, data.rows, counts=False))
-    return objective.linearize(problem, data, problem.nominal)[1][0]
+        data = eqx.tree_at(lambda old: old.templates, data, templates(problem, data.rows, counts=False))
+    return linearize(problem, data, problem.nominal)[1][0]
 
 
 def _moves_sharp_endpoint(problem: Problem, index: int, volumes: Array, rates: Array) -> Array:

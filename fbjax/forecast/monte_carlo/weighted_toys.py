@@ -16,10 +16,9 @@ from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 from fbjax.forecast.monte_carlo.toy_fits import Study, Toy
-from fbjax.forecast.profile import objective
 from fbjax.forecast.profile.hypothesis import Problem
 from fbjax.forecast.profile.newton import compare_upwards
-from fbjax.forecast.profile.objective import NO_RATE, Dataset
+from fbjax.forecast.profile.objective import NO_RATE, Dataset, event_data, predict
 
 _MOST_GAIN = 3.0
 _MOST_TILT = 1e8  # enough to remove every event that a statistic can tell from a tie
@@ -84,7 +83,7 @@ class Tilts:
 
 @eqx.filter_jit
 def _on_nodes(problem: Problem, asimov: Dataset, values: Any) -> tuple[Array, Array]:
-    return objective.predict(problem, asimov, values)[0], problem.precisions
+    return predict(problem, asimov, values)[0], problem.precisions
 
 
 class Weighted(NamedTuple):
@@ -144,10 +143,10 @@ class _Test(eqx.Module):
         laws = self.laws
         centres = laws.truth + laws.tilt[:, None] * (laws.truth - self.rival[None])
         measurements = toy.measurements(problem, centres[self.source])
-        data = objective.event_data(problem, toy.rows, [toy.marks < 1], measurements)
+        data = event_data(problem, toy.rows, [toy.marks < 1], measurements)
 
         points = jnp.vstack([laws.truth, self.rival])
-        rates, counts = jax.lax.map(lambda values: objective.predict(problem, data, values), points)
+        rates, counts = jax.lax.map(lambda values: predict(problem, data, values), points)
         log_rates = jnp.log(jnp.maximum(rates, NO_RATE))
         log_factors = jnp.minimum(laws.tilt[:, None] * (log_rates[:-1] - log_rates[-1:]), jnp.log(laws.gain)[:, None])
         kept = toy.marks < jnp.exp(log_factors[self.source]) / laws.gain[self.source]

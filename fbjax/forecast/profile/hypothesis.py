@@ -173,9 +173,3 @@ def against(model: Hypothesis, null: Null, free: Parameters) -> tuple[Problem, A
         low, high = float(spec.low), float(spec.high)
         _checks.require(held, f"the null value of {name}", lambda x: low <= x <= high, f"from {low:g} to {high:g}")
     return problem, held
-
-
-def confidence_level(value: Any, name: str = "confidence") -> Array:
-    level = _checks.finite(value, name, shape=())
-    _checks.require(level, name, lambda x: 0 < x < 1, "between 0 and 1, such as 0.9")
-    return level

@@ -108,7 +108,7 @@ def coverage(
     parameters = template.intensity.parameters
     kinds: list[Any] = [jax.tree.structure(one) for one in (truth, model)]
     values = _true_values(true, parameters.names, kinds[0] == kinds[1])
-    specs = {name: spec for name, spec in zip(parameters.names, parameters.specs, strict=True) if name in values}
+    specs = {name: spec for name, spec in parameters.by_name.items() if name in values}
     priors = {name: np.array([spec.quantile(p) for p in tails(level)]) for name, spec in specs.items() if spec.proper}
     k_prior, k_events, k_sample = jax.random.split(key, 3)
     speeds = np.zeros(0)

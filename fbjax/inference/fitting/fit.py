@@ -20,6 +20,7 @@ from fbjax.inference.likelihood.likelihood import (
     ParametricLikelihood,
     interpolation_problems,
     left_out_notes,
+    require_likelihood,
 )
 from fbjax.inference.parameters import ParameterSet
 from fbjax.inference.results.below_threshold import unseen
@@ -46,14 +47,11 @@ def fit(likelihood: Likelihood | ParametricLikelihood, smoothness: float = 0.0) 
 
 def require_fittable(likelihood: Any) -> None:
     """Refuse what `fit` can tell to be wrong without fitting."""
+    require_likelihood(likelihood, "fit")
     if isinstance(likelihood, Likelihood):
         modes = likelihood.basis.size
         size = 8.0 * modes * (8 * modes + 3 * min(likelihood.intensity.rows, max(32768, 16 * modes)))
         _checks.require_memory(size, f"a fit of {modes:,} modes", "use a smaller basis")
-    elif not isinstance(likelihood, ParametricLikelihood):
-        raise TypeError(f"fit needs an fb.Likelihood or fb.ParametricLikelihood, got {type(likelihood).__name__}")
-    elif not likelihood.parameters:
-        raise ValueError('nothing to fit: name parameters, as in free={"wimp.mass": fb.Free(10, 500, log=True)}')
 
 
 @partial(quick_jit, once=True)

@@ -64,8 +64,8 @@ def precompute(intensity: Intensity, dtype: Any, tabulate: bool = False, frozen:
         signal, halo, backgrounds = term.signal, term.halo, term.backgrounds
         if signal is None:
             signal = _signal(intensity, term, experiment, reshaping(names, model, "expansion", i), dtype, tabulate)
-        elif frozen:
-            signal = _at(signal, model.wimp)
+        elif frozen and isinstance(signal, MassTable):
+            signal = table_at(signal, model.wimp)
         if halo is None and model.halo is not None and not reshaping(names, model, "halo", i):
             halo = halo_columns(experiment, model.halo, model.wimp, term.observations, mesh)
         if backgrounds is None and experiment.backgrounds and not reshaping(names, model, "backgrounds", i):
@@ -84,10 +84,6 @@ def assemble(like: Intensity, data: Data, dtype: Any, room: Any = None) -> tuple
     terms = tuple(Term(one.observations, one.real) for one in selected)
     outside = jax.device_put(np.array([one.outside for one in selected]))
     return precompute(dataclasses.replace(like, terms=terms), dtype), outside
-
-
-def _at(signal: Dense | MassTable, wimp: Any) -> Dense:
-    return signal if isinstance(signal, Dense) else table_at(signal, wimp)
 
 
 def freeze(intensity: Intensity, values: Mapping[str, Array]) -> Intensity:

@@ -59,8 +59,7 @@ class _Poisson(eqx.Module):
     @property
     def free(self) -> dict[str, Free]:
         """The free parameters that were asked for. Free and constrained backgrounds join them in `parameters`."""
-        specs = dict(zip(self.intensity.parameters.names, self.intensity.parameters.specs, strict=True))
-        return {name: specs[name] for name in self.given}
+        return {name: self.intensity.parameters.by_name[name] for name in self.given}
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -73,7 +72,7 @@ class _Poisson(eqx.Module):
         return sum(len(events) for _, events in self.data) - int(np.sum(np.asarray(self.outside)))
 
     def _event_rates(self, coefficients: Array | None, parameters: Values) -> np.ndarray:
-        rates = _evaluate(self.intensity, coefficients, self.intensity.parameters.completed(parameters))[0]
+        rates = rates_and_count(self.intensity, coefficients, self.intensity.parameters.completed(parameters))[0]
         return to_host(rates)[np.concatenate([to_host(term.real) for term in self.intensity.terms])]
 
     def __repr__(self) -> str:
@@ -111,9 +110,7 @@ class Likelihood(_Poisson):
     ):
         _checks.instance(basis, "basis", Basis)
         self._keep(wimp, data, free)
-        self.dtype = np.dtype(dtype).name
-        if self.dtype not in ("float32", "float64"):
-            raise ValueError(f"dtype must be float32 or float64, got {self.dtype}")
+        self.dtype = _checks.choice(np.dtype(dtype).name, "dtype", ("float32", "float64"))
         free = dict(free or {})
         scales = [name for name in free if name in ("wimp.sigma_si", "wimp.density")]
         if scales and wimp.sigma_sd is None:
@@ -193,11 +190,19 @@ class ParametricLikelihood(_Poisson):
         return self._event_rates(None, parameters)
 
 
+def require_likelihood(likelihood: Any, to: str = "") -> None:
+    """Refuse what is no likelihood. One that is given ``to`` "fit" or "sample" must leave something free."""
+    if not isinstance(likelihood, _Poisson):
+        raise TypeError(f"likelihood must be an fb.Likelihood or fb.ParametricLikelihood, got {likelihood!r:.80}")
+    if to and likelihood.intensity.basis is None and not likelihood.parameters:
+        raise ValueError(f'nothing to {to}: name parameters, as in free={{"wimp.mass": fb.Free(10, 500, log=True)}}')
+
+
 def _start_amplitude(spec: Free) -> Array:
     return jnp.clip(jnp.asarray(0.1, float), spec.low, spec.high)
 
 
-_evaluate = jax.jit(Intensity.__call__)
+rates_and_count = jax.jit(Intensity.__call__)
 
 
 @jax.jit

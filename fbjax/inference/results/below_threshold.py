@@ -11,6 +11,7 @@ from jax import Array
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.expansion import Basis
+from fbjax.basis.lab import wind_axes
 from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.inference.parameters import Model
 from fbjax.recoil.kinematics import v_min
@@ -33,10 +34,8 @@ def unseen_speed(model: Model) -> Array:
 @partial(quick_jit, once=True)
 def _geometry(basis: Basis, model: Model, draws: Array, values: dict[str, Array]) -> tuple[Array, Array, Array]:
     """`unseen_speed` of each draw, the lab's speed, and each mode's harmonic along the lab's velocity."""
-    v_lab = mean_lab_velocity(model.experiments[0])
-    speed = jnp.linalg.norm(v_lab)
-    axis = jnp.where(speed > 0, v_lab / speed, jnp.array([0.0, 0.0, 1.0]))
-    harmonics = basis.product(jnp.ones((1, basis.layout.slots, basis.l_max + 1)), basis.angular(axis[None]))[0]
+    speed, axes = wind_axes(mean_lab_velocity(model.experiments[0]))
+    harmonics = basis.product(jnp.ones((1, basis.layout.slots, basis.l_max + 1)), basis.angular(axes[2:]))[0]
     return jax.vmap(lambda _, values: unseen_speed(model.with_values(values)))(draws, values), speed, harmonics
 
 

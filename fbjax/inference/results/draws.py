@@ -5,17 +5,16 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.detector import mean_lab_velocity
-from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood
+from fbjax.inference.likelihood.likelihood import require_likelihood
 from fbjax.inference.parameters import Model
 from fbjax.inference.results.below_threshold import unseen_speed
-from fbjax.inference.results.results import Fit, ParametricFit, ParametricPosterior, Posterior
+from fbjax.inference.results.results import Fit, ParametricFit, ParametricPosterior, Posterior, speed_matrix
 
 _BLOCK = 2048  # velocities at a time, so that every picture shares one compilation
 _MOST_HALOS = 200  # draws of a parametric halo, each of which is evaluated afresh
@@ -118,9 +117,7 @@ def _unseen_ball(model: Model, values: dict[str, Array]) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 def _by_mode(basis: Basis, method: str, points: Any) -> Array:
-    if method == "density":
-        return basis.functions(points) * basis.weights[None]
-    return jax.jacfwd(lambda c: Expansion(basis, c).speed_distribution(points))(jnp.zeros(basis.size))
+    return basis.functions(points) * basis.weights[None] if method == "density" else speed_matrix(basis, points)
 
 
 @eqx.filter_jit
@@ -144,8 +141,7 @@ def _scattered(best: np.ndarray, covariance: np.ndarray, count: int) -> np.ndarr
 
 def require_match(likelihood: Any, result: Any) -> None:
     """Refuse a result that cannot have come from this likelihood."""
-    if not isinstance(likelihood, Likelihood | ParametricLikelihood):
-        raise TypeError(f"likelihood must be an fb.Likelihood or fb.ParametricLikelihood, got {likelihood!r:.80}")
+    require_likelihood(likelihood)
     if not isinstance(result, ParametricFit | ParametricPosterior):
         raise TypeError(f"expected the result of fb.fit or fb.sample, got {result!r:.80}")
 
@@ -183,7 +179,7 @@ def _parameter_draws(source: Any, likelihood: Any, count: int) -> dict[str, np.n
     rows = [free.unflatten(vector) for vector in _scattered(best, source.covariance, count)]
     return {
         name: np.clip([row[name] for row in rows], float(spec.low), float(spec.high))
-        for name, spec in zip(free.names, free.specs, strict=True)
+        for name, spec in free.by_name.items()
     }
 
 

@@ -79,18 +79,18 @@ class Fit(ParametricFit):
 
 
 def tails(level: float) -> list[float]:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, got {level}")
+    level = float(_checks.level(level, "level"))
     return [(1 - level) / 2, (1 + level) / 2]
 
 
 @jax.jit
-def _speed_matrix(basis: Basis, speed: Array) -> Array:
+def speed_matrix(basis: Basis, speed: Array) -> Array:
+    """(..., P): times coefficients, the speed distribution at speeds (...)."""
     return jax.jacfwd(lambda c: Expansion(basis, c).speed_distribution(speed))(jnp.zeros(basis.size))
 
 
 def speed_band(basis: Basis, coefficients: np.ndarray, speed: ArrayLike, level: float) -> np.ndarray:
-    matrix = np.asarray(_speed_matrix(basis, _checks.non_negative(speed, "speed", "km/s")))
+    matrix = np.asarray(speed_matrix(basis, _checks.non_negative(speed, "speed", "km/s")))
     draws = np.tensordot(coefficients.reshape(-1, basis.size), matrix, (-1, -1))
     return np.quantile(draws, np.insert(tails(level), 1, 0.5), axis=0)
 

@@ -12,10 +12,9 @@ from jax.sharding import Mesh
 from fbjax import __version__
 from fbjax._numerics.sharding import to_host
 from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.likelihood import rates_and_count
 
 _FOREIGN = b"code of the user's"
-
-_evaluate = jax.jit(Intensity.__call__)
 
 
 def fingerprint(intensity: Intensity, *others: Any) -> np.ndarray:
@@ -29,7 +28,7 @@ def fingerprint(intensity: Intensity, *others: Any) -> np.ndarray:
         foreign |= part is _FOREIGN
     if foreign:
         coefficients = None if intensity.basis is None else np.ones(intensity.basis.size)
-        for part in _parts(_evaluate(intensity, coefficients, intensity.parameters.nominal())):
+        for part in _parts(rates_and_count(intensity, coefficients, intensity.parameters.nominal())):
             digest.update(part)
     return np.frombuffer(digest.digest(), np.uint8)
 

@@ -122,7 +122,7 @@ def conclude(key: Array, likelihood: Any, latent: Latent, run: Session, draws: i
     if not likelihood.event_count:
         notes.append("There are no events: the halo's shape is the prior's, and the signal has only an upper limit.")
     parameters = {name: x for name, x in _quantities(draw).items() if name not in ("coefficients", "amplitudes")}
-    specs = dict(zip(intensity.parameters.names, intensity.parameters.specs, strict=True))
+    specs = intensity.parameters.by_name
     shares = _prior_shares(specs, parameters)
     if loose := [name for name, share in shares.items() if np.max(share) > 0.7 and specs[name].sigma is None]:
         notes.append(f"The events say little about {', '.join(loose)}: the interval rests on the prior.")

@@ -9,7 +9,7 @@ from jax import Array
 from fbjax import _checks
 from fbjax._numerics.keys import typed_key
 from fbjax._numerics.sharding import make_mesh
-from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood
+from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood, require_likelihood
 from fbjax.inference.priors.priors import LogNormalPrior, Prior
 from fbjax.inference.sampling.fingerprint import fingerprint
 from fbjax.inference.sampling.latent import Latent
@@ -24,17 +24,14 @@ CHECKPOINT_SECONDS = 5.0
 
 
 def _latent(likelihood: Any, prior: Prior | None) -> Latent:
+    require_likelihood(likelihood, "sample")
     if isinstance(likelihood, Likelihood):
         prior = LogNormalPrior() if prior is None else prior
         if not isinstance(prior, Prior):
             raise TypeError(f"prior must be an fb.LogNormalPrior() or an fb.GaussianPrior(), got {prior!r:.80}")
         return Latent(prior, prior.field(likelihood.basis))
-    if not isinstance(likelihood, ParametricLikelihood):
-        raise TypeError(f"sample needs an fb.Likelihood or fb.ParametricLikelihood, got {type(likelihood).__name__}")
     if prior is not None:
         raise ValueError("a parametric likelihood takes its priors from its free parameters, not from prior=")
-    if not likelihood.parameters:
-        raise ValueError('nothing to sample: name parameters, as in free={"wimp.mass": fb.Free(10, 500, log=True)}')
     return Latent(None, None)
 
 
@@ -73,8 +70,6 @@ def plan(
     key, latent, mesh = typed_key(key), _latent(likelihood, prior), make_mesh(devices)
     intensity = likelihood.intensity
     require_lengths(chains, draws, warmup)
-    if target_accept is not None and not 0 < target_accept < 1:
-        raise ValueError(f"target_accept must lie between 0 and 1, got {target_accept}")
     if mesh is not None and (chains % mesh.size or intensity.mesh is not None):
         raise ValueError(f"{mesh.size} devices need a multiple of that many chains, not {chains}, and events not split")
 
@@ -83,7 +78,9 @@ def plan(
     size = 8.0 * (8 * chains * most * width + 3 * intensity.rows * latent.modes)
     _checks.require_memory(size, f"{chains} chains of {most:,} draws", "use fewer draws, or a smaller basis")
 
-    steps = (ACCEPTANCE, RETRIES) if target_accept is None else (float(target_accept), 0)
+    steps = (
+        (ACCEPTANCE, RETRIES) if target_accept is None else (float(_checks.level(target_accept, "target_accept")), 0)
+    )
     settings = Settings(int(chains), int(warmup), *steps)
     if checkpoint is None:
         return Plan(key, latent, settings, mesh, None)

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from fbjax import experiment
-from fbjax.experiment.backgrounds.base import Background
+from fbjax.experiment.backgrounds.measured import Background
 from fbjax.io.analysis.response import TableSection
 from fbjax.io.analysis.section import Section, Vector
 from fbjax.io.functions import Lobe
