@@ -51,13 +51,19 @@ def _spherical_bessel_jvp(l_max: int, primals: tuple[Array], tangents: tuple[Arr
 
 
 def continuous_functions(u: ArrayLike, v: ArrayLike, l_max: int) -> Array:
-    """Psi^u_lm(v) = 4 pi j_l(u v) S_lm, (..., H), at index l^2 + l + m; u (...) in s/km and v (..., 3) in km/s."""
+    """Psi^u_lm(v) = 4 pi j_l(u v) S_lm, (..., H), for ``u`` (...) in s/km and ``v`` (..., 3) in km/s.
+
+    There are H = (``l_max`` + 1)^2 harmonics, with S_lm at index l^2 + l + m.
+    """
     u, v = _checks.non_negative(u, "u", "s/km"), _checks.vectors(v, "v")
     return _functions(u, v, _checks.integer(l_max, "l_max", 0, MAX_INDEX))
 
 
 def continuous_coefficients(halo: Halo, u: ArrayLike, l_max: int) -> Array:
-    """g^u_lm, the integral of g Psi^u_lm, (..., H), for u (...) in s/km. At u = u_ln it is g^n_lm / c_ln."""
+    """g^u_lm, the integral of g Psi^u_lm, (..., H), for ``u`` (...) in s/km. At u = u_ln it is g^n_lm / c_ln.
+
+    There are H = (``l_max`` + 1)^2 harmonics, with S_lm at index l^2 + l + m.
+    """
     warn_if_unresolved(halo, "a continuous coefficient")
     return _coefficients(halo, _checks.non_negative(u, "u", "s/km"), _checks.integer(l_max, "l_max", 0, MAX_INDEX))
 

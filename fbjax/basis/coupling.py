@@ -25,9 +25,10 @@ def _indices(l: ArrayLike, m: ArrayLike, suffix: int) -> tuple[np.ndarray, np.nd
 
 
 def gaunt(l1: ArrayLike, m1: ArrayLike, l2: ArrayLike, m2: ArrayLike, l3: ArrayLike, m3: ArrayLike) -> np.ndarray:
-    """H, the integral over directions of S_l1m1 S_l2m2 S_l3m3. The indices are integers or arrays that broadcast.
+    """H, the integral over directions of S_l1m1 S_l2m2 S_l3m3.
 
-    Quadratures that are exact for these polynomials do the work; what the selection rules forbid is exactly zero.
+    ``l1``, ``m1``, ``l2``, ``m2``, ``l3`` and ``m3`` are integers or arrays (...) that broadcast. Quadratures that are
+    exact for these polynomials do the work; what the selection rules forbid is exactly zero.
     """
     pairs = _indices(l1, m1, 1), _indices(l2, m2, 2), _indices(l3, m3, 3)
     (a, _), (b, _), (c, _) = pairs
@@ -67,7 +68,8 @@ def _mix(values: Array, m: Array, same: Array, opposite: Array) -> Array:
 def to_complex(coefficients: ArrayLike, basis: ModeFunctions | None = None) -> Array:
     """The coefficients a_lm of Y_lm, from the coefficients alpha_lm of S_lm, in the same order.
 
-    The last axis holds the modes of ``basis``, or, with no basis, harmonics at index l^2 + l + m.
+    The last axis of ``coefficients`` (..., P or H) holds the modes of ``basis``, or, with no basis, harmonics at index
+    l^2 + l + m.
     """
     real = _checks.finite(coefficients, "coefficients")
     m = _orders(real.shape, basis)
@@ -75,7 +77,10 @@ def to_complex(coefficients: ArrayLike, basis: ModeFunctions | None = None) -> A
 
 
 def from_complex(coefficients: ArrayLike, basis: ModeFunctions | None = None) -> Array:
-    """The inverse of `to_complex`: alpha_lm = A_m a*_lm + A*_m a_lm. The function must be real."""
+    """The inverse of `to_complex`: alpha_lm = A_m a*_lm + A*_m a_lm. The function must be real.
+
+    The complex ``coefficients`` (..., P or H) are laid out as there, with or without a ``basis``.
+    """
     values = jnp.asarray(coefficients)
     _checks.require(values, "coefficients", np.isfinite, "finite")
     m = _orders(values.shape, basis)

@@ -32,11 +32,11 @@ class Halo(eqx.Module):
 
     @abc.abstractmethod
     def density(self, v: ArrayLike) -> Array:
-        """g(v) in (km/s)^-3, for velocities (..., 3)."""
+        """g in (km/s)^-3, (...), at Galactic velocities ``v`` (..., 3) in km/s."""
 
     @abc.abstractmethod
     def radon(self, w: ArrayLike, direction: ArrayLike) -> Array:
-        """The integral of g over the plane v . direction = w, in (km/s)^-1."""
+        """The integral of g over the plane v . direction = w, in (km/s)^-1; w (...) in km/s, direction (..., 3)."""
 
     @abc.abstractmethod
     def sample(self, key: Array, n: int) -> Array:
@@ -61,11 +61,11 @@ class Halo(eqx.Module):
         return ((1.0, self),)
 
     def mean_inverse_speed(self, v_min: ArrayLike, v_lab: ArrayLike) -> Array:
-        """The integral of g(v + v_lab) / |v| over |v| > v_min, in (km/s)^-1."""
+        """The integral of g(v + v_lab) / |v| over |v| > v_min, in (km/s)^-1; v_min (...), v_lab (..., 3) in km/s."""
         return _mean_inverse_speed(self, *speed_arguments(v_min, v_lab))
 
     def speed_distribution(self, speed: ArrayLike) -> Array:
-        """v^2 times the integral of g over directions, at Galactic-frame speeds v, in (km/s)^-1."""
+        """v^2 times the integral of g over directions, in (km/s)^-1, at the Galactic-frame ``speed`` (...) in km/s."""
         warn_if_unresolved(self, "the speed distribution")
         return _speed_distribution(self, _checks.non_negative(speed, "speed", "km/s"))
 

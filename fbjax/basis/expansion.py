@@ -43,7 +43,16 @@ class Truncation(NamedTuple):
 
 
 class Expansion(Halo):
-    """g(v) = sum of ``basis.weights`` x ``coefficients`` x Psi(v). A truncated series may dip below zero."""
+    """g(v) = sum of ``basis.weights`` x ``coefficients`` x Psi(v). A truncated series may dip below zero.
+
+    The ``coefficients`` (P,) are pure numbers, in the order of ``basis.modes``.
+
+    Example:
+        >>> import fbjax as fb
+        >>> g = fb.Basis(544.0, x_max=7.0, edge=True).project(fb.StandardHalo())
+        >>> g.coefficients.shape, round(float(g.norm), 3)
+        ((33,), 1.0)
+    """
 
     basis: "Basis"
     coefficients: Array
@@ -54,6 +63,7 @@ class Expansion(Halo):
 
     @property  # type: ignore[misc]
     def v_esc(self) -> Array:  # type: ignore[override]
+        """That of the basis, km/s."""
         return self.basis.v_esc
 
     @property
@@ -86,7 +96,7 @@ class Expansion(Halo):
         return _speed_distribution(self, _checks.non_negative(speed, "speed", "km/s"))
 
     def on_grid(self, grid: BallGrid, radius: Array) -> Array:
-        """The density on ``grid`` scaled to ``radius``, by the factored transform."""
+        """The density (shells, Q) in (km/s)^-3, on ``grid`` scaled to ``radius`` in km/s."""
         radial = self.basis.profiles(radius * grid.radii)[..., degrees(self.basis.l_max)]
         return grid.synthesize((radial * self._padded()[None]).sum(1)) / self.v_esc**3
 
@@ -125,7 +135,7 @@ class Expansion(Halo):
             _checks.warn(f"{text}; it is clipped to zero")
 
     def sample(self, key: Array, n: int) -> Array:
-        """``n`` random velocities from the positive part of g, with a warning if there is a negative one."""
+        """``n`` random velocities (n, 3), km/s, from the positive part of g. A negative part draws a warning."""
         self.require_nearly_positive()
         return _sample(self, key, _checks.integer(n, "n"))
 
@@ -155,7 +165,13 @@ class Basis(ModeFunctions):
         x_max: keep the modes with x_ln <= x_max, which resolves about pi v_esc / x_max in every direction.
         n_max, l_max: keep the modes up to these indices. They may be combined with ``x_max``.
         edge: add for each (l, m) a mode n = 0 that does not vanish at ``v_esc``. A sharp cut needs it.
-        axis: keep only m = 0, about this direction.
+        axis: keep only m = 0, about this direction (3,).
+
+    Example:
+        >>> import fbjax as fb
+        >>> basis = fb.Basis(v_esc=544.0, x_max=7.0)
+        >>> basis.size, basis.modes[:3].tolist()
+        (17, [[1, 0, 0], [2, 0, 0], [1, 1, -1]])
     """
 
     def __init__(
@@ -173,14 +189,15 @@ class Basis(ModeFunctions):
         self.layout = Modes(mode_counts(x_max, n_max, l_max), bool(edge), axis is not None)
 
     def about(self, axis: ArrayLike) -> "Basis":
-        """This basis of m = 0 modes, turned to another axis."""
+        """This basis of m = 0 modes, turned to another ``axis`` (3,)."""
         return eqx.tree_at(lambda basis: basis.axis, self, _checks.directions(axis, "axis"))
 
     def project(self, halo: Halo | Callable[[Array], ArrayLike], order: int | None = None) -> Expansion:
-        """The expansion of a halo, or of a function of velocities (..., 3), without renormalising.
+        """The expansion of a halo, or of a function of velocities, without renormalising.
 
-        ``order`` sets the quadrature: about 3 v_esc over the width of the narrowest feature. A halo knows its own;
-        for a function the default is 48, enough for a dispersion of 35 km/s.
+        A function takes (..., 3) in km/s, and gives (...) in (km/s)^-3. ``order`` sets the quadrature: about 3 v_esc
+        over the width of the narrowest feature. A halo knows its own; for a function the default is 48, enough for a
+        dispersion of 35 km/s.
         """
         order = None if order is None else _checks.integer(order, "order", 1, 1024)
         if isinstance(halo, Halo):
@@ -197,7 +214,10 @@ class Basis(ModeFunctions):
         return Expansion(self, projection.project_values(self, grid, self.v_esc, values))
 
     def project_samples(self, velocities: ArrayLike, weights: ArrayLike | None = None) -> SampleExpansion:
-        """The expansion of particles (n, 3), normalised by their weight inside ``v_esc``, with sampling errors."""
+        """The expansion of particles, normalised by their weight inside ``v_esc``, with sampling errors.
+
+        ``velocities`` (n, 3) are Galactic, in km/s. ``weights`` (n,) may have any unit, and are equal by default.
+        """
         velocities = _checks.vectors(velocities, "velocities")
         if velocities.ndim != 2 or not len(velocities):
             raise ValueError(f"velocities must have shape (n, 3) with n > 0, got {velocities.shape}")
@@ -212,8 +232,8 @@ class Basis(ModeFunctions):
         """The Galactic-frame expansion, by the paper's inversion of a lab-frame Radon transform.
 
         Args:
-            radon: ``radon(w, direction)``, which is asked only for w >= 0. The quadratures end at this basis's
-                ``v_esc``; a sharp cut anywhere else costs accuracy.
+            radon: ``radon(w, direction)`` in (km/s)^-1, for w (...) in km/s and directions (..., 3). It is asked only
+                for w >= 0. The quadratures end at this basis's ``v_esc``; a sharp cut anywhere else costs accuracy.
             v_lab: (3,), in km/s.
             form: "compact", one integral, or "gaunt", the paper's sum over harmonics. They agree.
             order: as for `project`.

@@ -39,6 +39,7 @@ class ModeFunctions(eqx.Module):
 
     @property
     def l_max(self) -> int:
+        """The largest l kept."""
         return self.layout.l_max
 
     @property
@@ -48,6 +49,7 @@ class ModeFunctions(eqx.Module):
 
     @property
     def edge(self) -> bool:
+        """Whether there are edge modes, n = 0."""
         return self.layout.edge
 
     @property
@@ -69,7 +71,7 @@ class ModeFunctions(eqx.Module):
         return np.where(self.modes[:, 1] == 0, moments[self.layout.slot] * self.unit_weights, 0.0)
 
     def checked(self, coefficients: ArrayLike) -> Array:
-        """``coefficients`` as an array, refused unless finite and one for each mode."""
+        """``coefficients`` as an array (P,), refused unless finite and one for each mode."""
         array = _checks.finite(coefficients, "coefficients")
         if array.shape != (self.size,):
             raise ValueError(f"coefficients must have length {self.size}, one for each mode, got shape {array.shape}")
@@ -82,7 +84,7 @@ class ModeFunctions(eqx.Module):
         return factors * harmonics(self.l_max, self.axis)[None]
 
     def pad(self, coefficients: Array) -> Array:
-        """Coefficients (..., P) laid out by radial slot and Galactic harmonic, (..., N, H), with zeros between."""
+        """``coefficients`` (..., P) laid out by radial slot and Galactic harmonic, (..., N, H), with zeros between."""
         layout, zonal = self.layout, self.axis is not None
         columns, width = (self.modes[:, 1], self.l_max + 1) if zonal else (layout.harmonic, (self.l_max + 1) ** 2)
         index = np.full((layout.slots, width), self.size)
@@ -91,7 +93,7 @@ class ModeFunctions(eqx.Module):
         return jnp.matmul(padded, self._zonal().astype(padded.dtype), precision="highest") if zonal else padded
 
     def unpad(self, padded: Array) -> Array:
-        """The transpose of `pad`: (..., N, H) to (..., P)."""
+        """The transpose of `pad`: from ``padded`` (..., N, H) to (..., P)."""
         columns = self.layout.harmonic
         if self.axis is not None:
             padded, columns = (
@@ -103,11 +105,11 @@ class ModeFunctions(eqx.Module):
         ]
 
     def profiles(self, speed: Array) -> Array:
-        """Psi / S_lm at speeds (...), by radial slot and l: (..., N, L)."""
+        """Psi / S_lm at ``speed`` (...) in km/s, by radial slot and l: (..., N, L)."""
         return series.profiles(self.layout.tables.profile, speed / self.v_esc)
 
     def radon_profiles(self, w: Array) -> Array:
-        """The Radon transform of Psi, over S_lm, at w (...), by radial slot and l: (..., N, L)."""
+        """The Radon transform of Psi over S_lm, in (km/s)^2, at ``w`` (...) in km/s, by slot and l: (..., N, L)."""
         return self.v_esc**2 * series.profiles(self.layout.tables.radon, w / self.v_esc)
 
     def angular(self, vectors: Array) -> Array:
@@ -116,7 +118,7 @@ class ModeFunctions(eqx.Module):
         return values if self.axis is None else jnp.matmul(values, self._zonal().T, precision="highest")
 
     def product(self, radial: Array, angular: Array) -> Array:
-        """Radial parts (B, N, L) times `angular` parts, by mode: (B, P)."""
+        """``radial`` parts (B, N, L) times the ``angular`` parts that `angular` gives, by mode: (B, P)."""
         l = self.modes[:, 1]
         flat = radial.reshape(len(radial), self.layout.slots * (self.l_max + 1))
         return (
@@ -125,18 +127,21 @@ class ModeFunctions(eqx.Module):
         )
 
     def combine(self, radial: Array, vectors: Array) -> Array:
-        """Radial parts (B, N, L) times the harmonics of vectors (B, 3), by mode: (B, P)."""
+        """``radial`` parts (B, N, L) times the harmonics of ``vectors`` (B, 3), by mode: (B, P)."""
         # Without the barrier XLA forms each harmonic anew for every mode.
         return self.product(radial, jax.lax.optimization_barrier(self.angular(vectors)))
 
     def functions(self, v: ArrayLike) -> Array:
-        """Psi^n_lm at velocities (..., 3) in km/s, as (..., P); zero beyond ``v_esc``."""
+        """Psi^n_lm, a pure number, at velocities ``v`` (..., 3) in km/s, as (..., P); zero beyond ``v_esc``."""
         v = _checks.vectors(v, "v")
         self._require_room(v.shape[:-1])
         return _functions(self, v)
 
     def radon(self, w: ArrayLike, direction: ArrayLike) -> Array:
-        """The integrals of Psi^n_lm over the planes v . direction = w, as (..., P), in (km/s)^2."""
+        """The integrals of Psi^n_lm over the planes v . direction = w, as (..., P), in (km/s)^2.
+
+        ``w`` (...), in km/s, and ``direction`` (..., 3) broadcast.
+        """
         w, direction = radon_arguments(w, direction)
         self._require_room(jnp.broadcast_shapes(w.shape, direction.shape[:-1]))
         return _radon(self, w, direction)
@@ -151,7 +156,7 @@ class ModeFunctions(eqx.Module):
         )
 
     def require_covers(self, v_esc: Array, what: str = "the halo") -> None:
-        """Refuse a distribution that reaches beyond the ball."""
+        """Refuse a distribution whose ``v_esc``, km/s, lies beyond the ball. The error calls it ``what``."""
         if _checks.is_concrete(v_esc, self.v_esc) and float(v_esc) > float(self.v_esc) * (1 + 1e-12):
             raise ValueError(
                 f"{what}'s v_esc, {float(v_esc):g} km/s, exceeds the basis's, {float(self.v_esc):g} km/s: "

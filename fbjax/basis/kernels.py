@@ -47,7 +47,7 @@ def _kernel(l_max: int, a: Array, x: Array, phase: Array, series: Array) -> Arra
 def radial_kernel(n: ArrayLike, l: ArrayLike, a: ArrayLike) -> Array:
     """The real function i^-l K^n_l(a), which is zero for |a| >= 1.
 
-    ``n`` (from 1) and ``l`` (from 0) are integers or integer arrays, and broadcast against ``a = w / v_esc``.
+    ``n`` (from 1) and ``l`` (from 0) are integers or integer arrays, and broadcast against ``a = w / v_esc`` (...).
     """
     ns, ls = np.broadcast_arrays(np.asarray(n), np.asarray(l))
     pairs = [

@@ -37,8 +37,8 @@ class Experiment(Detector):
     Args:
         target: what the WIMPs scatter on.
         exposure: mass x live time, tonne years.
-        energy_range: the least and greatest measured energy that is kept, keV.
-        v_lab: a fixed velocity of the laboratory in Galactic axes, km/s. Without it or a run, the Sun's.
+        energy_range: the least and greatest measured energy that is kept, (2,) in keV.
+        v_lab: a fixed velocity (3,) of the laboratory in Galactic axes, km/s. Without it or a run, the Sun's.
         response: None for an ideal detector.
         run: the live intervals and site, in place of ``v_lab``.
         readout: what is kept of a direction: "vector", "axis" (no sense), "none", or a `Plane`.
@@ -46,6 +46,12 @@ class Experiment(Detector):
         backgrounds: other sources of events.
         focusing: whether to include gravitational focusing by the Sun, which needs a run.
         name: how messages and reports call the experiment.
+
+    Example:
+        >>> import fbjax as fb
+        >>> experiment = fb.Experiment("F19", exposure=150.0, energy_range=(3.0, 150.0))
+        >>> print(experiment.expected_count(fb.StandardHalo(), fb.Wimp(50.0, 1e-45)).round())
+        1913.0
     """
 
     def __init__(

@@ -124,7 +124,7 @@ def required_exposure(
     """The exposure at which a share ``power`` of experiments rejects ``null`` with ``significance`` sigma or more.
 
     It is in tonne years, summed over the experiments, which keep their proportions. It is infinite if systematic
-    errors forbid that significance. The other arguments are those of `expected_significance`.
+    errors forbid that significance. ``free``, ``toys``, ``key`` and ``quadrature`` are as in `expected_significance`.
     """
     problem, value = against(unnamed(hypothesis(halo, wimp, experiments)), null, free)
     sigma, power = _checks.positive(significance, "significance", shape=()), _checks.level(power, "power")

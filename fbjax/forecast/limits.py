@@ -69,6 +69,7 @@ def expected_limit(
 
     Args:
         free, quadrature: as in `expected_significance`.
+        confidence: the level of the limit, between 0 and 1.
         toys: if not zero, the limits come from rounds of this many toys, as in `upper_limit`. That is right at low
             counts, but slower, and does not pass through `jax.grad` or `jax.vmap`.
         key: for the toys; ``jax.random.key(0)`` by default.
@@ -108,10 +109,20 @@ def upper_limit(
 
     Args:
         halo, wimp, data, free, key: as in `significance`.
+        confidence: the level of the limit, between 0 and 1.
         toys: how many toys make a round. Rounds are added until the limit's Monte Carlo error is below 1%; if 30 are
             not enough, the result is not valid. By default a round has 1,000 if fewer than 80 events carry the limit
             or a nuisance parameter is on a bound or has no effect, and there are none if not. With 0, the answer is
             asymptotic and warns in those cases.
+
+    Example:
+        >>> import numpy as np, fbjax as fb
+        >>> flat = fb.FlatBackground(0.05)  # 735 events
+        >>> experiment = fb.Experiment("F19", 100.0, (3.0, 150.0), readout="none", backgrounds=[flat])
+        >>> data = [(experiment, fb.Events(np.linspace(3.0, 150.0, 735)))]
+        >>> limit = fb.upper_limit(fb.StandardHalo(), fb.Wimp(50.0), data)
+        >>> print(limit.valid, f"{limit.high:.1e} cm^2")
+        True 1.9e-47 cm^2
     """
     level = float(_checks.level(confidence, "confidence"))
     data = checked_data(data)

@@ -202,6 +202,7 @@ def profile_interval(
 
     The interval is asymptotic, and warns where that is doubtful; `significance` with ``null={name: value}`` then tests
     any value by toys. It is the connected interval round the best fit. Give the bounds of ``name`` in ``free``.
+    The ends have that parameter's unit, and hold it with this ``confidence``. ``data`` is as in `significance`.
     """
     level = float(_checks.level(confidence, "confidence"))
     data = checked_data(data)

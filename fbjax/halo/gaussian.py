@@ -30,6 +30,12 @@ class GaussianHalo(FormulaHalo):
     Galactic axes. ``order`` overrides the harmonic degree that quadratures over this halo resolve. Projections and
     measured rates follow a cold stream by themselves, so they need it only if the dispersions are traced or varied,
     and may come to differ by more than a factor of 3.
+
+    Example:
+        >>> import jax, fbjax as fb
+        >>> stream = fb.GaussianHalo(mean=(0.0, 100.0, -280.0), dispersion=20.0)
+        >>> stream.sample(jax.random.key(0), 1000).shape
+        (1000, 3)
     """
 
     mean: Array
@@ -54,7 +60,7 @@ class GaussianHalo(FormulaHalo):
 
     @property
     def widths(self) -> Array:
-        """The dispersion along each axis, (3,)."""
+        """The dispersion along each axis, (3,) in km/s."""
         return jnp.broadcast_to(self.dispersion, (3,))
 
     @property

@@ -17,8 +17,15 @@ from fbjax.basis.distribution import Halo
 class Mixture(Halo):
     """g = sum of weights x components, each of unit norm.
 
-    ``weights`` are scaled to sum to 1. The free parameters are ``fractions``, the weights of all components but the
+    ``weights`` (K,) are scaled to sum to 1. The free parameters are ``fractions``, the weights of all components but
+    the
     first, which takes the rest: in ``Mixture([smooth, stream], [0.8, 0.2])`` the stream's share is ``fractions[0]``.
+
+    Example:
+        >>> import fbjax as fb
+        >>> halo = fb.Mixture([fb.StandardHalo(), fb.s1_stream()], [9.0, 1.0])
+        >>> print(halo.weights, halo.fractions)
+        [0.9 0.1] [0.1]
     """
 
     components: tuple[Halo, ...]

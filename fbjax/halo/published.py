@@ -18,7 +18,8 @@ def shm_plus_plus(
 ) -> Mixture:
     """SHM++: a standard halo, with a ``fraction`` in a radially biased "sausage" of anisotropy ``beta``.
 
-    The sausage's radial variance is 3 v0^2 / (2 (3 - 2 beta)), and its other two are (1 - beta) times that.
+    ``v0`` and ``v_esc`` are in km/s. The sausage's radial variance is 3 v0^2 / (2 (3 - 2 beta)), and its other two are
+    (1 - beta) times that.
     """
     smooth = StandardHalo(v0, v_esc)
     share, anisotropy = _checks.probability(fraction, "fraction", ()), _checks.finite(beta, "beta", shape=())
@@ -28,18 +29,21 @@ def shm_plus_plus(
 
 
 def s1_stream(v_esc: ArrayLike = 544.0) -> GaussianHalo:
-    """The retrograde S1 stream alone; give it a share of a `Mixture`."""
+    """The retrograde S1 stream alone, cut at ``v_esc`` in km/s; give it a share of a `Mixture`."""
     return GaussianHalo(np.array([29.5, -297.2, -73.0]), np.array([82.7, 26.8, 58.5]), v_esc)
 
 
 def s2_stream(v_esc: ArrayLike = 544.0) -> GaussianHalo:
-    """Part b of the prograde, southbound S2 stream alone; give it a share of a `Mixture`."""
+    """Part b of the prograde, southbound S2 stream alone, cut at ``v_esc`` in km/s; give it a share of a `Mixture`."""
     return GaussianHalo(np.array([-6.1, 166.8, -242.7]), np.array([48.6, 13.6, 26.1]), v_esc)
 
 
 def dark_disk(
     lag: ArrayLike = 50.0, dispersion: ArrayLike = 50.0, v_circular: ArrayLike = 238.0, v_esc: ArrayLike = 544.0
 ) -> GaussianHalo:
-    """A co-rotating disk alone: a Gaussian that trails the circular speed by ``lag``. All are in km/s."""
+    """A co-rotating disk alone: a Gaussian of this ``dispersion`` that trails ``v_circular`` by ``lag``.
+
+    These and ``v_esc`` are in km/s.
+    """
     speed = _checks.finite(v_circular, "v_circular", "km/s", ()) - _checks.finite(lag, "lag", "km/s", ())
     return GaussianHalo(speed * np.array([0.0, 1.0, 0.0]), dispersion, v_esc)

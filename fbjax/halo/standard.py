@@ -20,6 +20,12 @@ class StandardHalo(FormulaHalo):
 
     ``v0``, the most probable speed, and ``v_esc`` are in km/s. ``order`` overrides the harmonic degree that
     quadratures over this halo resolve.
+
+    Example:
+        >>> import fbjax as fb
+        >>> halo = fb.StandardHalo(v0=238.0, v_esc=544.0)
+        >>> print(halo.speed_distribution([238.0, 600.0]).round(5))  # s/km
+        [0.00354 0.     ]
     """
 
     v0: Array

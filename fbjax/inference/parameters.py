@@ -19,6 +19,12 @@ class Free(eqx.Module):
 
     Its prior is flat from ``low`` to ``high``, or flat in the logarithm if ``log``. ``mean`` and ``sigma`` add a
     Gaussian constraint, which counts as an outside measurement: fits use it too. A traced bound must be finite.
+
+    Example:
+        >>> import fbjax as fb
+        >>> free = {"wimp.mass": fb.Free(10.0, 1000.0, log=True)}
+        >>> print(free["wimp.mass"].quantile(0.5).round(-1))
+        100.0
     """
 
     low: Array
@@ -58,7 +64,7 @@ class Free(eqx.Module):
         return all(self.bounded) or self.sigma is not None
 
     def quantile(self, probability: ArrayLike) -> np.ndarray:
-        """The prior's quantiles, broadcast against ``mean`` and ``sigma``."""
+        """The prior's quantiles at ``probability`` (...), broadcast against ``mean`` and ``sigma``."""
         if not self.proper:
             raise ValueError(f"a flat prior from {self.low} to {self.high} cannot be normalised: bound or constrain it")
         low, high = float(self.low), float(self.high)
@@ -100,7 +106,7 @@ class Free(eqx.Module):
         return value if self.mean is None or self.sigma is None else (value - self.mean) / self.sigma
 
     def log_constraint(self, value: Array) -> Array:
-        """Minus half the squared pull, or zero without a constraint."""
+        """Minus half the squared pull of ``value``, or zero without a constraint."""
         return -0.5 * (self.pull(value) ** 2).sum()
 
     def pull(self, value: Array) -> Array:

@@ -69,6 +69,7 @@ def rate_moments(halo: Halo, wimp: Wimp, target: Target, energy: ArrayLike, v_la
     """The integrals of S_lm dR/dE dOmega over directions, (..., H), per tonne year keV, before any detector.
 
     ``energy`` (...) is in keV, and ``v_lab`` (3,) in km/s. The first moment is `energy_rate` / sqrt(4 pi).
+    There are H = (``l_max`` + 1)^2 harmonics, with S_lm at index l^2 + l + m.
     """
     energy, v_lab = _checks.non_negative(energy, "energy", "keV"), _checks.finite(v_lab, "v_lab", "km/s", (3,))
     warn_if_unresolved(halo, "a moment of the rate")
@@ -82,7 +83,10 @@ def _rate_moments(halo: Halo, wimp: Wimp, target: Target, energy: Array, v_lab: 
 
 
 def expected_moments(halo: Halo, wimp: Wimp, experiment: Experiment, edges: ArrayLike, l_max: int) -> Array:
-    """What `event_moments` gives on average, (B, H): the response, the run and the backgrounds are included."""
+    """What `event_moments` gives on average, (B, H): the response, the run and the backgrounds are included.
+
+    They are per tonne year keV. ``edges`` (B + 1,), in keV, and ``l_max`` are as there.
+    """
     edges, l_max = _bins(experiment, edges), _checks.integer(l_max, "l_max", 0, MAX_INDEX)
     warn_if_unresolved(halo, "a moment of the rate")
     return _expected_moments(halo, wimp, unnamed(experiment), edges, l_max)
@@ -109,6 +113,7 @@ def event_moments(experiment: Experiment, events: Events, edges: ArrayLike, l_ma
     """The sum of S_lm over the events in each bin, over exposure x bin width, with its Poisson covariance.
 
     ``edges`` (B + 1,) are measured energies in keV. A readout with no sense has no odd moments; they are zero.
+    There are H = (``l_max`` + 1)^2 harmonics, with S_lm at index l^2 + l + m.
     """
     edges, l_max = _bins(experiment, edges), _checks.integer(l_max, "l_max", 0, MAX_INDEX)
     require_directions(experiment, events)

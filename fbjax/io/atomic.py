@@ -78,7 +78,7 @@ class Checkpoint:
             raise ValueError(f"{self.path} is not a checkpoint ({error}): delete it to start again") from None
 
     def save(self, state: Mapping[str, np.ndarray]) -> None:
-        """Replace the saved arrays in one step."""
+        """Replace the saved arrays by those in ``state``, in one step."""
         with replacing(self.path, overwrite=True) as temporary, zipfile.ZipFile(temporary, "w") as archive:
             for name, array in state.items():
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

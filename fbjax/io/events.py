@@ -163,6 +163,12 @@ def read_events(source: Any, columns: Any = None, *, site: Site | None = None, *
         site: lets the check for a reversed sense cover directions in the detector's frame.
         **options: ``key``, ``separator``, ``decimal``, ``encoding``, ``flatten``, ``energy_unit``, ``frame``,
             ``sense``, ``angle_unit``, ``normalize``, ``time_format``, ``time_origin``, ``timezone`` and ``day_first``.
+
+    Example:
+        >>> import pathlib, fbjax as fb
+        >>> _ = pathlib.Path("events.csv").write_text("energy [eV],qx,qy,qz\\n5000,0,-1,0\\n20000,0.6,-0.8,0\\n")
+        >>> print(fb.read_events("events.csv").energy)  # keV
+        [ 5. 20.]
     """
     given = EventFormat.parse({"columns": columns, **options})
     with open_columns(source, given) as opened:
@@ -208,6 +214,7 @@ def write_events(path: PathLike, events: Events, *, overwrite: bool = False) -> 
 
     The name ends in .csv, .tsv, .txt or .dat, with or without .gz; or in .parquet. A species that a spreadsheet would
     run as a formula is refused.
+    An existing file is refused unless ``overwrite``.
     """
     if not isinstance(events, Events):
         raise TypeError(f"write_events takes a path and then Events, got {type(events).__name__}")

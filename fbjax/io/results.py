@@ -51,6 +51,12 @@ def save(path: PathLike, value: Any, *, notes: Mapping[str, Any] | None = None, 
     Args:
         notes: anything that JSON can hold, such as settings and the seed; `read_provenance` gives it back.
         overwrite: whether a file at ``path`` may be replaced.
+
+    Example:
+        >>> import fbjax as fb
+        >>> fb.save("model.nc", {"wimp": fb.Wimp(50.0, 1e-45), "halo": fb.StandardHalo()})
+        >>> print(fb.load("model.nc", "wimp").mass)
+        50.0
     """
     import xarray as xr
 

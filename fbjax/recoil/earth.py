@@ -131,6 +131,11 @@ def lab_velocity(
         site: adds the Earth's rotation; without one, the velocity is that of the Earth's centre.
         sun_velocity: the Sun's velocity in Galactic axes, circular speed included, km/s.
         frame: "galactic", or "detector" for north, west and zenith at the site.
+
+    Example:
+        >>> import fbjax as fb
+        >>> print(fb.lab_velocity("2026-06-01").round())
+        [ 20. 265. -17.]
     """
     _checks.frame(frame)
     if site is not None and not isinstance(site, Site):

@@ -32,7 +32,14 @@ def directional_rate(
     """dR/dE dOmega = rho sigma_N F^2 / (4 pi m mu_N^2) ghat(v_min + v_lab.q, q), per tonne year keV sr.
 
     The species are summed over. ``energy`` (...) is in keV; the recoil's ``direction`` (..., 3) and ``v_lab``
-    (..., 3), in km/s, are in Galactic axes. The three broadcast.
+    (..., 3), in km/s, are in Galactic axes. The three broadcast, to the result's shape.
+
+    Example:
+        >>> import fbjax as fb
+        >>> model = fb.StandardHalo(), fb.Wimp(50.0, 1e-45), fb.Target("F19")
+        >>> downwind, upwind = fb.directional_rate(*model, 10.0, [(0, -1, 0), (0, 1, 0)], v_lab=(0, 250, 0))
+        >>> print(f"{downwind:.2g}, {upwind:.2g}")
+        0.074, 0.0012
     """
     energy = _checks.non_negative(energy, "energy", "keV")
     direction, v_lab = _checks.directions(direction), _checks.vectors(v_lab, "v_lab")
@@ -44,6 +51,12 @@ def energy_rate(halo: Halo, wimp: Wimp, target: Target, energy: ArrayLike, v_lab
     """dR/dE = rho sigma_N F^2 / (2 m mu_N^2) eta(v_min), per tonne year keV, with eta the mean inverse speed.
 
     The species are summed over. ``energy`` (...), in keV, and ``v_lab`` (..., 3), in km/s, broadcast.
+
+    Example:
+        >>> import fbjax as fb
+        >>> model = fb.StandardHalo(), fb.Wimp(50.0, 1e-45), fb.Target("Xe")
+        >>> print(fb.energy_rate(*model, [5.0, 30.0], v_lab=(0, 250, 0)).round(1))
+        [22.1  2. ]
     """
     energy, v_lab = _checks.non_negative(energy, "energy", "keV"), _checks.vectors(v_lab, "v_lab")
     _require_arguments(wimp, target, energy=energy.shape, v_lab=v_lab.shape[:-1])

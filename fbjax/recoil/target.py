@@ -36,6 +36,12 @@ class Target(eqx.Module):
         names: the S isotopes, such as ("He3", "He4", "F19", ...); every per-species array follows this order.
         components: the C names in ``material``.
         amounts: (C,) their partial pressures or masses.
+
+    Example:
+        >>> import fbjax as fb
+        >>> target = fb.Target("CF4")
+        >>> print(target.names, target.mass_fractions.round(3))
+        ('C12', 'C13', 'F19') [0.135 0.002 0.864]
     """
 
     amounts: Array
@@ -83,6 +89,7 @@ class Target(eqx.Module):
 
     @property
     def isotopes(self) -> tuple[nuclei.Isotope, ...]:
+        """The data of each of the S isotopes."""
         return tuple(map(nuclei.isotope, self.names))
 
     @property

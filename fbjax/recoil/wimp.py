@@ -22,6 +22,12 @@ class Wimp(eqx.Module):
             ``sigma_sd`` a_n^2. (1, 0) couples to protons only and (0, 1) to neutrons only.
         delta: mass of the outgoing state less that of the incoming one, keV: positive for endothermic scattering,
             negative for exothermic.
+
+    Example:
+        >>> import fbjax as fb
+        >>> wimp = fb.Wimp(mass=50.0, sigma_si=1e-45)
+        >>> print(wimp.scaled(2.0).sigma_si)
+        2e-45
     """
 
     mass: Array

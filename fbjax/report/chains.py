@@ -53,7 +53,10 @@ def _spans_decades(draws: np.ndarray) -> bool:
 def plot_parameter(
     posterior: ParametricPosterior, name: str, ax: Axes | None = None, *, truth: float | None = None
 ) -> Axes:
-    """The histogram of "amplitude" or of a parameter, such as "wimp.mass" or "halo.mean[2]", with its 90% interval."""
+    """The histogram of a quantity, with its 90% interval, and its ``truth`` if that is given in the same unit.
+
+    ``name`` is "amplitude" or that of a parameter, such as "wimp.mass" or "halo.mean[2]".
+    """
     draws, ax = _named(posterior, name).ravel(), canvas.axes(ax)
     logarithmic, margin = _spans_decades(draws), (np.ptp(draws) == 0) * (abs(draws[0]) or 1.0) / 10
     edges = (np.geomspace if logarithmic else np.linspace)(draws.min() - margin, draws.max() + margin, 31)
@@ -70,7 +73,7 @@ def plot_parameter(
 
 
 def plot_trace(posterior: ParametricPosterior, name: str = "log_likelihood", ax: Axes | None = None) -> Axes:
-    """Each chain's path in "log_likelihood" or in a quantity of `plot_parameter`, with divergent draws marked."""
+    """Each chain's path, with divergent draws marked. ``name`` is "log_likelihood", or as for `plot_parameter`."""
     draws, ax = _named(posterior, name), canvas.axes(ax)
     colours = (canvas.BLUE, canvas.ORANGE, canvas.GREEN, canvas.PURPLE, canvas.SKY, canvas.VERMILION)
     for index, chain in enumerate(draws):

@@ -64,7 +64,8 @@ def plot_spectrum(
 ) -> Axes:
     """The measured energy spectrum of one experiment, by number or name, against the model's.
 
-    ``show`` is "events", or "residual" for their difference in Poisson standard deviations. Empty bins have no marker.
+    ``check`` is from `predictive_check`. ``show`` is "events", or "residual" for their difference in Poisson standard
+    deviations. Empty bins have no marker.
     """
     index = _chosen(check, experiment)
     _checks.choice(show, "show", ("events", "residual"))

@@ -38,9 +38,10 @@ def _names(source: Any, draws: Ensemble) -> tuple[str, str]:
 
 
 def plot_speeds(source: Any, ax: Axes | None = None, *, likelihood: Any = None, truth: Halo | None = None) -> Axes:
-    """The Galactic-frame speed distribution of a halo, a fit or a posterior, with pointwise 68% and 90% bands.
+    """The Galactic-frame speed distribution, in (km/s)^-1, with pointwise 68% and 90% bands.
 
     Args:
+        source: a halo, a fit or a posterior.
         likelihood: marks the speeds of which some directions are unseen, being too slow in the lab to pass a threshold.
             A parametric result, or one with a component, needs it.
         truth: a halo to draw beside it.
@@ -106,9 +107,10 @@ def plot_slice(
     likelihood: Any = None,
     vmax: float | None = None,
 ) -> Axes:
-    """A slice of g for a halo, a fit or a posterior.
+    """A slice of g, in (km/s)^-3.
 
     Args:
+        source: a halo, a fit or a posterior.
         plane: the horizontal and vertical Galactic axes, such as "xy".
         at: the third component of the velocity, km/s.
         show: "value", the best fit or posterior mean, or "error", its standard deviation.
@@ -150,7 +152,10 @@ def plot_sky(
     likelihood: Any = None,
     vmax: float | None = None,
 ) -> Axes:
-    """g over the directions in which particles of one Galactic-frame ``speed``, km/s, move; else as `plot_slice`."""
+    """g, in (km/s)^-3, over the directions in which particles of one Galactic-frame ``speed``, km/s, move.
+
+    ``source``, ``show``, ``likelihood`` and ``vmax`` are as for `plot_slice`.
+    """
     draws, speed = _draws(source, likelihood, _MAP_DRAWS), float(_checks.positive(speed, "speed", "km/s", ()))
     if not speed < draws.v_esc:
         raise ValueError(f"speed must be below v_esc = {draws.v_esc:g} km/s, got {speed:g}")
@@ -166,9 +171,10 @@ def plot_sky(
 
 
 def plot_power(source: Any, ax: Axes | None = None, *, by: str = "l", truth: Any = None) -> Axes:
-    """The modes' parts of the integral of g^2, for an `Expansion`, a fit or a posterior. A component is left out.
+    """The modes' parts of the integral of g^2. A component is left out.
 
     Args:
+        source: an `Expansion`, a fit or a posterior.
         by: "l" or "n" to sum over the other indices, with the power of the errors beside it; or "nl" for a table.
         truth: a halo, whose projection is drawn too, by "l" or "n".
     """

@@ -98,6 +98,7 @@ def write_report(
     The write is atomic, and an existing file is refused unless ``overwrite``. ``check`` is the `predictive_check` of
     the posterior, or else of the fit, if it has been run already. ``tests`` are results of `significance`,
     `upper_limit` and `profile_interval`, by name: the verdict lists them, and takes them into account.
+    ``title`` heads the page.
     """
     with replacing(path, overwrite) as temporary:
         page = render(likelihood, fit, posterior, title, check=check, tests=tests)

@@ -47,7 +47,7 @@ class Background(eqx.Module):
 
     @abc.abstractmethod
     def rate(self, experiment: Detector, observations: Observations) -> Array:
-        """The rate at scale 1, (N,) or (N, D), per tonne year keV and per whatever is measured of the direction."""
+        """The rate at scale 1 at the ``observations``, (N,) or (N, D), per tonne year keV and per sr or radian."""
 
     @abc.abstractmethod
     def count(self, experiment: Detector) -> Array:
@@ -62,10 +62,10 @@ class MeasuredBackground(Background):
 
     @abc.abstractmethod
     def spectrum(self, energy: Array) -> Array:
-        """The rate per tonne year keV at ``energy`` (...), over all directions."""
+        """The rate per tonne year keV at the measured ``energy`` (...) in keV, over all directions."""
 
     def knots(self) -> Array:
-        """Energies at which the spectrum has a kink."""
+        """Energies (K,), keV, at which the spectrum has a kink."""
         return jnp.zeros(0)
 
     def rate(self, experiment: Detector, observations: Observations) -> Array:
@@ -74,7 +74,10 @@ class MeasuredBackground(Background):
 
 
 class FlatBackground(MeasuredBackground):
-    """An isotropic background of ``level`` events per tonne year keV. See `Background` for the keywords."""
+    """An isotropic background of ``level`` events per tonne year keV.
+
+    ``options`` are ``scale``, ``mode`` and ``scale_error``: see `Background`.
+    """
 
     level: Array
 
@@ -90,7 +93,10 @@ class FlatBackground(MeasuredBackground):
 
 
 class ExponentialBackground(MeasuredBackground):
-    """An isotropic background of ``level`` exp(-E / ``decay``) events per tonne year keV, with ``decay`` in keV."""
+    """An isotropic background of ``level`` exp(-E / ``decay``) events per tonne year keV, with ``decay`` in keV.
+
+    ``options`` are ``scale``, ``mode`` and ``scale_error``: see `Background`.
+    """
 
     level: Array
     decay: Array
@@ -109,9 +115,12 @@ class ExponentialBackground(MeasuredBackground):
 
 
 class TabulatedBackground(MeasuredBackground):
-    """An isotropic background of ``values`` events per tonne year keV at the measured ``energy``, joined by lines.
+    """An isotropic background of ``values`` (K,) events per tonne year keV at the measured ``energy`` (K,), keV.
 
-    The table must cover the energy range, unless ``hold_ends`` keeps its first and last values beyond its ends.
+    They are joined by lines. The table must cover the energy range, unless ``hold_ends`` keeps its first and last
+    values beyond its ends.
+
+    ``options`` are ``scale``, ``mode`` and ``scale_error``: see `Background`.
     """
 
     table: Table
@@ -122,14 +131,17 @@ class TabulatedBackground(MeasuredBackground):
 
     @property
     def energy(self) -> Array:
+        """(K,) keV."""
         return self.table.energy
 
     @property
     def values(self) -> Array:
+        """(K,) per tonne year keV."""
         return self.table.values
 
     @property
     def hold_ends(self) -> bool:
+        """Whether the end values are kept beyond the table."""
         return self.table.hold_ends
 
     def spectrum(self, energy: Array) -> Array:
@@ -159,6 +171,8 @@ class CustomBackground(MeasuredBackground):
         frame: the axes of its directions: "galactic", or "detector" for a source that turns with the laboratory.
 
     Its count is a quadrature, which resolves features wider than 0.2% of the energy range and about 10 degrees.
+
+    ``options`` are ``scale``, ``mode`` and ``scale_error``: see `Background`.
     """
 
     function: Callable[[Array, Array], Array]
@@ -177,7 +191,7 @@ class CustomBackground(MeasuredBackground):
             raise TypeError("a background's function must be written with jax.numpy") from error
 
     def density(self, energy: Array, direction: Array) -> Array:
-        """The rate per tonne year keV sr, for energies (...) and directions (..., 3) in its own frame."""
+        """The rate per tonne year keV sr, for ``energy`` (...) in keV and ``direction`` (..., 3) in its own frame."""
         shape = jnp.broadcast_shapes(energy.shape, direction.shape[:-1])
         values = self.function(jnp.broadcast_to(energy, shape), jnp.broadcast_to(direction, (*shape, 3)))
         return jnp.broadcast_to(values, shape)

@@ -41,7 +41,7 @@ class SolarNeutrinos(Background):
             13 MeV, and warns if most of the count comes from there.
         flux: at 1 au, per cm^2 s.
 
-    See `Background` for the other keywords.
+    ``options`` are ``scale``, ``mode`` and ``scale_error``: see `Background`.
     """
 
     spectrum: Array | None
@@ -66,7 +66,7 @@ class SolarNeutrinos(Background):
         self.endpoint, self.tables = _checks.finite(endpoint, "endpoint"), _checks.finite(np.array(tables), "spectrum")
 
     def flux_at(self, incoming: Array) -> Array:
-        """Neutrinos per cm^2 s MeV at 1 au."""
+        """Neutrinos per cm^2 s MeV at 1 au, at the energies ``incoming`` (...) in MeV."""
         return self._lookup(0, incoming)
 
     def rate(self, experiment: Detector, observations: Observations) -> Array:

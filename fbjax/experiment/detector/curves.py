@@ -22,6 +22,12 @@ class Table(eqx.Module):
 
     An experiment refuses a table that does not cover the energies that it needs, unless ``hold_ends`` keeps the first
     and last values beyond the ends.
+
+    Example:
+        >>> import fbjax as fb
+        >>> efficiency = fb.Table([3.0, 11.0], [0.25, 0.75], hold_ends=True)
+        >>> print(efficiency([7.0, 50.0]))
+        [0.5  0.75]
     """
 
     energy: Array
@@ -45,7 +51,7 @@ class Table(eqx.Module):
         return self.held(energy)
 
     def held(self, energy: ArrayLike) -> Array:
-        """The value at ``energy`` (...), with the end values held whatever ``hold_ends`` says."""
+        """The value at ``energy`` (...) in keV, with the end values held whatever ``hold_ends`` says."""
         energy = jnp.asarray(energy)
         if self.energy.size > 12:
             return jnp.interp(energy, self.energy, self.values)
@@ -56,7 +62,7 @@ class Table(eqx.Module):
         return total
 
     def require_cover(self, low: float, high: float, name: str, why: str = "") -> None:
-        """Refuse to extrapolate to energies from ``low`` to ``high`` (keV)."""
+        """Refuse to extrapolate to energies from ``low`` to ``high``, keV. The error gives ``name`` and ``why``."""
         if self.hold_ends or not _checks.is_concrete(self.energy):
             return
         first, last = np.asarray(self.energy)[[0, -1]]
@@ -82,7 +88,10 @@ class Concentration(eqx.Module):
 
     @classmethod
     def from_mean_axis_angle(cls, energy: ArrayLike, degrees: ArrayLike, hold_ends: bool = False) -> "Concentration":
-        """From a table of the mean angle between the true and measured axes. 57 degrees or more is kappa = 0."""
+        """From a table of the mean angle between the true and measured axes. 57 degrees or more is kappa = 0.
+
+        ``degrees`` (K,) are given at the true ``energy`` (K,) in keV. ``hold_ends`` is as for `Table`.
+        """
         angles = _checks.positive(degrees, "the mean angle between axes", "deg")
         _checks.require(angles, "the mean angle between axes", lambda x: (x >= 0.1) & (x <= 58), "0.1 to 58 degrees")
         with jax.ensure_compile_time_eval():
@@ -114,6 +123,8 @@ def _kappa_of_mean_axis_angle(degrees: Array) -> Array:
 
 class PerEvent(eqx.Module):
     """A resolution that each event carries itself, distributed over ``values`` (K,) with these ``weights``.
+
+    The values are fractions for the energy, and degrees for the angle.
 
     The distribution is that of all recoils, before the cut on measured energy, and does not depend on the energy.
     More than 16 values, such as a calibration sample, are replaced by 16 with the same local moments.

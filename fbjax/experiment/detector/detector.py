@@ -44,7 +44,7 @@ class Detector(eqx.Module):
         return jnp.sqrt(jnp.sum(self.lab_velocity() ** 2) + 1e-20) if self.run is None else self.run.max_speed
 
     def lab_velocity(self, seconds: ArrayLike | None = None) -> Array:
-        """v_lab in Galactic axes at Unix seconds (...), as (..., 3); with none, its mean over the run."""
+        """v_lab (..., 3) in Galactic axes, km/s, at Unix ``seconds`` (...); with none, its mean over the run."""
         if self.run is None:
             assert self.v_lab is not None
             return self.v_lab if seconds is None else jnp.broadcast_to(self.v_lab, (*jnp.shape(seconds), 3))

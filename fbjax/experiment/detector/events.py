@@ -25,6 +25,12 @@ class Events(eqx.Module):
         energy_resolution: (N,) each event's own fractional resolution, for a response with `PerEvent`.
         angular_resolution: (N,) each event's own sigma, in degrees, likewise.
         frame: the axes of ``direction``: "galactic", or "detector" (north, west, zenith), which needs ``time``.
+
+    Example:
+        >>> import fbjax as fb
+        >>> events = fb.Events([5.0, 20.0], [(0, -2, 0), (3, -4, 0)])
+        >>> print(len(events), events[events.energy > 10].direction)
+        2 [[ 0.6 -0.8  0. ]]
     """
 
     energy: Array
@@ -93,7 +99,7 @@ class Events(eqx.Module):
 
     @classmethod
     def concatenate(cls, lists: Sequence["Events"]) -> "Events":
-        """One list from several with the same columns and frame."""
+        """One list from several ``lists`` with the same columns and frame."""
         frames = {events.frame for events in lists}
         if len(frames) != 1:
             raise ValueError(f"lists of events must share one frame, got {sorted(frames)}")

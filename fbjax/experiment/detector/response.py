@@ -49,13 +49,23 @@ class Response(eqx.Module):
     isotope, such as ``{"He": 20.0, "F": table}``.
 
     Args:
-        energy_resolution: the Gaussian width as a fraction of the true energy, or `PerEvent`.
+        energy_resolution: the Gaussian width as a fraction of the energy, or `PerEvent`.
         angular_resolution: sigma in degrees of a von Mises-Fisher blur with kappa = 1 / sigma^2, a `Concentration`,
             or `PerEvent`.
         head_tail: the probability that the sense is right.
         efficiency: the probability that a recoil is recorded.
         degree: the harmonics up to this degree are blurred one by one, and those beyond it by one common factor.
             The default is 32, or 64 for a blur narrower than 8 degrees.
+
+    Example:
+        >>> import fbjax as fb
+        >>> response = fb.Response(
+        ...     energy_resolution=0.1,
+        ...     angular_resolution={"He": 20.0, "F": 35.0},
+        ...     efficiency=fb.Table([3.0, 11.0], [0.25, 0.75], hold_ends=True),
+        ... )
+        >>> print(response.efficiency_at(fb.Target("F19"), 7.0))
+        0.5
     """
 
     energy_resolution: Any
@@ -97,37 +107,46 @@ class Response(eqx.Module):
         """Whether there is no resolution in energy or in angle, so that a rate keeps its kinematic edge."""
         return not self.smears_energy and self.angular_resolution is None
 
-    # An ``energy`` is a true one, (..., S) in keV, with the target's isotopes last. A result broadcasts to its shape.
+    # The S isotopes of the target lie on the last axis of an energy. A result broadcasts to its shape.
 
     def efficiency_at(self, target: Target, energy: Array) -> Array:
-        """The probability that a recoil is recorded."""
+        """The probability that a recoil is recorded, at the true ``energy`` (..., S) in keV."""
         return self._by_species("efficiency", target, energy, curve_at, 1.0)
 
     def head_tail_at(self, target: Target, energy: Array) -> Array:
-        """The probability that the sense is right."""
+        """The probability that the sense is right, at the true ``energy`` (..., S) in keV."""
         return self._by_species("head_tail", target, energy, curve_at, 1.0)
 
     def width_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
-        """The fractional energy resolution; ``own`` is the events' own, with `PerEvent`."""
+        """The fractional resolution at the true ``energy`` (..., S) in keV; with `PerEvent`, the events' ``own``."""
         width = self._by_species("energy_resolution", target, energy, curve_at, 0.0) if own is None else own
         return jnp.maximum(width, FINEST)
 
     def kappa_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
-        """The concentration of the blur; ``own`` is the events' own sigma in degrees, with `PerEvent`."""
+        """The blur's concentration at the true ``energy`` (..., S) in keV; or from events' ``own`` degrees."""
         if own is not None:
             return _kappa(own, energy)
         return self._by_species("angular_resolution", target, energy, _kappa, SHARP)
 
     def measured_energy(self, target: Target, energy: Array) -> Array:
-        """The mean measured energy, keV. Detectors are calibrated in recoil energy, so it is the true one."""
+        """The mean measured energy, keV, at the true ``energy`` (..., S) in keV.
+
+        Detectors are taken to be calibrated in recoil energy, so it is the true one.
+        """
         return energy
 
     def sigma_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
-        """The standard deviation of the measured energy, keV; ``own`` is as for `width_at`."""
+        """The measured energy's standard deviation, keV, at the true ``energy`` (..., S) in keV.
+
+        ``own`` is as for `width_at`.
+        """
         return self.width_at(target, energy, own) * self.measured_energy(target, energy)
 
     def highest_measured(self, target: Target, energy: Array, energy_range: Array) -> Array:
-        """The measured energy, keV, that lies four widths above every true one up to ``energy`` (S,)."""
+        """The measured energy (S,), keV, that lies four widths above every true one up to ``energy`` (S,).
+
+        ``energy_range`` is as for `corners`.
+        """
         if not self.smears_energy:
             return self.measured_energy(target, energy)
         true = energy[None]
@@ -164,7 +183,8 @@ class Response(eqx.Module):
         """Lists of true energies (K,), in keV, at which the response turns sharply, for the edges of quadratures.
 
         There is one for the tables, one for steps in functions, and one for where the resolution swells. Those of a
-        smooth response have the most needed first. A rough response needs them all.
+        smooth response have the most needed first. A rough response needs them all. Functions are searched about the
+        ``energy_range`` (2,), in keV.
         """
         response, energy_range = stop_gradient((self, energy_range))
         rough, found = self.roughness, []

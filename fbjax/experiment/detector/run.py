@@ -39,12 +39,18 @@ class Run(eqx.Module):
     Args:
         intervals: pairs (start, stop) of datetime64 (UTC), ISO dates or Unix seconds, of any length and in any order.
         site: adds the Earth's rotation, and allows directions in the detector's frame.
-        sun_velocity: the Sun's velocity in Galactic axes, km/s.
+        sun_velocity: the Sun's velocity (3,) in Galactic axes, km/s.
 
     Attributes:
         intervals: (K, 2) Unix seconds, in order.
         epochs: the rule by which rates are averaged over the run; ``few_epochs`` is a shorter one, and
             ``daily_epochs``, given a site, one that also follows the detector's axes round the day.
+
+    Example:
+        >>> import fbjax as fb
+        >>> run = fb.Run([("2026-01-01", "2026-03-01"), ("2026-04-01", "2026-05-01")], fb.Site(42.47, 13.57))
+        >>> print(run.live_seconds / 86400)
+        89.0
     """
 
     intervals: Array
@@ -89,25 +95,25 @@ class Run(eqx.Module):
         return jnp.clip(stop[index] - (elapsed[index] - live), start[index], stop[index])
 
     def earth_velocity(self, seconds: ArrayLike) -> Array:
-        """(..., 3) the laboratory's velocity relative to the Sun, km/s."""
+        """(..., 3) the laboratory's velocity relative to the Sun, km/s, at Unix ``seconds`` (...)."""
         return _earth_velocity(self.ephemeris, self.site, seconds)
 
     def lab_velocity(self, seconds: ArrayLike) -> Array:
-        """(..., 3) the laboratory's velocity through the Galaxy, km/s."""
+        """(..., 3) the laboratory's velocity through the Galaxy, km/s, at Unix ``seconds`` (...)."""
         return self.sun_velocity + self.earth_velocity(seconds)
 
     def position(self, seconds: ArrayLike) -> Array:
-        """(..., 3) the Earth's position from the Sun, km."""
+        """(..., 3) the Earth's position from the Sun, km, at Unix ``seconds`` (...)."""
         return self.ephemeris.position(seconds)
 
     def detector_axes(self, seconds: ArrayLike) -> Array:
-        """(..., 3, 3) with rows north, west and zenith in Galactic axes."""
+        """(..., 3, 3) with rows north, west and zenith in Galactic axes, at Unix ``seconds`` (...)."""
         if self.site is None:
             raise ValueError("the detector frame needs a site: give Run(..., site=Site(latitude, longitude))")
         return self.ephemeris.detector_axes(seconds, self.site)
 
     def require_live(self, seconds: ArrayLike) -> None:
-        """Refuse event times (N,) that lie outside the live intervals."""
+        """Refuse event times, Unix ``seconds`` (N,), that lie outside the live intervals."""
         if not _checks.is_concrete(seconds, self.intervals):
             return
         times, (start, stop) = np.asarray(seconds), np.asarray(self.intervals).T

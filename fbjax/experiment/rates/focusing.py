@@ -92,7 +92,10 @@ def integrate_excess(
 
 
 def focused_density(halo: Halo, time: Any, sun_velocity: Any = SUN_VELOCITY) -> Array:
-    """The density at the Earth at ``time`` (...), over that far from the Sun, for a halo of unit norm."""
+    """The density at the Earth at ``time`` (...), over that far from the Sun, for a halo of unit norm.
+
+    Times are as for `lab_velocity`, and ``sun_velocity`` (3,) is in km/s.
+    """
     warn_if_unresolved(halo, "the focused density")
     seconds = to_seconds(time)
     ephemeris = Ephemeris(seconds.min(), seconds.max())

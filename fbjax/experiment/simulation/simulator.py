@@ -48,6 +48,13 @@ def simulate(
         n: the number of events; by default, a Poisson number about ``experiment.expected_count(halo, wimp)``.
             With ``n`` given, the call may be inside `jax.jit` or `jax.vmap`.
         species: whether to record which element recoiled.
+
+    Example:
+        >>> import jax, fbjax as fb
+        >>> experiment = fb.Experiment("F19", exposure=25.0, energy_range=(3.0, 150.0))
+        >>> events = fb.simulate(jax.random.key(0), fb.StandardHalo(), fb.Wimp(50.0, 1e-45), experiment, n=300)
+        >>> events.energy.shape, events.direction.shape  # keV, and unit vectors
+        ((300,), (300, 3))
     """
     n = None if n is None else _checks.integer(n, "n")
     simulator = Simulator(halo, wimp, experiment, species=species)

@@ -57,6 +57,13 @@ def fisher(
         basis: puts its P coefficients first. With no ``parameters``, an `Expansion`'s own basis is the default.
         nuisances: like ``parameters``, but marginalised. Free and constrained backgrounds join them unasked.
         quadrature: ``energies`` and ``degree`` refine the integral; ``species=True`` tags events by element.
+
+    Example:
+        >>> import fbjax as fb
+        >>> experiment = fb.Experiment("F19", exposure=150.0, energy_range=(3.0, 150.0))
+        >>> information = fb.fisher(fb.StandardHalo(), fb.Wimp(50.0, 1e-45), [experiment], ["wimp.sigma_si"])
+        >>> print(f"{information.expected_count:.0f} events: {information.errors['wimp.sigma_si']:.1e} cm^2")
+        1913 events: 2.3e-47 cm^2
     """
     model, wanted = hypothesis(halo, wimp, experiments), specifications(parameters)
     if basis is None and not wanted:

@@ -67,12 +67,15 @@ class Information(eqx.Module):
 
     @property
     def matrix(self) -> Array:
-        """The information, priors added and nuisances marginalised. Its inverse, if it has one, is the covariance."""
+        """The information (n, n) on the ``labels``, with priors added and nuisances marginalised.
+
+        Its inverse, if it has one, is the covariance. Each parameter has the package's unit for it.
+        """
         return self.joint if self.size == self.joint.shape[-1] else self._each(_marginal)
 
     @property
     def covariance(self) -> Array:
-        """In the order of ``labels``. An unconstrained parameter has an infinite variance and no covariances."""
+        """(n, n), as ``labels``. An unconstrained parameter has an infinite variance and no covariances."""
         return self._each(_covariance)[..., : self.size, : self.size]
 
     @property
@@ -102,6 +105,7 @@ class Information(eqx.Module):
 
     @property
     def message(self) -> str:
+        """Why it is not valid, or what it leaves unconstrained."""
         if self.joint.ndim > 2:
             members = [jax.tree.map(operator.itemgetter(k), self).message for k in range(len(self.joint))]
             return "; ".join(f"{text} ({count} of {len(members)})" for text, count in Counter(members).items())
@@ -129,7 +133,7 @@ class Information(eqx.Module):
         return "\n".join(lines)
 
     def with_prior(self, widths: Mapping[str, ArrayLike]) -> "Information":
-        """With independent Gaussian priors of these standard deviations added, by the names of ``errors``.
+        """With independent Gaussian priors added. ``widths`` has their standard deviations, named as in ``errors``.
 
         With a basis, ``{"modes": 0.1}`` holds every mode within 10% of the halo's size, the unit of `Eigenmodes`.
         """
@@ -154,7 +158,7 @@ class Information(eqx.Module):
         return Estimate(*self._each(_propagate, jax.tree_util.Partial(function)))
 
     def speed_distribution(self, speed: ArrayLike) -> Estimate:
-        """The distribution of Galactic-frame speeds (km/s), of unit norm, in s/km."""
+        """The distribution of Galactic-frame speeds, of unit norm, in s/km, at each ``speed`` (...) in km/s."""
         speed = _checks.non_negative(speed, "speed", "km/s")
         return self._of_the_halo(halo_summaries.speed_distribution, speed)
 

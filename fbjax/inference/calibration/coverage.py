@@ -98,8 +98,13 @@ def coverage(
 ) -> Coverage:
     """Simulate ``truth``, ``wimp`` and ``experiments`` many times, and count how often the posterior holds them.
 
-    ``model`` is a basis, or a halo for a parametric likelihood, which need not be the true one. ``options`` go to
-    `sample`.
+    Args:
+        model: a basis, or a halo for a parametric likelihood, which need not be the true one.
+        free: as for `Likelihood`.
+        runs: how many posteriors are sampled.
+        level: of the central intervals.
+        progress: whether to show a bar.
+        prior, options: go to `sample`.
     """
     key, runs, quantiles = typed_key(key), _checks.integer(runs, "runs", 1), np.insert(tails(level), 1, 0.5)
     true = Model(truth, wimp, as_experiments(experiments))

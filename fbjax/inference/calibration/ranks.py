@@ -121,8 +121,15 @@ def calibrate(
 ) -> Calibration:
     """Draw truths from the prior, simulate them, sample each posterior, and test that the truths' ranks are uniform.
 
-    ``model`` is a basis, or a halo for a parametric likelihood, and ``options`` go to `sample`. The amplitude's prior
-    spans decades, so only runs are kept that have about as many events as ``wimp`` gives with the reference halo.
+    The amplitude's prior spans decades, so only runs are kept that have about as many events as ``wimp`` gives with the
+    reference halo.
+
+    Args:
+        model: a basis, or a halo for a parametric likelihood.
+        free: as for `Likelihood`; each needs a proper prior.
+        runs: how many posteriors are sampled.
+        progress: whether to show a bar.
+        prior, options: go to `sample`.
     """
     key, runs = typed_key(key), _checks.integer(runs, "runs", 2)
     reference = model

@@ -35,6 +35,16 @@ def fit(likelihood: Likelihood | ParametricLikelihood, smoothness: float = 0.0) 
 
     ``smoothness`` subtracts that multiple of the integral of (Laplacian of g)^2, in units of the lowest mode's, from
     the log-likelihood. Values from 0.1 to 1 tame the noise of a few hundred modes.
+
+    Example:
+        >>> import jax, fbjax as fb
+        >>> halo, wimp = fb.StandardHalo(), fb.Wimp(50.0, 1e-45)
+        >>> experiment = fb.Experiment("F19", exposure=25.0, energy_range=(3.0, 150.0))
+        >>> data = [(experiment, fb.simulate(jax.random.key(0), halo, wimp, experiment, n=300))]
+        >>> likelihood = fb.Likelihood(fb.Basis(544.0, x_max=7.0, edge=True), wimp, data)
+        >>> best = fb.fit(likelihood, smoothness=0.3)
+        >>> best.valid, best.coefficients.shape
+        (True, (33,))
     """
     smoothness = float(_checks.non_negative(smoothness, "smoothness", shape=()))
     require_fittable(likelihood)

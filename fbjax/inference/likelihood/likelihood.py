@@ -93,6 +93,16 @@ class Likelihood(_Poisson):
             ``"halo.mean"`` and so on, and its multiple ``"halo_amplitude"``, on the scale of the coefficients, is free.
         dtype: the precision in which the events-by-modes matrix is stored. One that is too large is streamed instead.
         devices: split the events across these, such as ``jax.devices()``.
+
+    Example:
+        >>> import jax, fbjax as fb
+        >>> halo, wimp = fb.StandardHalo(), fb.Wimp(50.0, 1e-45)
+        >>> experiment = fb.Experiment("F19", exposure=25.0, energy_range=(3.0, 150.0))
+        >>> data = [(experiment, fb.simulate(jax.random.key(0), halo, wimp, experiment, n=300))]
+        >>> basis = fb.Basis(544.0, x_max=7.0, edge=True)
+        >>> likelihood = fb.Likelihood(basis, wimp, data)
+        >>> jax.grad(likelihood.log_prob)(basis.project(halo).coefficients).shape
+        (33,)
     """
 
     dtype: Any = eqx.field(static=True)
@@ -128,28 +138,37 @@ class Likelihood(_Poisson):
 
     @property
     def basis(self) -> Basis:
+        """That in which the halo is expanded."""
         assert self.intensity.basis is not None
         return self.intensity.basis
 
     @property
     def component(self) -> Halo | None:
+        """The parametric halo beside the expansion, if there is one."""
         return self.intensity.model.halo
 
     def log_prob(self, coefficients: ArrayLike, parameters: Values = None, floor: float = 0.0) -> Array:
-        """The log-likelihood of amplitude x unit-norm coefficients; minus infinity if an event's rate is not positive.
+        """The log-likelihood, a scalar; minus infinity if an event's rate is not positive.
 
-        ``parameters`` gives values of the free parameters; their Gaussian constraints are included. For a sampler of
-        your own, ``floor`` continues the logarithm along its tangent below that fraction of the mean rate.
+        ``coefficients`` (P,) are the amplitude times those of unit norm. ``parameters`` gives values of the free
+        parameters by name, in the package's units; their Gaussian constraints are included. For a sampler of your own,
+        ``floor`` continues the logarithm along its tangent below that fraction of the mean rate.
         """
         values = self.intensity.parameters.completed(parameters)
         return _log_prob(self.intensity, self.basis.checked(coefficients), values, floor or None)
 
     def expected_count(self, coefficients: ArrayLike, parameters: Values = None) -> Array:
-        """The expected number of events in all experiments, backgrounds included."""
+        """The expected number of events in all experiments, backgrounds included.
+
+        ``coefficients`` (P,) and ``parameters`` are as for `log_prob`.
+        """
         return _count(self.intensity, self.basis.checked(coefficients), self.intensity.parameters.completed(parameters))
 
     def rates(self, coefficients: ArrayLike, parameters: Values = None) -> np.ndarray:
-        """Exposure x rate at each event inside the energy ranges, in order."""
+        """Exposure x rate, per keV and per sr or radian, at each of the N events inside the energy ranges: (N,).
+
+        ``coefficients`` (P,) and ``parameters`` are as for `log_prob`.
+        """
         return self._event_rates(self.basis.checked(coefficients), parameters)
 
 
@@ -157,6 +176,16 @@ class ParametricLikelihood(_Poisson):
     """The same likelihood for a parametric halo, as a function of the parameters in ``free``.
 
     They are named by path: ``"wimp.sigma_si"``, ``"halo.components[1].mean"``, ``"halo.fractions[0]"``.
+    ``data`` and ``devices`` are as for `Likelihood`.
+
+    Example:
+        >>> import jax, fbjax as fb
+        >>> halo, wimp = fb.StandardHalo(), fb.Wimp(50.0, 1e-45)
+        >>> experiment = fb.Experiment("F19", exposure=25.0, energy_range=(3.0, 150.0))
+        >>> data = [(experiment, fb.simulate(jax.random.key(0), halo, wimp, experiment, n=300))]
+        >>> likelihood = fb.ParametricLikelihood(halo, wimp, data, {"halo.v0": fb.Free(100.0, 400.0)})
+        >>> print(likelihood.log_prob({"halo.v0": 238.0}) > likelihood.log_prob({"halo.v0": 150.0}))
+        True
     """
 
     def __init__(
@@ -175,18 +204,22 @@ class ParametricLikelihood(_Poisson):
 
     @property
     def halo(self) -> Halo:
+        """The halo, at its starting values."""
         return self.intensity.model.halo
 
     def log_prob(self, parameters: Values = None) -> Array:
-        """The log-likelihood, with Gaussian constraints. Parameters that are not given keep their starting values."""
+        """The log-likelihood, a scalar, with Gaussian constraints.
+
+        ``parameters`` are values by name, in the package's units. Those not given keep their starting values.
+        """
         return _log_prob(self.intensity, None, self.intensity.parameters.completed(parameters), None)
 
     def expected_count(self, parameters: Values = None) -> Array:
-        """The expected number of events in all experiments, backgrounds included."""
+        """The expected number of events in all experiments, backgrounds included, at these ``parameters``."""
         return _count(self.intensity, None, self.intensity.parameters.completed(parameters))
 
     def rates(self, parameters: Values = None) -> np.ndarray:
-        """Exposure x rate at each event inside the energy ranges, in order."""
+        """Exposure x rate at these ``parameters``, per keV and per sr or radian, at each event in range: (N,)."""
         return self._event_rates(None, parameters)
 
 

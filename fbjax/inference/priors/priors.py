@@ -94,7 +94,7 @@ class Prior(eqx.Module):
         return values, log_density
 
     def model(self, basis: Basis) -> Array:
-        """Inside a NumPyro model of your own: sample this prior, and return amplitude x unit-norm coefficients."""
+        """Inside a NumPyro model of your own: sample this prior, and return amplitude x unit-norm coefficients (P,)."""
         import numpyro
         from numpyro import distributions
 
@@ -113,7 +113,10 @@ class Prior(eqx.Module):
         return amplitude * numpyro.deterministic("coefficients", coefficients)
 
     def draw(self, key: Array, basis: Basis, n: int) -> dict[str, np.ndarray]:
-        """``n`` draws, under a posterior's names: unit-norm ``"coefficients"``, ``"amplitudes"``, and those learned."""
+        """``n`` draws, under a posterior's names.
+
+        They are unit-norm ``"coefficients"`` (n, P), ``"amplitudes"`` (n,), and the hyperparameters that are learned.
+        """
         rng, n = generator(key), _checks.integer(n, "n", 1)
         specs = {name: getattr(self, name) for name in HYPERS}
         coefficients, hypers = self._draw_shapes(rng, basis, specs, n)
@@ -168,7 +171,7 @@ class GaussianPrior(Prior):
 
     ``fluctuation`` is the root mean square of g - reference over the reference's, and ``tolerance``, in the same unit,
     is the scale of the penalty. By default ``fluctuation`` is 0.5 and ``smoothness`` 2: if learned, the penalty
-    drives them towards too stiff a prior. The other arguments are those of `LogNormalPrior`.
+    drives them towards too stiff a prior. ``reference`` and ``amplitude_spread`` are those of `LogNormalPrior`.
     """
 
     tolerance: Array

@@ -63,6 +63,7 @@ class Fit(ParametricFit):
 
     @property
     def approximate(self) -> bool:
+        """Whether a constraint is active, so that the covariance is only a guide."""
         return self.active_constraints > 0
 
     def rows(self) -> dict[str, str]:
@@ -121,22 +122,29 @@ class ParametricPosterior(Result):
 
     @property
     def divergences(self) -> int:
+        """How many kept draws diverged."""
         return int(np.sum(self.stats["diverging"]))
 
     @property
     def max_r_hat(self) -> float:
+        """The worst of ``r_hat``."""
         return float(max((np.max(values) for values in self.r_hat.values()), default=np.nan))
 
     @property
     def min_ess(self) -> float:
+        """The least of ``ess``."""
         return float(min((np.min(values) for values in self.ess.values()), default=np.nan))
 
     @property
     def min_ess_tail(self) -> float:
+        """The least of ``ess_tail``."""
         return float(min((np.min(values) for values in self.ess_tail.values()), default=np.nan))
 
     def interval(self, name: str, level: float = 0.9) -> np.ndarray:
-        """The central credible interval, (2, ...), of a parameter or of an attribute such as ``"amplitude"``."""
+        """The central credible interval at ``level``, (2, ...), in the quantity's own unit.
+
+        ``name`` is that of a parameter, or of an attribute such as ``"amplitude"``.
+        """
         if name not in self.parameters and name not in self.r_hat:
             raise ValueError(f"no draws of {name!r}; there are {list(self.r_hat)}")
         draws = self.parameters[name] if name in self.parameters else getattr(self, name)
@@ -180,7 +188,10 @@ class Posterior(ParametricPosterior):
         return super().interval("amplitudes" if name == "amplitude" else name, level)
 
     def speed_band(self, speed: ArrayLike, level: float = 0.9) -> np.ndarray:
-        """The low end, median and high end, (3, ...), of the Galactic-frame speed distribution at each speed."""
+        """The Galactic-frame speed distribution, in (km/s)^-1, at each ``speed`` (...) in km/s.
+
+        The result, (3, ...), is the low end, median and high end of the central interval at ``level``.
+        """
         return speed_band(self.expansion.basis, self.coefficients, speed, level)
 
     def rows(self) -> dict[str, str]:

@@ -105,12 +105,24 @@ def sample(
 
     Args:
         prior: a `LogNormalPrior`, which is the default, or a `GaussianPrior`.
+        chains: how many are run.
         draws: for each chain. By default 500, and then more, up to 4,000, until R-hat and both ESS pass.
         warmup: draws of each chain that adapt the sampler and are thrown away.
         target_accept: nearer 1 gives smaller steps. By default 0.9, and a divergence then shortens the step and starts
             the kept draws afresh, up to three times.
+        progress: whether to show a bar.
         checkpoint: an `fb.Checkpoint`. A run that finds its own state there goes on from it, to the same result.
         devices: spread the chains over these, such as ``jax.devices()``.
+
+    Example:
+        >>> import jax, fbjax as fb
+        >>> halo, wimp = fb.StandardHalo(), fb.Wimp(50.0, 1e-45)
+        >>> experiment = fb.Experiment("F19", exposure=25.0, energy_range=(3.0, 150.0))
+        >>> data = [(experiment, fb.simulate(jax.random.key(0), halo, wimp, experiment, n=300))]
+        >>> likelihood = fb.Likelihood(fb.Basis(544.0, x_max=7.0, edge=True), wimp, data)
+        >>> posterior = fb.sample(jax.random.key(1), likelihood)
+        >>> posterior.valid, posterior.speed_band([200.0, 400.0]).shape  # low, median and high at each speed
+        (True, (3, 2))
     """
     # NumPyro takes a second to import, which a fit need not wait for.
     from fbjax.inference.sampling import outcome, session
