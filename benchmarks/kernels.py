@@ -17,12 +17,12 @@ from fbjax.basis.kernels import legendre_coefficients
 R = 544.0
 
 
-def row(times, error, target, share=1.0):
+def row(times, error, share=1.0):
     """``share`` is the part of the work that the baseline was timed on."""
     ours, baseline = times["fbjax"]["run_s"], times["baseline"]["run_s"] / share
     seconds = {"fbjax_s": ours, "compile_s": times["fbjax"]["first_s"] - ours, "baseline_s": baseline}
     ratios = {"times_faster": baseline / ours, "times_faster_on_first_call": baseline / times["fbjax"]["first_s"]}
-    return seconds | ratios | {"target_times_faster": target, "error": error}
+    return seconds | ratios | {"error": error}
 
 
 def random_planes(count=100_000):
@@ -67,7 +67,7 @@ def expansion_radon():
     planes = jnp.asarray(w), jnp.asarray(q)
     times = race(fbjax=lambda: g.radon(*planes), baseline=mode_by_mode)
     expected = mode_by_mode()
-    return row(times, np.abs(g.radon(w, q) - expected).max() / expected.max(), 120)
+    return row(times, np.abs(g.radon(w, q) - expected).max() / expected.max())
 
 
 def basis_radon():
@@ -76,9 +76,7 @@ def basis_radon():
     times = race(fbjax=lambda: basis.radon(w, q), baseline=lambda: fill(1.0))
     g = basis.project(reference_halo())
     expected = g.radon(w, q)
-    return row(
-        times, np.abs(basis.radon(w, q) @ (basis.weights * g.coefficients) - expected).max() / expected.max(), 0.5
-    )
+    return row(times, np.abs(basis.radon(w, q) @ (basis.weights * g.coefficients) - expected).max() / expected.max())
 
 
 def energy_spectrum():
@@ -98,7 +96,7 @@ def energy_spectrum():
     # The two use other conventions for masses, so each is judged against its own exact result.
     ours, exact = (np.asarray(fb.energy_rate(h, wimp, target, energies, v_lab)) for h in (g, halo))
     errors = {"fbjax": np.abs(ours / exact - 1).max(), "baseline": np.abs(baseline() / baseline(1e-7) - 1).max()}
-    return row(times, errors, 1000) | {"modes": g.basis.size}
+    return row(times, errors) | {"modes": g.basis.size}
 
 
 def mean_inverse_speed():
@@ -133,7 +131,7 @@ def mean_inverse_speed():
     times = race(fbjax=lambda: g.mean_inverse_speed(speeds, labs[:, None]), baseline=baseline)
     expected = baseline()
     error = np.abs(g.mean_inverse_speed(speeds, labs[:, None])[:10] - expected).max() / expected.max()
-    return row(times, error, 1000, share=0.1) | {"modes": g.basis.size, "us_per_pair": times["fbjax"]["run_s"] * 100}
+    return row(times, error, share=0.1) | {"modes": g.basis.size, "us_per_pair": times["fbjax"]["run_s"] * 100}
 
 
 def vsdm_projection(gaussians, radial, angular):
@@ -169,7 +167,7 @@ def projection():
     times = race(3, fbjax=lambda: basis.project(halo), baseline=lambda: vsdm_projection(uncut, n, l))
     times["fbjax"]["first_s"] = ours["fbjax"]["first_s"]
     error = {"fbjax": lost**0.5, "baseline": errors[n - 1, l - 1] ** 0.5}
-    return row(times, error, 20) | {"modes": basis.size, "baseline_modes": n * l * l}
+    return row(times, error) | {"modes": basis.size, "baseline_modes": n * l * l}
 
 
 ROWS = (expansion_radon, basis_radon, energy_spectrum, mean_inverse_speed, projection)

@@ -1,7 +1,6 @@
-"""The manual's examples run, its links lead somewhere, and its API reference is current."""
+"""The manual's examples run, and its links lead somewhere."""
 
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -28,8 +27,3 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_to_files():
     links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8"))]
     assert links and not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
-
-
-def test_the_api_reference_is_current():
-    maker = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-    assert maker["PAGE"].read_text(encoding="utf-8") == maker["page"](), "run `make api`"

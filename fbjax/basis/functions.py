@@ -64,7 +64,7 @@ class ModeFunctions(eqx.Module):
 
     @property
     def integrals(self) -> np.ndarray:
-        """The integral of weight x Psi, (P,): an expansion's norm is ``integrals @ coefficients``."""
+        """The integral of weight x Psi, (P,). An expansion's norm is ``integrals @ coefficients``."""
         table = self.layout.tables.profile[:, :, 0]
         r, weights = gauss(len(table) // 2 + 2, 0.0, 1.0)
         moments = np.sqrt(4 * np.pi) * np.polynomial.chebyshev.chebval(r, table) @ (weights * r**2)
