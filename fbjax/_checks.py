@@ -1,6 +1,7 @@
 """Conversion and validation of inputs. Values are checked when they are concrete, shapes always."""
 
 import inspect
+import logging
 import operator
 import os
 import warnings
@@ -26,6 +27,12 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, FbjaxWarning, stacklevel=level)
+
+
+def tell(message: str) -> None:
+    """State a harmless fact about a file. Unlike a warning it never raises, whatever the warning filters are."""
+    # This is the lowest level that Python prints when logging has not been set up.
+    logging.getLogger("fbjax.io").warning(message)
 
 
 def is_concrete(*values: Any) -> bool:

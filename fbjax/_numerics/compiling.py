@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -21,10 +22,12 @@ def _options(once: bool) -> dict[str, Any] | None:
     return options
 
 
-def quick_jit(function: Callable[..., Any], *, once: bool = False, **settings: Any) -> Callable[..., Any]:
-    """``once`` also turns optimisation off, for a function that has little arithmetic."""
-    plain = jax.jit(function, **settings)
-    quick = functools.cache(lambda: jax.jit(function, compiler_options=_options(once), **settings))
+def quick_jit(
+    function: Callable[..., Any], *, once: bool = False, jit: Any = jax.jit, **settings: Any
+) -> Callable[..., Any]:
+    """``jit`` of the function. ``once`` also turns optimisation off, for a function that has little arithmetic."""
+    plain = jit(function, **settings)
+    quick = functools.cache(lambda: jit(function, compiler_options=_options(once), **settings))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -33,3 +36,6 @@ def quick_jit(function: Callable[..., Any], *, once: bool = False, **settings: A
         return (plain if any(isinstance(leaf, jax.core.Tracer) for leaf in traced) else quick())(*arguments)
 
     return call
+
+
+quick_filter_jit = functools.partial(quick_jit, jit=eqx.filter_jit)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.compiling import quick_filter_jit
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment.detector.curves import varying
 from fbjax.experiment.detector.detector import Detector, unnamed
@@ -175,7 +175,7 @@ def _needed_energies(response: Response, target: Target, energy_range: Array) ->
     return jnp.stack([below[0], above[1]])
 
 
-@eqx.filter_jit
+@quick_filter_jit
 def _rate(experiment: Experiment, halo: Halo, wimp: Wimp, point: tuple[Any, ...], frame: str) -> Array:
     energy, direction, seconds, mask = point
     times = () if seconds is None else seconds.shape

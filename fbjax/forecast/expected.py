@@ -17,6 +17,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.compiling import quick_filter_jit
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
@@ -189,7 +190,7 @@ def asimov_doubts(data: Dataset, fit: Solution, sensitive: Array) -> Doubts:
     )
 
 
-@eqx.filter_jit
+@quick_filter_jit
 def _significance(problem: Problem, value: Array, quadrature: Quadrature) -> tuple[Reach, Array, Array]:
     """The result, the parameters of the null hypothesis that come nearest to the truth, and the least rate."""
     data = asimov_data(problem, quadrature)
@@ -202,7 +203,7 @@ def _significance(problem: Problem, value: Array, quadrature: Quadrature) -> tup
     return result, fit.values, least_rate(data)
 
 
-@eqx.filter_jit
+@quick_filter_jit
 def _exposure(problem: Problem, value: Array, goal: Array, quadrature: Quadrature) -> tuple[Reach, Array, Array]:
     data = asimov_data(problem, quadrature)
     events = signal_events(problem, data)

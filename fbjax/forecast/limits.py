@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from fbjax import _checks
+from fbjax._numerics.compiling import quick_filter_jit, quick_jit
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
@@ -196,7 +197,7 @@ def limit_problem(model: Hypothesis, free: Parameters) -> tuple[Problem, Array]:
     return problem, model.wimp.sigma_si if model.wimp.sigma_sd is None else model.wimp.sigma_sd
 
 
-@eqx.filter_jit
+@quick_filter_jit
 def _expected(problem: Problem, unit: Array, level: Array, quadrature: Quadrature) -> tuple[Reach, Array, Dataset]:
     """The result, the least rate, and the background's Asimov data."""
     truth = problem.nominal.at[0].set(0.0)
@@ -223,13 +224,13 @@ def _expected(problem: Problem, unit: Array, level: Array, quadrature: Quadratur
     return Reach(bands[2], count, doubts._replace(few_events=few_events), bands), least, jax.lax.stop_gradient(data)
 
 
-@eqx.filter_jit
+@quick_filter_jit
 def _background_asimov(problem: Problem, values: Array, quadrature: Quadrature) -> tuple[Problem, Dataset]:
     problem = eqx.tree_at(lambda old: old.model, problem, problem.at(values, problem.shape_names))
     return problem, asimov_data(problem, quadrature, values)
 
 
-@jax.jit
+@quick_jit
 def _asimov_test(problem: Problem, data: Dataset, strength: Array) -> tuple[Array, Array]:
     """The statistic of the background's Asimov data, and how many events would carry a limit at this strength."""
     fit = minimize(problem, data, holding(problem.bounds, strength), data.means)

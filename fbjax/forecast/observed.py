@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from fbjax import _checks
+from fbjax._numerics.compiling import quick_jit
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
@@ -115,7 +116,7 @@ class Profile:
         return float(statistic), fits, doubts
 
 
-@jax.jit
+@quick_jit
 def _prepare(problem: Problem, rows: tuple, weights: tuple) -> tuple[objective.Dataset, Array, Array, Array]:
     data, start = objective.event_data(problem, rows, weights, problem.means), problem.nominal
     signal = objective.signal_events(problem, data)
@@ -126,7 +127,7 @@ def _prepare(problem: Problem, rows: tuple, weights: tuple) -> tuple[objective.D
     return data, start, problem.bounds, signal
 
 
-@jax.jit
+@quick_jit
 def _test(problem: Problem, data: objective.Dataset, value: Array, ceiling: Array, start: Array) -> tuple:
     statistic, fits = compare(problem, data, value, problem.bounds.at[1, 0].min(ceiling), start)
     return statistic, fits, Doubts.of(fits)._replace(impossible=jnp.isinf(statistic))

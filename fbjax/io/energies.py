@@ -6,9 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fbjax._checks import warn
+from fbjax._checks import tell, warn
 from fbjax.io.column import Column
-from fbjax.io.notices import tell
 from fbjax.io.remarks import ENERGIES, with_unit
 from fbjax.io.units import ENERGY, split_header, unit_key
 

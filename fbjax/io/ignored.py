@@ -5,9 +5,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from fbjax._checks import warn
+from fbjax._checks import tell, warn
 from fbjax.io.column import Column
-from fbjax.io.notices import tell
 from fbjax.io.roles import listing, skipping
 from fbjax.io.rows import holds_lists
 from fbjax.io.units import ANGLE, DURATION, unit_key, words

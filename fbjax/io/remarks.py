@@ -8,9 +8,8 @@ import dataclasses
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
-from fbjax._checks import warn
+from fbjax._checks import tell, warn
 from fbjax.io.column import Column, quoted
-from fbjax.io.notices import tell
 from fbjax.io.units import ANGLE, ENERGY, PURE, SPEED, unit_key, words
 
 _UNIT_WORDS = {"unit", "units"}

@@ -66,8 +66,8 @@ class Target(eqx.Module):
         mixture = {material: 1.0} if isinstance(material, str) else material
         if not isinstance(mixture, Mapping) or not all(isinstance(name, str) for name in mixture):
             raise TypeError(f"a target is a name or a mapping from names to amounts, got {material!r:.80}")
-        _checks.choice(by, "by", ("pressure", "mass"))
-        _checks.choice(spin_currents, "spin_currents", ("two_body", "one_body"))
+        self.by = _checks.choice(by, "by", ("pressure", "mass"))
+        self.spin_currents = _checks.choice(spin_currents, "spin_currents", ("two_body", "one_body"))
         unit = "Torr" if by == "pressure" else "t"
         amounts = [_checks.non_negative(value, f"the amount of {name}", unit, ()) for name, value in mixture.items()]
         self.amounts = _checks.finite(amounts, "amounts")
@@ -76,11 +76,9 @@ class Target(eqx.Module):
         self.components = tuple(name.strip() for name in mixture)
         present = {nucleus for name in self.components for nucleus in nuclei.atoms(name)}
         self.names = tuple(nucleus.name for nucleus in sorted(present, key=lambda nucleus: nucleus[1:]))
-        self.by = by
         self.form_factor = _as_pytree(form_factor, "form_factor")
         self.spin_form_factor = _as_pytree(spin_form_factor, "spin_form_factor")
         self.spins = tuple(_spin_entry(name, values, self.names) for name, values in dict(spins or {}).items())
-        self.spin_currents = spin_currents
 
     @property
     def material(self) -> dict[str, Array]:

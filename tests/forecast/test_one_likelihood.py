@@ -52,7 +52,7 @@ def test_both_name_an_event_that_is_out_of_reach(call):
         call(SMOOTH, WIMP, data, {"halo.v0": fb.Free(150.0, 300.0)})
 
 
-def test_a_name_causes_no_compilation_and_is_kept():
+def test_a_name_causes_no_compilation_and_is_kept(compilations):
     def analyse(name):
         experiment = detector(name)
         events = fb.simulate(jax.random.key(0), SMOOTH, WIMP, experiment, 50)
@@ -64,15 +64,7 @@ def test_a_name_causes_no_compilation_and_is_kept():
         information = fb.fisher(SMOOTH, WIMP, [experiment], ["wimp.sigma_si"])
         return likelihood.data[0][0].name, information.problem.model.experiments[0].name
 
-    def count(event, *_, **__):
-        compiled.append(event == "/jax/core/compile/backend_compile_duration")
-
-    compiled = []
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
-        analyse("first")
-        before = sum(compiled)
-        assert analyse("second") == ("second", "second")
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
-    assert sum(compiled) == before > 0
+    analyse("first")
+    before = len(compilations)
+    assert analyse("second") == ("second", "second")
+    assert len(compilations) == before > 0

@@ -112,11 +112,11 @@ def test_toy_scatter_matches_the_forecast():
 
 
 @pytest.mark.slow
-def test_other_counts_cause_no_compilation_and_even_0_or_1_events_are_fitted():
+def test_other_counts_cause_no_compilation_and_even_0_or_1_events_are_fitted(compilations):
     spectrometer_toys(10.0)
-    compiled = toy_fits._run._cached._cache_size()
+    compiled = len(compilations)
     toys = spectrometer_toys(0.1)
-    assert toy_fits._run._cached._cache_size() == compiled
+    assert len(compilations) == compiled
     assert toys.valid and {0, 1} < set(toys.counts[:, 0])
     assert np.all(toys.values["wimp.sigma_si"][toys.counts[:, 0] == 0] == 0)
 

@@ -182,9 +182,9 @@ class CustomBackground(MeasuredBackground):
         super().__init__(**options)
         if not callable(function):
             raise TypeError(f"function must be a function of (energy, direction), got {function!r:.80}")
-        _checks.frame(frame)
+        self.frame = _checks.frame(frame)
         is_pytree = isinstance(function, eqx.Module | jax.tree_util.Partial)
-        self.function, self.frame = function if is_pytree else jax.tree_util.Partial(function), frame
+        self.function = function if is_pytree else jax.tree_util.Partial(function)
         try:
             jax.eval_shape(self.density, np.ones((2, 4)), np.ones((2, 4, 3)))
         except jax.errors.JAXTypeError as error:

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.compiling import quick_filter_jit
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
@@ -125,7 +125,7 @@ def cell_rule(
     return Rule(nodes, np.kron(shares[None], rows), points * (1 if has_sense(experiment.readout) else 2))
 
 
-@eqx.filter_jit
+@quick_filter_jit
 def _rates(experiment: Detector, source: Any, wimp: Any, nodes: Observations) -> Array:
     if source is None:
         return experiment.exposure * measure.background_rates(experiment, nodes)

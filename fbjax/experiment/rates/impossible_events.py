@@ -16,18 +16,29 @@ from fbjax.recoil.kinematics import energy_limits, lightest_mass
 from fbjax.recoil.wimp import Wimp
 
 
-def require_within_reach(
-    experiment: Detector, v_esc: Array, wimp: Wimp, observations: Observations, numbers: np.ndarray
+def require_reachable(
+    experiment: Detector, v_esc: Array, wimp: Wimp, observations: Observations, indices: np.ndarray
 ) -> None:
-    """Refuse the events that are out of reach. They are called by their ``numbers``; those numbered -1 are skipped."""
-    reachable, recorded, masses = map(np.asarray, _reach(unnamed(experiment), v_esc, wimp, observations))
+    """Name an event that no background and no bound WIMP of this mass could cause, and the lightest mass that could.
+
+    ``indices`` are the events' numbers in the user's list, as `observe` gives them.
+    """
+    if not len(observations) or not _checks.is_concrete(experiment, v_esc, wimp, observations):
+        return
+    with jax.core.eval_context():  # even inside a jit, the arguments being known
+        unexplained = np.ones(len(observations), dtype=bool)
+        if experiment.backgrounds:
+            unexplained = ~np.any(np.asarray(background_rates(unnamed(experiment), observations)) > 0, axis=-1)
+        if not unexplained.any():
+            return
+        reachable, recorded, masses = map(np.asarray, _reach(unnamed(experiment), v_esc, wimp, observations))
 
     def name(row: int) -> str:
-        return f"event {numbers[row]} of {experiment.name!r}, at {float(observations.energy[row]):.6g} keV,"
+        return f"event {indices[row]} of {experiment.name!r}, at {np.asarray(observations.energy)[row]:.6g} keV,"
 
-    if (rows := np.flatnonzero(~recorded & (numbers >= 0))).size:
+    if (rows := np.flatnonzero(~recorded & unexplained)).size:
         raise ValueError(f"{name(rows[0])} lies where the efficiency is zero, and no background explains it")
-    if not (rows := np.flatnonzero(~reachable & (numbers >= 0))).size:
+    if not (rows := np.flatnonzero(~reachable & unexplained)).size:
         return
     worst = rows[masses[rows].argmax()]
     remedy = f"the lightest mass that could is {masses[worst]:.4g} GeV"
@@ -80,20 +91,3 @@ def _reach(experiment: Detector, v_esc: Array, wimp: Wimp, rows: Observations) -
     reachable = recorded & (lowest < high) & (highest >= low) & (low < high)
     masses = jnp.where(recorded, lightest_mass(target, energy, forward, wimp.delta).min(axis=0), jnp.inf)
     return reachable.any(axis=-1), recorded.any(axis=-1), masses.min(axis=-1)
-
-
-def require_reachable(
-    experiment: Detector, v_esc: Array, wimp: Wimp, observations: Observations, indices: np.ndarray
-) -> None:
-    """Name an event that no background and no bound WIMP of this mass could cause, and the lightest mass that could.
-
-    ``indices`` are the events' numbers in the user's list, as `observe` gives them.
-    """
-    if not len(observations) or not _checks.is_concrete(experiment, v_esc, wimp, observations):
-        return
-    with jax.core.eval_context():  # even inside a jit, the arguments being known
-        explained = np.zeros(len(observations), dtype=bool)
-        if experiment.backgrounds:
-            explained = np.any(np.asarray(background_rates(unnamed(experiment), observations)) > 0, axis=-1)
-        if not explained.all():
-            require_within_reach(experiment, v_esc, wimp, observations, np.where(explained, -1, indices))

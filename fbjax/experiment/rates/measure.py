@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.compiling import quick_jit
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.detector import Detector
@@ -83,7 +84,7 @@ def total_rate(experiment: Detector, halo: Halo, wimp: Wimp, observations: Obser
     return signal_rate(experiment, halo, wimp, observations) + backgrounds
 
 
-@jax.jit
+@quick_jit
 def total_count(experiment: Detector, halo: Halo, wimp: Wimp) -> Array:
     """`signal_count` plus the backgrounds at their scales."""
     return signal_count(experiment, halo, wimp) + background_counts(experiment) @ background_scales(experiment)

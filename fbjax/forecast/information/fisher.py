@@ -1,6 +1,5 @@
 """The Fisher information of experiments: the integral of (d rate / d a)(d rate / d b) / rate, times the exposure."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.compiling import quick_filter_jit
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.detector import unnamed
@@ -78,7 +78,7 @@ def fisher(
         rule = Quadrature.resolving(max(halo.order, int(3 * basis.x_max)), quadrature, 2 * basis.l_max + 10)
         size += basis.size
     information, least = _fisher(unnamed(problem), basis, size, rule)
-    information = dataclasses.replace(information, problem=problem)  # with the names, which a result file keeps
+    information = eqx.tree_at(lambda old: old.problem, information, problem)  # a result file keeps the names
     require_positive(least)
     if _checks.is_concrete(information) and not information.valid:
         _checks.warn(information.message)
@@ -95,7 +95,7 @@ def _check_basis(basis: Basis, problem: Problem) -> None:
     _checks.require_memory(size, "this information matrix", "use a smaller basis")
 
 
-@eqx.filter_jit
+@quick_filter_jit
 def _fisher(problem: Problem, basis: Basis | None, size: int, quadrature: Quadrature) -> tuple[Information, Array]:
     # The modes may reach further than the truth, and the rule has to follow them.
     reach = None if basis is None else Expansion(basis, np.zeros(basis.size))

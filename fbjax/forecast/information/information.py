@@ -220,9 +220,11 @@ class Information(eqx.Module):
         return (*(f"g[n={n},l={l},m={m}]" for n, l, m in modes), *self.problem.labels)
 
 
+@jax.jit
 def _fitted_fraction(information: Information, chosen: Array) -> tuple[Array, Array]:
-    function = jax.tree_util.Partial(halo_summaries.fitted_fraction, chosen, _templates(information))
-    return _propagate(information, function)
+    basis, components = information._basis(), information.problem.model.halo.components
+    templates = jnp.stack([basis.project(each).coefficients for each in components])
+    return _propagate(information, jax.tree_util.Partial(halo_summaries.fitted_fraction, chosen, templates))
 
 
 def _listed(names: Any) -> str:
@@ -286,9 +288,7 @@ def _with_priors(information: Information, widths: dict[str, Array]) -> Array:
 
 
 def _projection(information: Information) -> Expansion:
-    basis, halo = information.basis, information.problem.model.halo
-    assert basis is not None
-    return basis.project(halo)
+    return information._basis().project(information.problem.model.halo)
 
 
 @jax.jit
@@ -337,12 +337,3 @@ def _eigenmodes(information: Information) -> tuple[Array, Array]:
 def _modes_measured(information: Information, precision: Array) -> Array:
     matrix = precision**2 * _on_orthonormal_modes(information)[0]
     return jnp.trace(jnp.linalg.solve(matrix + jnp.eye(len(matrix)), matrix))
-
-
-@jax.jit
-def _templates(information: Information) -> Array:
-    """The projections of the components of a true mixture, (K, P)."""
-    assert information.basis is not None
-    return jnp.stack(
-        [information.basis.project(each).coefficients for each in information.problem.model.halo.components]
-    )

@@ -13,8 +13,8 @@ from fbjax._numerics.blocks import sum_blocks
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.quadrature import by_azimuth, by_epoch
-from fbjax.experiment.quadrature.by_epoch import Cycles
+from fbjax.experiment.quadrature import by_azimuth
+from fbjax.experiment.quadrature.by_epoch import Cycles, map_cycles, merge_cycles, split_cycles
 from fbjax.experiment.rates import measure
 from fbjax.forecast.profile.objective import ROUNDING
 from fbjax.recoil.wimp import Wimp
@@ -43,12 +43,12 @@ def integrate(
     assert isinstance(rows, Cycles)
 
     def block(share: Array, rows: Cycles, nodes: _Nodes) -> tuple[Array, Array]:
-        rows, nodes = by_epoch.merge_cycles((rows, nodes._replace(weights=share[:, None, None] * nodes.weights)))
+        rows, nodes = merge_cycles((rows, nodes._replace(weights=share[:, None, None] * nodes.weights)))
         if isinstance(rows, by_azimuth.Rings) and factorises:
             local = by_azimuth.local_modes(experiment, basis, wimp, rows)
             local = local._replace(radial=experiment.exposure * local.radial)
             return _on_rings(local, _Nodes(*(by_azimuth.by_ring(rows, each) for each in nodes)))
-        modes = by_epoch.map_cycles(lambda rows: measure.signal_matrix(experiment, basis, wimp, rows), rows)
+        modes = map_cycles(lambda rows: measure.signal_matrix(experiment, basis, wimp, rows), rows)
         modes = experiment.exposure * modes.reshape(*nodes.weights.shape, basis.size)
         return _outer(nodes._replace(slopes=jnp.concatenate([modes, nodes.slopes], axis=-1)))
 
@@ -56,7 +56,7 @@ def integrate(
     points = len(rates) // (rows.azimuths if isinstance(rows, by_azimuth.Rings) and factorises else 1)
     count = len(rows) // rows.epochs
     length = -(-count // -(-points * basis.size // by_azimuth.BLOCK))
-    return sum_blocks(block, jnp.ones(count), by_epoch.split_cycles((rows, nodes), rows.epochs), length)
+    return sum_blocks(block, jnp.ones(count), split_cycles((rows, nodes), rows.epochs), length)
 
 
 def _outer(nodes: _Nodes) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from jax.sharding import NamedSharding
 
 from fbjax import _checks
 from fbjax._numerics import sharding
+from fbjax._numerics.compiling import quick_filter_jit
 from fbjax._numerics.keys import generator
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import Observations, describe
@@ -219,7 +220,7 @@ def _draw(streams: tuple, places: tuple, sizes: tuple[int, ...], mesh: Any) -> l
     return sharding.over_rows(draw, mesh, streams, places)
 
 
-@eqx.filter_jit
+@quick_filter_jit
 def _run(task: tuple, toys: Toy, mesh: Any) -> Any:
     """The analysis of each toy, whole on every device."""
 

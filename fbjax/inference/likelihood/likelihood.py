@@ -128,11 +128,12 @@ class Likelihood(_Poisson):
                 f"{scales[0]} cannot be free beside the coefficients, whose norm already scales the rate: "
                 "read the cross section from the result's amplitude"
             )
+        start = None
         if component is not None:
             _checks.instance(component, "component", Halo)
             basis.require_covers(component.v_esc, "the component")
-            free.setdefault("halo_amplitude", Free(0.0))
-        start = None if component is None else _start_amplitude(free["halo_amplitude"])
+            amplitude = free.setdefault("halo_amplitude", Free(0.0))
+            start = jnp.clip(jnp.asarray(0.1, float), amplitude.low, amplitude.high)
         model = Model(component, wimp, tuple(experiment for experiment, _ in self.data), start)
         self._build(basis, model, free, np.dtype(self.dtype), devices)
 
@@ -229,10 +230,6 @@ def require_likelihood(likelihood: Any, to: str = "") -> None:
         raise TypeError(f"likelihood must be an fb.Likelihood or fb.ParametricLikelihood, got {likelihood!r:.80}")
     if to and likelihood.intensity.basis is None and not likelihood.parameters:
         raise ValueError(f'nothing to {to}: name parameters, as in free={{"wimp.mass": fb.Free(10, 500, log=True)}}')
-
-
-def _start_amplitude(spec: Free) -> Array:
-    return jnp.clip(jnp.asarray(0.1, float), spec.low, spec.high)
 
 
 rates_and_count = jax.jit(Intensity.__call__)

@@ -81,10 +81,6 @@ def posterior_density(latent: Latent, intensity: Intensity) -> PosteriorDensity 
     return PosteriorDensity(whiten(latent, laplace), latent, intensity, fast_latent, fast, None)
 
 
-def _join(records: list[Record]) -> Record:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *records)
-
-
 class Session:
     """The state of a run. Warm-up has three stages; the coordinates and the surrogate are renewed after two of them."""
 
@@ -147,7 +143,7 @@ class Session:
         return self.done * CHUNK
 
     def record(self) -> Record:
-        return _join(self.records)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *self.records)
 
     def _schedule(self, gains: np.ndarray) -> Schedule:
         return Schedule(*jax.device_put((gains, np.float64(self.settings.acceptance))))
