@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 
 @functools.cache
@@ -22,6 +22,16 @@ def _options(once: bool) -> dict[str, Any] | None:
     return options
 
 
+def _outermost() -> bool:
+    """Whether no jit, grad or vmap is at work. Only then may a function have options.
+
+    Its arguments cannot tell: a user's function among them may close over a traced value.
+    """
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here == get_opaque_trace_state()
+
+
 def quick_jit(
     function: Callable[..., Any], *, once: bool = False, jit: Any = jax.jit, **settings: Any
 ) -> Callable[..., Any]:
@@ -31,9 +41,7 @@ def quick_jit(
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        # Only an outermost function may have options.
-        traced = (jax.device_put(np.zeros(())), *jax.tree.leaves(arguments))
-        return (plain if any(isinstance(leaf, jax.core.Tracer) for leaf in traced) else quick())(*arguments)
+        return (quick() if _outermost() else plain)(*arguments)
 
     return call
 

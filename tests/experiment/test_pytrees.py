@@ -53,6 +53,19 @@ def test_one_compilation_serves_jit_vmap_and_grad():
     assert change == pytest.approx(float(ends[1] - ends[0]), rel=1e-5)
 
 
+def test_a_gradient_reaches_a_number_that_a_function_closes_over():
+    """No argument of the compiled calls is traced then."""
+
+    def figures(threshold):
+        response = fb.Response(efficiency=lambda energy: jax.nn.sigmoid(energy - threshold))
+        experiment = fb.Experiment("F19", 1.0, (3.0, 100.0), readout="none", response=response)
+        model = fb.StandardHalo(), fb.Wimp(50.0, 1e-45)
+        error = fb.fisher(*model, [experiment], ["wimp.sigma_si"]).errors["wimp.sigma_si"]
+        return jnp.log(experiment.expected_count(*model) * experiment.rate(*model, 6.0) * error**4)
+
+    assert jax.grad(figures)(5.0) == pytest.approx(float(figures(5.001) - figures(4.999)) / 0.002, rel=1e-5)
+
+
 def test_objects_are_immutable():
     for model in setting(1):
         with pytest.raises(AttributeError):
