@@ -196,7 +196,7 @@ def choice(value: Any, name: str, choices: Iterable[str]) -> str:
     return value
 
 
-def frame(value: Any) -> str:
+def frame_name(value: Any) -> str:
     """The name of the axes of a direction."""
     return choice(value, "frame", ("galactic", "detector"))
 

@@ -18,8 +18,8 @@ from fbjax.basis.grid import BallGrid
 class Core(NamedTuple):
     """A ball outside which a halo is negligible. It only places nodes, so it carries no derivatives."""
 
-    centre: Array
-    radius: Array
+    centre: Array  #: (3,) km/s
+    radius: Array  #: km/s
     order: int  #: the halo's ``order`` for rules that span this ball
     cold: Array  #: whether a rule of that order over the whole of v_esc would do worse
     round: bool  #: whether the halo is known to be isotropic about the centre, with no derivative that is not
@@ -53,7 +53,7 @@ class Halo(eqx.Module):
         return None
 
     def core(self) -> Core | None:
-        """Where the mass lies, for a halo that may be much narrower than ``v_esc``."""
+        """The ball in which the mass lies, by its centre (3,) and radius in km/s, if it may be far below ``v_esc``."""
         return None
 
     def parts(self) -> tuple[tuple[Any, "Halo"], ...]:

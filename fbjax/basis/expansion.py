@@ -160,6 +160,9 @@ class SampleExpansion(Expansion):
 class Basis(ModeFunctions):
     """The modes Psi^n_lm(v) = 4 pi c_ln j_l(x_ln v / v_esc) S_lm, where x_ln is the n-th zero of j_l.
 
+    In its methods' shapes, P counts the modes, L = l_max + 1 the degrees, H = L^2 the harmonics, N the radial slots
+    (the most modes of any l and m), and B the points.
+
     Args:
         v_esc: the radius of the ball, in km/s.
         x_max: keep the modes with x_ln <= x_max, which resolves about pi v_esc / x_max in every direction.

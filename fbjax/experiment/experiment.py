@@ -108,8 +108,9 @@ class Experiment(Detector):
             return
         with jax.ensure_compile_time_eval():
             ends = _needed_energies(response, target, self.energy_range)
-        # With a traced resolution, only the energy range itself is known to be needed.
-        low, high = np.asarray(ends if _checks.is_concrete(ends) else self.energy_range).reshape(2, -1)
+            if not _checks.is_concrete(ends):  # with a traced resolution, only the range itself is known to be needed
+                ends = response.true_energy(target, self.energy_range[:, None])
+        low, high = np.asarray(ends)
         response.check(target, *(np.broadcast_to(end, len(target.names)) for end in (low, high)))
         warn_of_poor_tables(response, target, np.asarray(self.energy_range), _COVER)
 
@@ -137,26 +138,24 @@ class Experiment(Detector):
             species: an element or isotope; None sums over them.
             frame: the axes of ``direction``, "galactic" or "detector".
         """
-        _checks.instance(wimp, "wimp", Wimp)
-        _checks.frame(frame)
+        _checks.frame_name(frame)
         energy = _checks.non_negative(energy, "energy", "keV")
         direction = None if direction is None else _checks.directions(direction)
         seconds = None if time is None else self._seconds(time)
         mask = None if species is None else species_masks(self.target, [species])[0]
-        rate = _rate(unnamed(self), self._checked(halo, "the rate"), wimp, (energy, direction, seconds, mask), frame)
+        rate = _rate(*self._checked(halo, wimp, "the rate"), (energy, direction, seconds, mask), frame)
         if self.plane is not None and _checks.is_concrete(rate) and np.isnan(rate).any():
             raise ValueError("a direction is normal to the readout plane, so it has no projection")
         return rate
 
     def expected_count(self, halo: Halo, wimp: Wimp) -> Array:
         """The expected number of events in the energy range, backgrounds included."""
-        return measure.total_count(
-            unnamed(self), self._checked(halo, "the count"), _checks.instance(wimp, "wimp", Wimp)
-        )
+        return measure.total_count(*self._checked(halo, wimp, "the count"))
 
-    def _checked(self, halo: Halo, what: str) -> Halo:
+    def _checked(self, halo: Halo, wimp: Wimp, what: str) -> tuple[Detector, Halo, Wimp]:
+        """The arguments of a compiled call."""
         warn_if_unresolved(_checks.instance(halo, "halo", Halo), what, cores=not self.focusing)
-        return halo
+        return unnamed(self), halo, _checks.instance(wimp, "wimp", Wimp)
 
     def _seconds(self, time: Any) -> Array:
         seconds = _checks.finite(to_seconds(time), "time")

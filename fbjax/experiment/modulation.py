@@ -30,7 +30,8 @@ class TimeHarmonics(eqx.Module):
     """R(t) = mean + sum over k >= 1 of amplitude_k cos(2 pi k (t - start) / period - phase_k).
 
     Attributes:
-        coefficients: (..., order + 1) the means of R(t) exp(-2 pi i k (t - start) / period), from k = 0.
+        coefficients: (..., order + 1) the means of R(t) exp(-2 pi i k (t - start) / period), from k = 0, per tonne year
+            keV.
         start: Unix seconds.
         period: the sidereal year or day, in days.
     """
@@ -115,7 +116,7 @@ def time_harmonics(
 
 
 def _require_setting(experiment: Experiment, period: str, l_max: int | None, frame: str) -> None:
-    _checks.frame(frame)
+    _checks.frame_name(frame)
     _checks.choice(period, "period", _PERIODS)
     if experiment.run is None:
         raise ValueError("the rate of an experiment with a fixed v_lab does not vary: give it run=Run(intervals)")

@@ -17,15 +17,7 @@ from fbjax.experiment.detector.detector import unnamed
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_tests import Sampler, sides
 from fbjax.forecast.profile import objective
-from fbjax.forecast.profile.hypothesis import (
-    Hypothesis,
-    Null,
-    Parameters,
-    Problem,
-    about,
-    against,
-    hypothesis,
-)
+from fbjax.forecast.profile.hypothesis import Hypothesis, Null, Parameters, Problem, about, against, hypothesis
 from fbjax.forecast.profile.newton import Solution, compare
 from fbjax.forecast.profile.validity import Doubts, Judged
 from fbjax.inference.likelihood.selection import Data, checked_data, select

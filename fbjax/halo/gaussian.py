@@ -69,7 +69,7 @@ class GaussianHalo(FormulaHalo):
         return np.min(np.asarray(self.dispersion)) if _checks.is_concrete(self) else self.dispersion.min()
 
     def core(self) -> Core:
-        """Seven of the largest dispersion about the mean."""
+        """The ball about the mean whose radius, km/s, is seven of the largest dispersion."""
         values = self.mean, self.dispersion, self.v_esc
         mean, widths, v_esc = jax.device_get(values) if _checks.is_concrete(values) else stop_gradient(values)
         # A rule that the cut runs through is the lesser evil only when the whole ball is far from resolved.

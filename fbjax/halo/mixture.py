@@ -17,9 +17,9 @@ from fbjax.basis.distribution import Halo
 class Mixture(Halo):
     """g = sum of weights x components, each of unit norm.
 
-    ``weights`` (K,) are scaled to sum to 1. The free parameters are ``fractions``, the weights of all components but
-    the
-    first, which takes the rest: in ``Mixture([smooth, stream], [0.8, 0.2])`` the stream's share is ``fractions[0]``.
+    ``weights`` (K,) are scaled to sum to 1. The free parameters are ``fractions``, the weights of all but the first
+    component, which takes the rest. In ``Mixture([smooth, stream], [0.8, 0.2])`` the stream's share is
+    ``fractions[0]``.
 
     Example:
         >>> import fbjax as fb

@@ -74,7 +74,7 @@ def moves_laboratory(name: str) -> bool:
 
 def changes_reach(name: str) -> bool:
     """Whether this parameter may give a rate to an event that has none at the starting values."""
-    pattern = r"^wimp\.(mass|delta)$|v_esc$|\.response\.(energy_resolution|efficiency)"
+    pattern = r"^wimp\.(mass|delta)$|v_esc$|\.response\.(energy_resolution|efficiency)|\.backgrounds\[\d+\]\.(?!scale)"
     return bool(re.search(pattern, name)) or moves_laboratory(name)
 
 

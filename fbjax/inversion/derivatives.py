@@ -55,10 +55,10 @@ def invert_gondolo(
 ) -> Array:
     """f_lm(v) = -1 / (2 pi v) x the integral of P_l(w / v) fhat_lm''(w) from 0 to v, as (..., H), in (km/s)^-3.
 
-    These are the harmonic coefficients of the lab-frame distribution at ``speed`` (...) in km/s. ``radon(w,
-    direction)`` is a lab-frame JAX function, asked only for w >= 0. ``v_lab`` (3,) and ``v_esc`` say where it has its
-    kink, at which the quadratures end. ``order`` is as for a halo.
-    There are H = (``l_max`` + 1)^2 harmonics, with S_lm at index l^2 + l + m.
+    These are the harmonic coefficients of the lab-frame distribution at ``speed`` (...) in km/s. There are H =
+    (``l_max`` + 1)^2, with S_lm at index l^2 + l + m. ``radon(w, direction)`` is a lab-frame JAX function, asked only
+    for w >= 0. ``v_lab`` (3,) and ``v_esc``, in km/s, say where it has its kink, at which the quadratures end.
+    ``order`` is as for a halo.
     """
     speed = _checks.non_negative(speed, "speed", "km/s")
     v_lab, v_esc = _checks.finite(v_lab, "v_lab", "km/s", (3,)), _checks.positive(v_esc, "v_esc", "km/s", ())

@@ -137,7 +137,7 @@ def lab_velocity(
         >>> print(fb.lab_velocity("2026-06-01").round())
         [ 20. 265. -17.]
     """
-    _checks.frame(frame)
+    _checks.frame_name(frame)
     if site is not None and not isinstance(site, Site):
         raise TypeError(f"site must be a Site(latitude, longitude), got {site!r:.80}")
     if frame == "detector" and site is None:

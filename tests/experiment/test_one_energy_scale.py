@@ -64,3 +64,13 @@ def test_fits_checks_forecasts_and_inversions(kind):
 
     for plain, halved in zip(*(figures(*one) for one in simulated(pair(kind))), strict=True):
         np.testing.assert_allclose(halved, plain, rtol=1e-6, atol=1e-6 * np.abs(plain).max())
+
+
+def test_a_table_must_cover_the_true_energies_even_if_the_resolution_is_traced():
+    def build(width, lowest):
+        response = Halving(width, efficiency=fb.Table([lowest, 400.0], [0.5, 1.0]))
+        return fb.Experiment("F19", 1.0, (4.0, 100.0), response=response)
+
+    jax.eval_shape(lambda width: build(width, 5.0), 0.05)
+    with pytest.raises(ValueError, match="8 to 200 keV is needed"):
+        jax.eval_shape(lambda width: build(width, 9.0), 0.05)

@@ -62,6 +62,7 @@ def test_a_name_causes_no_compilation_and_is_kept(compilations):
         with pytest.warns(fb.FbjaxWarning, match="use toys"):
             fb.upper_limit(SMOOTH, WIMP, [(experiment, events[:5])], toys=0)
         information = fb.fisher(SMOOTH, WIMP, [experiment], ["wimp.sigma_si"])
+        repr(information)
         return likelihood.data[0][0].name, information.problem.model.experiments[0].name
 
     analyse("first")

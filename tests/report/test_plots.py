@@ -104,7 +104,7 @@ def test_bad_input(case):
         (ValueError, "within v_esc = 544", lambda: fb.plot_slice(posterior, at=600)),
         (ValueError, "below v_esc = 544", lambda: fb.plot_sky(posterior, speed=544)),
         (ValueError, "needs a posterior", lambda: fb.plot_sky(case.halo, show="error")),
-        (ValueError, "'amplitude'.*got 'mass'", lambda: fb.plot_parameter(posterior, "mass")),
+        (ValueError, "\"amplitude\".*got 'mass'", lambda: fb.plot_parameter(posterior, "mass")),
         (TypeError, "one matplotlib Axes", lambda: fb.plot_speeds(posterior, Figure())),
         (TypeError, "predictive_check", lambda: fb.plot_spectrum(posterior)),
         (TypeError, "expected an Expansion", lambda: fb.plot_power(case.halo)),

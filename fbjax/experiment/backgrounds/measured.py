@@ -182,7 +182,7 @@ class CustomBackground(MeasuredBackground):
         super().__init__(**options)
         if not callable(function):
             raise TypeError(f"function must be a function of (energy, direction), got {function!r:.80}")
-        self.frame = _checks.frame(frame)
+        self.frame = _checks.frame_name(frame)
         is_pytree = isinstance(function, eqx.Module | jax.tree_util.Partial)
         self.function = function if is_pytree else jax.tree_util.Partial(function)
         try:

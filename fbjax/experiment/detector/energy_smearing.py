@@ -77,7 +77,10 @@ def event_nodes(
 
 
 def limit_nodes(experiment: Detector, observations: Observations, low: Array, high: Array) -> tuple[Array, Array]:
-    """Two more nodes (N, 2, S), in the middle of the slivers by which the limits (N, S) move. Their weight is zero."""
+    """Two more nodes (N, 2, S), in the middle of the slivers by which the limits (N, S) move.
+
+    Their weights are zero, but have the derivatives by the limits that `event_nodes` leaves out.
+    """
     limits = jnp.stack([low, high], axis=1)
     moved = limits - stop_gradient(limits)
     outward = np.array([[-1.0], [1.0]])

@@ -72,7 +72,7 @@ class Events(eqx.Module):
         self.angular_resolution = _own(angular_resolution, "the events' angular_resolution", "deg", shape)
         if frame == "detector" and direction is not None and time is None:
             raise ValueError("directions in the detector frame need each event's time, and none was given")
-        self.frame = _checks.frame(frame)
+        self.frame = _checks.frame_name(frame)
 
     @property
     def time(self) -> np.ndarray | None:

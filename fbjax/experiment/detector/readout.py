@@ -26,7 +26,7 @@ class Plane(eqx.Module):
 
     def __init__(self, normal: ArrayLike | tuple = (0.0, 0.0, 1.0), sense: bool = True, frame: str = "detector"):
         self.normal = _checks.directions(_checks.finite(normal, "normal", "", (3,)), "normal")
-        self.sense, self.frame = bool(sense), _checks.frame(frame)
+        self.sense, self.frame = bool(sense), _checks.frame_name(frame)
 
 
 def as_readout(readout: Any) -> "str | Plane":

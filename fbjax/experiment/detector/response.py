@@ -15,14 +15,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from fbjax import _checks
-from fbjax.experiment.detector.curves import (
-    Concentration,
-    PerEvent,
-    Table,
-    curve_at,
-    tables,
-    varying,
-)
+from fbjax.experiment.detector.curves import Concentration, PerEvent, Table, curve_at, tables, varying
 from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS, as_property, check_function, narrowest_blur
 from fbjax.experiment.detector.roughness import (
     Roughness,

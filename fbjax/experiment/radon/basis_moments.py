@@ -1,18 +1,19 @@
 """Harmonic moments of the lab-frame Radon transform of each mode of a basis: the matrix of a measured rate.
 
-In axes whose z lies along v_lab, moving to the laboratory keeps m. So the moment LM of mode (n, l, m) vanishes unless
-M = m, and is otherwise one small table in the lab's speed s, with t the cosine of a direction q to v_lab:
+In axes whose z lies along v_lab, moving to the laboratory keeps m. So the moment LM of the mode (n, l, m) vanishes
+unless M = m, and is otherwise one small table for each speed |v_lab|. With t the cosine of a direction to v_lab,
 
-    table[L, w, (n, l, |m|)] = integral over q of  S_Lm(q) radon_profile_nl(w + s t) S_lm(q)
+    table[L, i, c] = integral over directions of  S_Lm radon_profile_p(w_i + |v_lab| t) S_lm  / envelope_i^2
 
-An event's row of the matrix is then, in those axes and then in Galactic ones,
+The envelope is that of `interpolation`, whose interpolants put it back. An event's row of the matrix is then, in those
+axes and then in Galactic ones,
 
-    local[(n, l, m)] = sum over L and the nodes w of  weight[L, w] table[L, w, (n, l, |m|)] S_Lm(measured direction)
-    row[mode]        = sum over (n, l, m) of  local[(n, l, m)] rotation[(n, l, m), mode] basis.weights[mode]
+    local[q, e, d] = sum over L, i of  weight[L, e, i] table[L, i, c(q)] S_Lm(direction[e, d])
+    row[e, d, P]   = sum over q of  local[q, e, d] rotation[e, q, P] basis.weights[P]
 
-The indices are those of `moments`, and:
+The indices e, d, i, L and M are those of `moments`. The others are:
 
-    p  a pair (n, l)                c  a column of the table, (n, l, |m|) with |m| <= m_max
+    p  a pair (n, l)                c  a column of the table: a pair, and an |m| <= m_max
     q  a mode in the local axes     P  a mode of the basis, which may keep only m = 0 about its own axis
 """
 
@@ -118,12 +119,12 @@ class BasisMoments(Moments):
             # Each event's axes are the reference ones, tilted about x and then y. Turning about z is cheap, so the
             # cycle brings each of those axes to z in turn.
             for angle in self.motion.tilt(v_lab):
-                local = jnp.einsum("qr,qnd->rnd", self.cycle, local)
+                local = jnp.einsum("qr,qed->red", self.cycle, local)
                 local = _turn_about_z(local, _labels(self.basis.layout).m, angle)
         return jnp.tensordot(local, self.to_galactic, (0, 0))
 
     def _local_rows(self, weights: Array, harmonics: Array) -> Array:
-        """local[q, n, d], from weights[L, n, i] and harmonics[L, M, n, d]."""
+        """local[q, e, d], from weights[L, e, i] and harmonics[L, M, e, d]."""
         _, l, pair, m = _labels(self.basis.layout)
         last_order = np.minimum(l, self.m_max)  # (p,) the greatest |m| among a pair's columns
         first_column = np.cumsum(last_order + 1) - (last_order + 1)  # (p,)
@@ -133,15 +134,15 @@ class BasisMoments(Moments):
 
         def add_degree(total: Array, terms: tuple[Array, ...]) -> tuple[Array, None]:
             weight, table, harmonic = terms
-            moments = jnp.einsum("ic,ni->cn", table, weight)
+            moments = jnp.einsum("ic,ei->ce", table, weight)
             return total + moments[column[pair, order]] * harmonic[order], None
 
         if harmonics.shape[-1] == 1:  # one L at a time, so that the moments stay in the cache
             zero = jnp.zeros((len(m), weights.shape[1]))
             local = jax.lax.scan(add_degree, zero, (weights, self.table, harmonics[..., 0]))[0][..., None]
         else:  # many directions share a row's moments, and the sum over L is a matrix product
-            moments = jnp.einsum("lni,lic->lnc", weights, self.table)
-            local = jnp.einsum("lnpm,lmnd->mpnd", moments[..., column], harmonics)[order, pair]
+            moments = jnp.einsum("lei,lic->lec", weights, self.table)
+            local = jnp.einsum("lepm,lmed->mped", moments[..., column], harmonics)[order, pair]
         return local * (np.abs(m) <= self.m_max)[:, None, None]  # the series has no harmonic of a higher order
 
 
@@ -161,7 +162,7 @@ def _speed_count(basis: Basis) -> int:
 
 
 def _turn_about_z(rows: Array, m: np.ndarray, angle: Array) -> Array:
-    """Rotate rows[q, n, d], whose modes have the orders m (q,), about z by the angles (n,). That mixes m with -m."""
+    """Rotate rows[q, e, d], whose modes have the orders m (q,), about z by each event's angle. That mixes m with -m."""
     top = m.max()
     phase = np.arange(-top, top + 1)[:, None] * angle
     cosine, sine = jax.lax.optimization_barrier((jnp.cos(phase), jnp.sin(phase)))  # or each is redone for every mode
@@ -170,12 +171,12 @@ def _turn_about_z(rows: Array, m: np.ndarray, angle: Array) -> Array:
 
 
 def _table(basis: Basis, speed: Array, degree: int) -> Array:
-    """table[L, i, c] at one speed, over the envelope squared. Here t indexes the nodes in the cosine."""
+    """table[L, i, c] at one speed. Here t indexes the nodes in the cosine."""
     m_max = min(degree, basis.l_max)
     slot, l, pair, m = _labels(basis.layout)
     w, envelope = interpolation.panel_nodes(basis.v_esc, speed, _sizes(basis, degree))
 
-    # The rule in t ends where the plane leaves the ball, |w + s t| = v_esc.
+    # The rule in t ends where the plane leaves the ball, |w + speed t| = v_esc.
     lowest = jnp.maximum((-basis.v_esc - w) / speed, -1.0)
     highest = jnp.minimum((basis.v_esc - w) / speed, 1.0)
     t, dt = gauss(cosine_count(basis_order(basis), degree), lowest, highest)

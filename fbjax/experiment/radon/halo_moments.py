@@ -60,8 +60,8 @@ class HaloMoments(Moments):
         return ROOT_FOUR_PI * columns[:, self.m_max]
 
     def along(self, weights: Array, harmonics: Array, v_lab: Array) -> Array:
-        columns = jnp.einsum("lni,lic->lnc", self.with_velocity(weights, v_lab), self.table)
-        return jnp.einsum("lnm,lmnd->nd", columns, harmonics)
+        columns = jnp.einsum("lei,lim->lem", self.with_velocity(weights, v_lab), self.table)
+        return jnp.einsum("lem,lmed->ed", columns, harmonics)
 
 
 class Spectrum(eqx.Module):

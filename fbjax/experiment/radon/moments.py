@@ -2,14 +2,15 @@
 
 They are tabulated at a few nodes in w, and for a run at a few velocities. So the rate of `folding` is
 
-    rate[n, d] = sum over L, M, i of  weight[L, n, i] table[L, i, M] S_LM(direction[n, d])
-    weight[L, n, i] = sum over k, s of  energy_weight[n, k, s] blur[L, n, k, s] interpolant_i(w[n, k, s])
+    rate[e, d]      = sum over L, M, i of  weight[L, e, i] table[L, i, M] S_LM(direction[e, d])
+    weight[L, e, i] = sum over k, s of  energy_weight[e, k, s] blur[L, e, k, s] interpolant_i(w[e, k, s], v_lab[e])
 
-    n  an event, or another row    d  a direction that shares that row
+    e  an event, or another row    d  a direction that shares that row
     k  a node in true energy       s  an isotope
     i  a node of the table         L, M  the harmonic (l and m in an einsum)
 
-A shape gives the number of each, in capitals.
+In a shape, N, D, K, S and I are the numbers of these. The modes of a basis each have one M, so their table has other
+columns: see `basis_moments`.
 """
 
 import abc
@@ -69,7 +70,7 @@ def polar_functions(degree: int, m_max: int, t: Array) -> Array:
 
 
 def polar_sums(degree: int, t: Array, rings: Array) -> Array:
-    """The sums over t (I, T) of `polar_functions` x ``rings`` (S, M, I, T), as (degree + 1, S, M, I)."""
+    """The sums over t (I, T) of `polar_functions` x ``rings`` (2 signs, |M|, I, T), as (L, 2, |M|, I)."""
     m_max = rings.shape[1] - 1
     rings = rings * _sine_powers(m_max, t.ravel()).reshape(-1, *t.shape)
     # A plain sum, since a batch of matrix products would transpose the rings again for every degree.
@@ -128,7 +129,7 @@ class Moments(eqx.Module):
         return self.over_sphere(weights @ self.table[0], v_lab)
 
     def series(self, w: Array, weight: Array, blur: Blur, v_lab: Array, directions: tuple[Array, np.ndarray]) -> Array:
-        """rate[n, d], with an axis (P,) for the modes of a basis.
+        """rate[e, d], with an axis (P,) for the modes of a basis.
 
         Args:
             w, weight: v_min and the energy weight at each node, (N, K, S).
@@ -137,7 +138,7 @@ class Moments(eqx.Module):
             directions: Galactic directions (N, D, A, 3), with the weights (A,) that sum them along a plane's meridian.
         """
         weights = gather_degrees(self._radial(w, weight, v_lab), w, blur)
-        local = jnp.einsum("nij,ndaj->ndai", self.motion.axes(v_lab), directions[0])
+        local = jnp.einsum("eij,edaj->edai", self.motion.axes(v_lab), directions[0])
         return self.along(weights, summed_harmonics(self.degree, self.m_max, local, directions[1]), v_lab)
 
     def _radial(self, w: Array, weight: Array, v_lab: Array) -> Array:

@@ -152,8 +152,9 @@ class FocusedMoments(eqx.Module):
         terms, kept = 2 * degree + 8, degree if directional else 0
         size = 16.0 * (2 * degree + 1) * terms * (kept + 1) ** 2
         if isinstance(source, BasisSource) and source.coefficients is None:
-            modes = source.basis.size
-            _checks.require_memory(size * modes, f"focusing with {modes} modes", "use a smaller basis")
+            _checks.require_memory(
+                size * source.basis.size, f"focusing with {source.basis.size} modes", "use a smaller basis"
+            )
         else:
             _checks.require_memory(size, f"focusing a halo of order {source.order}", "give the halo a lower order")
         top = source.v_esc + jnp.linalg.norm(sun_velocity) + _GAIN

@@ -6,7 +6,7 @@ The rate at a measured energy E' and direction q' is the sum over isotopes of th
 
 The first two factors are the weights of `energy_smearing`, and `recoil_nodes` adds the third. `angular_blur` gives
 blur_L, and `moments` sums the series over the moments fhat_LM of the lab-frame Radon transform. With no blur that
-series is the transform itself, which is then used directly.
+series is the transform itself, which a readout in three dimensions then uses directly.
 """
 
 from collections.abc import Callable

@@ -85,11 +85,12 @@ class Simulator(eqx.Module):
     ):
         _checks.instance(halo, "halo", Halo)
         _checks.instance(wimp, "wimp", Wimp)
-        experiment = unnamed(_checks.instance(experiment, "experiment", Experiment))
+        self.experiment = _checks.instance(experiment, "experiment", Experiment)
+        experiment = unnamed(experiment)
         for _, part in halo.parts():
             if isinstance(part, Expansion):
                 part.require_nearly_positive()
-        self.experiment, self.species, self.anisotropy = experiment, bool(species), anisotropy
+        self.species, self.anisotropy = bool(species), anisotropy
         self.expected = _expected(
             experiment, measure.signal_count(experiment, halo, wimp), measure.background_counts(experiment)
         )
@@ -136,7 +137,7 @@ class Simulator(eqx.Module):
             )
         sizes = [min(_CHUNK, n - start) for start in range(0, max(n, 1), _CHUNK)]
         keys = generator(key).spawn(1)[0].integers(2**32, size=(len(sizes), 2), dtype=np.uint32)
-        chunks = [_chunk(self, data, np.asarray(size)) for data, size in zip(keys, sizes, strict=True)]
+        chunks = [_chunk(unnamed(self), data, np.asarray(size)) for data, size in zip(keys, sizes, strict=True)]
         events = jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[:n]), *chunks)
         if np.isnan(events.energy).any():
             raise ValueError(

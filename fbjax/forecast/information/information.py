@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax.basis.expansion import Basis, Expansion
+from fbjax.experiment.detector.detector import unnamed
 from fbjax.forecast.information import halo_summaries, pseudo_inverse
 from fbjax.forecast.profile.hypothesis import Problem
 from fbjax.halo.mixture import Mixture
@@ -88,7 +89,7 @@ class Information(eqx.Module):
         """Each direction that has no information, as the changes of the parameters along it, by name."""
         if self.joint.ndim > 2 or not _checks.is_concrete(self):
             raise TypeError("directions are named for one concrete information, not under jit or for a batch")
-        matrix, units = map(np.asarray, _normalized(self))
+        matrix, units = map(np.asarray, self._each(_normalized))
         return pseudo_inverse.null_directions(matrix, units, self._all_labels)
 
     @property
@@ -127,7 +128,7 @@ class Information(eqx.Module):
         lines = [f"Information from {self.expected_count:.4g} events: {self.message}"]
         if self.basis is not None:
             lines.append(f"  {self.basis.size} coefficients, {self.modes_measured():.1f} modes measured to 10%")
-        errors = np.sqrt(np.diag(_covariance(self)))[len(self.joint) - len(self.problem.labels) :]
+        errors = np.sqrt(np.diag(self._each(_covariance)))[len(self.joint) - len(self.problem.labels) :]
         for label, value, error in zip(self.problem.labels, np.asarray(self.problem.nominal), errors, strict=True):
             lines.append(f"  {label} = {value:.4g}" + (f" +- {error:.2g}" if np.isfinite(error) else ", unconstrained"))
         return "\n".join(lines)
@@ -201,7 +202,7 @@ class Information(eqx.Module):
     def _each(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """``function(self, *arguments)``, mapped over the members if this came out of `jax.vmap`."""
         if self.joint.ndim == 2:
-            return function(self, *arguments)
+            return function(unnamed(self), *arguments)
         return jax.vmap(lambda member: member._each(function, *arguments))(self)
 
     def _of_the_halo(self, function: Callable[..., Array], *arguments: Any) -> Estimate:

@@ -37,11 +37,10 @@ class Hypothesis(Model):
 
 def hypothesis(halo: Halo, wimp: Wimp, experiments: Experiment | Sequence[Experiment]) -> Hypothesis:
     experiments = as_experiments(experiments)
-    _checks.instance(halo, "halo", Halo)
-    _checks.instance(wimp, "wimp", Wimp)
-    warn_if_unresolved(halo, "this forecast or test", cores=not any(each.focusing for each in experiments))
+    cores = not any(each.focusing for each in experiments)
+    warn_if_unresolved(_checks.instance(halo, "halo", Halo), "this forecast or test", cores)
     one = _checks.finite(1.0, "one")
-    return Hypothesis(halo, wimp, experiments, None, one, one)
+    return Hypothesis(halo, _checks.instance(wimp, "wimp", Wimp), experiments, None, one, one)
 
 
 def sole_coupling(wimp: Wimp) -> str | None:

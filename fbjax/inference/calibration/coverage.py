@@ -45,7 +45,7 @@ class Coverage(Result):
 
     @property
     def widths(self) -> dict[str, np.ndarray]:
-        """The median width of the intervals."""
+        """The median width of the intervals by name, each with the shape and unit of its ``truth``."""
         return {name: np.median(ends[:, 2] - ends[:, 0], axis=0) for name, ends in self.intervals.items()}
 
     def rows(self) -> dict[str, str]:

@@ -183,8 +183,8 @@ def predictive_check(likelihood: Any, result: Any, *, draws: int | None = None, 
 
     Args:
         result: from `sample`, or from `fit`, whose best values are then the only draw.
-        draws: how many of the posterior's to use: by default 400. If a free parameter changes a rate's shape, each is
-            computed afresh, and the default is 60 in energy and from 3 to 24 in direction.
+        draws: how many of the posterior's to use: by default 400. If more is free than backgrounds' scales and a
+            component's amplitude, each is computed afresh, and the default is 60 in energy and 3 to 24 in direction.
         seed: of the replicas.
     """
     require_match(likelihood, result)

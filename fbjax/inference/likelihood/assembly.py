@@ -24,7 +24,7 @@ def _budget(intensity: Intensity) -> float:
 
 
 def _table_size(intensity: Intensity, experiment: Experiment) -> tuple[int, tuple[float, float]]:
-    spec = intensity.parameters.specs[intensity.parameters.names.index("wimp.mass")]
+    spec = intensity.parameters.by_name["wimp.mass"]
     assert intensity.basis is not None
     if not all(spec.bounded) or not _checks.is_concrete(intensity) or not spec.low > 0:
         return MAX_TABLE_TERMS + 1, (0.0, 0.0)

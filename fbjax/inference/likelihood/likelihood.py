@@ -87,7 +87,7 @@ class Likelihood(_Poisson):
     """log L = sum over events of log(exposure x rate) - expected count, for a halo expanded in ``basis``.
 
     Args:
-        data: pairs of an experiment and its events. Events outside the energy range are counted, with a warning.
+        data: pairs of an experiment and its events. Events outside the energy range are left out, with a warning.
         free: parameters to fit with the coefficients, by path, such as ``{"wimp.mass": Free(10, 500, log=True)}``.
         component: a parametric halo beside the expansion, such as a stream too cold for the basis. Its parameters are
             ``"halo.mean"`` and so on, and its multiple ``"halo_amplitude"``, on the scale of the coefficients, is free.

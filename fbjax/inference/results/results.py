@@ -39,7 +39,7 @@ class Fit(ParametricFit):
     ``expansion`` has unit norm, and ``amplitude`` multiplies the WIMP's density x cross section. ``covariance`` (P, P)
     is that of the unit-norm coefficients, from the Hessian. It ignores the constraints, so it is only ``approximate``
     when ``active_constraints`` nodes hold g at zero. ``negative_mass`` is what is left between the nodes.
-    ``unseen_fraction`` of the mass is slower in the lab than ``unseen_speed``, where no recoil passes a threshold.
+    ``unseen_fraction`` of the mass is slower in the lab than ``unseen_speed``, km/s, and gives no recoil in range.
     """
 
     expansion: Expansion
@@ -169,6 +169,7 @@ class Posterior(ParametricPosterior):
     ``amplitude`` multiplies the WIMP's density x cross section. ``parameters`` includes the prior's learned
     ``"prior.fluctuation"`` and ``"prior.smoothness"``. ``unseen_fraction`` of each draw's mass is slower in the lab
     than ``unseen_speed``, where no recoil passes a threshold: that part of g, and of the amplitude, is the prior's.
+    That speed is in km/s, and both are (chain, draw).
     """
 
     expansion: Expansion

@@ -7,10 +7,12 @@ affine map is learned in warm-up. All of this is a change of variables with its 
 
 Here x are the field's modes and the other variables of `Latent`, and u its hyperparameters. The approximation is
 
-    log posterior(x | u) = linear . x - x . H x / 2 - sum over modes of (x / sd(u))^2 / 2
+    log posterior(x | u) = b . y - y . H y / 2 - sum over modes of (x / sd(u))^2 / 2,    y = x - centre
 
 Its ``directions`` make both quadratic forms diagonal at the approximation's own u, with a sum of 1, of which the prior
-has ``prior_share``. With the change of log sd written as  size + tilt x spectral slope,  z gives x by
+has ``prior_share``; ``linear`` is b along them. A change of log sd is written as  size + tilt x spectral slope.  The
+slope, as a matrix along the directions, has the eigenvectors ``rotation`` and the eigenvalues ``rates``, and a tilt
+moves the mean by ``drift``. Then z gives x by
 
     (white, u) = offset + frame z
     variance   = 1 / (1 - prior_share + prior_share exp(-2 size))

@@ -138,14 +138,12 @@ def sample(
     run = session.Session(key, target, settings, mesh)
     if keeper is not None:
         keeper.resume(run)
-    _drive(run, draws, progress, keeper)
+    _drive(run, draws, progress, keeper, outcome.converged)
     return outcome.conclude(key, likelihood, latent, run, draws)
 
 
-def _drive(run: Any, draws: int | None, progress: bool, keeper: Keeper | None) -> None:
+def _drive(run: Any, draws: int | None, progress: bool, keeper: Keeper | None, converged: Any) -> None:
     from tqdm import tqdm
-
-    from fbjax.inference.sampling.outcome import converged
 
     def goal() -> int:
         return draws or max(FEWEST_DRAWS, -(-run.draws // CHECK_EVERY) * CHECK_EVERY)

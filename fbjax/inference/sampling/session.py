@@ -103,7 +103,7 @@ class Session:
 
     def _narrow(self, z: np.ndarray) -> None:
         """Tabulate only the masses within five widths of the approximation's, until a chain is found beyond them."""
-        spec = self.whole.parameters.specs[self.whole.parameters.names.index("wimp.mass")]
+        spec = self.whole.parameters.by_name["wimp.mass"]
         u = np.asarray(spec.unconstrain(_masses(self.target, z)))
         low, high = (float(spec.constrain(u.mean() + sign * 5 * u.std() / START)[0]) for sign in (-1, 1))
         if low < high:
