@@ -123,9 +123,8 @@ def _orbit(phases: int) -> tuple[np.ndarray, np.ndarray]:
         latus / (1 + _ECCENTRICITY * np.cos(angle - _PERIHELION)) * np.stack([np.cos(angle), np.sin(angle), zero])
     )
     x, y = (f(angle) + _ECCENTRICITY * f(_PERIHELION) for f in (np.cos, np.sin))
-    return position.T @ interpolation.ECLIPTIC, np.sqrt(GM_SUN / latus) * np.stack(
-        [-y, x, zero]
-    ).T @ interpolation.ECLIPTIC
+    velocity = np.sqrt(GM_SUN / latus) * np.stack([-y, x, zero])
+    return position.T @ interpolation.ECLIPTIC, velocity.T @ interpolation.ECLIPTIC
 
 
 @cache
