@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import fbjax as fb
-from fbjax.experiment.detector.observations import observe
+from fbjax.experiment.detector.observations import lab_velocities, observe
 from fbjax.experiment.quadrature.asimov import asimov_nodes
 from fbjax.experiment.rates import measure
 from fbjax.recoil.deflection import GM_SUN, far_velocity
@@ -189,3 +189,11 @@ def test_the_focused_matrix_against_plane_integrals(small_basis):
         plain.append(np.mean(np.asarray(g.density(v)) @ factor))
     assert np.max(np.abs(np.subtract(exact, plain))) > 5e-3 * max(exact)
     np.testing.assert_allclose(rates, exact, atol=3e-4 * max(exact))
+
+
+def test_rows_with_no_time_get_the_mean_velocity_only_on_request():
+    experiment = detector(timing=False)
+    rows, _ = observe(experiment, fb.Events([9.0], DIRECTIONS[:1]))
+    with pytest.raises(AssertionError):
+        lab_velocities(experiment, rows)
+    np.testing.assert_allclose(lab_velocities(experiment, rows, or_mean=True), [SUN])

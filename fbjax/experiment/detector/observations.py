@@ -146,8 +146,13 @@ def _locate(run: Any, readout: str | Plane, given: Observations, frame: str) -> 
     return given.replace(direction=direction)
 
 
-def lab_velocities(experiment: Detector, observations: Observations) -> Array:
-    """v_lab of each row, (N, 3). With a run, a row that has no time gets the mean over a year."""
+def lab_velocities(experiment: Detector, observations: Observations, *, or_mean: bool = False) -> Array:
+    """v_lab of each row, (N, 3).
+
+    With a run, rows that have no time must go through `averaged`: the rate at the mean v_lab is not the mean rate.
+    ``or_mean`` gives them the mean over a year instead, which serves for a bound or for the axis of a quadrature.
+    """
+    assert or_mean or experiment.run is None or observations.velocity is not None
     own = 0.0 if experiment.run is None or observations.velocity is None else observations.velocity
     return jnp.broadcast_to(mean_lab_velocity(experiment) + own, (len(observations), 3))
 

@@ -92,7 +92,8 @@ def choose_epochs(experiment: Detector, follow_sun: bool = False) -> Epochs:
     """
     run = experiment.run
     assert run is not None
-    if turns(experiment.readout) and run.daily_epochs is not None:
+    if turns(experiment.readout):
+        assert run.daily_epochs is not None
         return run.daily_epochs
     return run.epochs if follow_sun or experiment.readout == "none" else run.few_epochs
 
@@ -128,7 +129,7 @@ def sphere_nodes(
     It is a product rule about v_lab. With no blur, it is split where the rate has its kink, at the escape cut.
     """
     motion = motion_of(experiment)
-    v_lab = lab_velocities(experiment, rows)
+    v_lab = lab_velocities(experiment, rows, or_mean=True)
     count = degree // 2 + 1
     edges = [-jnp.ones(len(rows)), jnp.ones(len(rows))]
     if not experiment.response.degree:

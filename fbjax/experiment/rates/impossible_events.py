@@ -55,7 +55,7 @@ def require_reachable(
 
 def _headwind(experiment: Detector, rows: Observations, sign: float) -> Array:
     """The largest -sign x v_lab . q over the true directions q that may lie behind each row, (N,)."""
-    v_lab = lab_velocities(experiment, rows)
+    v_lab = lab_velocities(experiment, rows, or_mean=True)
     slack = MAX_EARTH_SPEED if experiment.run is not None and rows.velocity is None else 0.0
     if rows.direction is None or experiment.response.degree or experiment.focusing:
         return jnp.linalg.norm(v_lab, axis=-1) + slack
