@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import equinox as eqx
@@ -22,8 +23,8 @@ def _options(once: bool) -> dict[str, Any] | None:
     return options
 
 
-def _outermost() -> bool:
-    """Whether no jit, grad or vmap is at work. Only then may a function have options.
+def outermost() -> bool:
+    """Whether no jit, grad or vmap is at work. Only then may a function have options, or a result be read.
 
     Its arguments cannot tell: a user's function among them may close over a traced value.
     """
@@ -32,18 +33,42 @@ def _outermost() -> bool:
         return here == get_opaque_trace_state()
 
 
-def quick_jit(
-    function: Callable[..., Any], *, once: bool = False, jit: Any = jax.jit, **settings: Any
-) -> Callable[..., Any]:
-    """``jit`` of the function. ``once`` also turns optimisation off, for a function that has little arithmetic."""
-    plain = jit(function, **settings)
-    quick = functools.cache(lambda: jit(function, compiler_options=_options(once), **settings))
+class _Quick:
+    def __init__(self, function: Callable[..., Any], once: Any, jit: Any, settings: dict[str, Any]):
+        functools.update_wrapper(self, function)
+        self._once = once if callable(once) else lambda *arguments: once
+        self._plain = jit(function, **settings)
+        self._quick = functools.cache(lambda once: jit(function, compiler_options=_options(once), **settings))
+        self._compiling: list[Future] = []
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return (quick() if _outermost() else plain)(*arguments)
+    def __call__(self, *arguments: Any) -> Any:
+        if not outermost():
+            return self._plain(*arguments)
+        if self._compiling:
+            wait(self._compiling)  # a failure shows in the call itself
+            self._compiling = []
+        return self._quick(self._once(*arguments))(*arguments)
 
-    return call
+    def prepare(self, *arguments: Any) -> Any:
+        """Trace now, and compile on another core while the caller goes on. Gives the shapes of the result.
+
+        Shapes may stand for arrays among the arguments. Not for equinox's jit.
+        """
+        lowered = self._quick(self._once(*arguments)).lower(*arguments)
+        pool = ThreadPoolExecutor(1)
+        self._compiling.append(pool.submit(lowered.compile))
+        pool.shutdown(wait=False)
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), lowered.out_info)
+
+
+def quick_jit(function: Callable[..., Any], *, once: Any = False, jit: Any = jax.jit, **settings: Any) -> _Quick:
+    """``jit`` of the function.
+
+    ``once`` also turns optimisation off. That compiles four times as fast, and slows all but matrix products several
+    times: it suits a function that runs briefly. It may be a function of the arguments' shapes.
+    """
+    return _Quick(function, once, jit, settings)
 
 
 quick_filter_jit = functools.partial(quick_jit, jit=eqx.filter_jit)
+brief_jit = functools.partial(quick_jit, once=True)

@@ -3,9 +3,8 @@
 Neutrino energies are in MeV, and recoil energies in keV as everywhere.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +13,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.harmonics import legendre
 from fbjax.experiment.backgrounds.measured import Background
 from fbjax.experiment.detector import angular_blur
-from fbjax.experiment.detector.detector import Detector, unnamed
+from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes
 from fbjax.experiment.detector.observations import Observations, direction_nodes
 from fbjax.recoil.constants import ASTRONOMICAL_UNIT, FERMI_CONSTANT, HBAR_C, KEV, TONNE, YEAR
@@ -70,23 +70,46 @@ class SolarNeutrinos(Background):
         return self._lookup(0, incoming)
 
     def rate(self, experiment: Detector, observations: Observations) -> Array:
-        energy, weight = event_nodes(experiment, observations, *recoil_limits(experiment.target, self.endpoint))
-        weight = weight * coherent_factor(experiment.target, energy) * dilution(observations.position)[..., None, None]
+        energy, weight = self._nodes(experiment, observations)
+        weight = weight * dilution(observations.position)[..., None, None]
         if observations.direction is None:
             return jnp.sum(weight * self._rate_above(experiment.target, energy), axis=(1, 2))
-        assert observations.position is not None
-        degree = experiment.response.degree
-        directions, shares = direction_nodes(observations, max(degree, 48))
-        outward = observations.position / jnp.linalg.norm(observations.position, axis=-1, keepdims=True)
-        cosine = jnp.einsum("nai,ni->na", directions.reshape(len(observations), -1, 3), outward)
-        if degree:
+        cosine, shares = _cosines(observations, experiment.response.degree)
+        if experiment.response.degree:
             density = self._blurred(experiment, observations, energy, weight, cosine)
         else:
             density = self._sharp(experiment, energy, weight, cosine)
         return density.reshape(*observations.shape, -1) @ shares
 
+    # The rate in two steps, as a `Separable`, for tables in the measured energy.
+
+    columns: ClassVar[int] = 1  #: :meta private:
+    follows_speed: ClassVar[bool] = False  #: :meta private:
+
+    def moments(self, experiment: Detector, rows: Observations) -> tuple[Array, Array]:
+        """:meta private:"""
+        energy, weight = self._nodes(experiment, rows)
+        if experiment.readout == "none":
+            spectrum = jnp.sum(weight * self._rate_above(experiment.target, energy), axis=(1, 2))
+            return spectrum[:, None, None], jnp.zeros(len(rows), bool)
+        moments, common = self._legendre_moments(experiment, rows, energy, weight)
+        return moments[..., None], jnp.broadcast_to(common > 0, energy.shape).any(axis=(1, 2))
+
+    def series(self, moments: Array, mixing: Array, rows: Observations) -> Array:
+        """:meta private:"""
+        moments = mixing @ moments[..., 0] * dilution(rows.position)[..., None]
+        if rows.direction is None:
+            return jnp.maximum(moments, 0.0)
+        cosine, shares = _cosines(rows, moments.shape[1] - 1)
+        return jnp.maximum(_legendre_series(moments, cosine), 0.0) @ shares[:, None]
+
+    def _nodes(self, experiment: Detector, observations: Observations) -> tuple[Array, Array]:
+        """True energies (N, K, S), and the weights that multiply the flux at 1 au there."""
+        energy, weight = event_nodes(experiment, observations, *recoil_limits(experiment.target, self.endpoint))
+        return energy, weight * coherent_factor(experiment.target, energy)
+
     def count(self, experiment: Detector) -> Array:
-        return self._count(experiment, 0.0)
+        return _count(self, bare(experiment), np.zeros(()))
 
     def check(self, experiment: Detector) -> None:
         if experiment.run is None and experiment.readout != "none":
@@ -95,21 +118,14 @@ class SolarNeutrinos(Background):
             )
         if self.spectrum is not None or not _checks.is_concrete(self, experiment.energy_range):
             return
-        counts = _tail_and_total(self, unnamed(experiment))
+        counts = [_count(self, bare(experiment), np.array(least)) for least in (_POOR_TAIL, 0.0)]
         if _checks.is_concrete(counts) and (tail := float(counts[0])) > (total := float(counts[1])) / 2:
             _checks.warn(
                 f"{tail / total:.0%} of the boron-8 events in {experiment.name!r} come from neutrinos above "
                 f"{_POOR_TAIL:g} MeV, where the built-in spectrum is poor: give SolarNeutrinos(spectrum=table)"
             )
 
-    def _count(self, experiment: Detector, least: float) -> Array:
-        """Events per tonne year from neutrinos above ``least``."""
-        target, run = experiment.target, experiment.run
-        energy, weight = count_nodes(experiment, *recoil_limits(target, self.endpoint))
-        distance = 1.0 if run is None else run.epochs.weights @ dilution(run.epochs.position)
-        return distance * jnp.sum(weight * coherent_factor(target, energy) * self._rate_above(target, energy, least))
-
-    def _rate_above(self, target: Target, energy: Array, least: float = 0.0) -> Array:
+    def _rate_above(self, target: Target, energy: Array, least: ArrayLike = 0.0) -> Array:
         """The integral of flux x (1 - M E / 2 E_nu^2) over the neutrinos that can give ``energy`` (..., S).
 
         From e upwards it is that of (1 - e^2 / E_nu^2), plus (e^2 - M E / 2) times that of 1 / E_nu^2: neither cancels.
@@ -132,16 +148,21 @@ class SolarNeutrinos(Background):
         self, experiment: Detector, observations: Observations, energy: Array, weight: Array, cosine: Array
     ) -> Array:
         """The same as a Legendre series, each term damped by the blur."""
-        target, degree = experiment.target, experiment.response.degree
-        factors, common = angular_blur.split_factors(experiment, observations, energy, degree)
-        means = self._mean_legendre(target, energy, degree)
-        moments = jnp.sum((weight * self._rate_above(target, energy))[..., None] * means * factors, axis=(1, 2))
-        series = jnp.einsum("nal,nl->na", legendre(degree, cosine), moments * (2 * np.arange(degree + 1) + 1))
+        moments, common = self._legendre_moments(experiment, observations, energy, weight)
         unblurred = jax.lax.cond(
             unvmap_any(common > 0), lambda: self._sharp(experiment, energy, weight * common, cosine), lambda: 0 * cosine
         )
         # Far from the ring the series ripples about zero, by 1e-5 of its peak.
-        return jnp.maximum(series / (4 * np.pi) + unblurred, 0.0)
+        return jnp.maximum(_legendre_series(moments, cosine) + unblurred, 0.0)
+
+    def _legendre_moments(
+        self, experiment: Detector, observations: Observations, energy: Array, weight: Array
+    ) -> tuple[Array, Array]:
+        """The integrals (N, L) of the measured rate times P_L, and the share that `split_blur` leaves out of them."""
+        target, degree = experiment.target, experiment.response.degree
+        factors, common = angular_blur.split_factors(experiment, observations, energy, degree)
+        means = self._mean_legendre(target, energy, degree)
+        return jnp.sum((weight * self._rate_above(target, energy))[..., None] * means * factors, axis=(1, 2)), common
 
     def _mean_legendre(self, target: Target, energy: Array, degree: int) -> Array:
         """(..., S, degree + 1) the mean P_L of the recoil's angle, from a table in the least neutrino energy."""
@@ -161,6 +182,20 @@ class SolarNeutrinos(Background):
         row, share = _position(incoming / self.endpoint, _STEPS)
         value = (1 - share) * self.tables[index, row] + share * self.tables[index, row + 1]
         return jnp.where(incoming <= self.endpoint, self.flux * value, 0.0)
+
+
+def _cosines(observations: Observations, degree: int) -> tuple[Array, np.ndarray]:
+    """The cosines (N, D A) to the neutrinos of each row's `direction_nodes`, and their weights (A,)."""
+    assert observations.position is not None
+    directions, shares = direction_nodes(observations, max(degree, 48))
+    outward = observations.position / jnp.linalg.norm(observations.position, axis=-1, keepdims=True)
+    return jnp.einsum("nai,ni->na", directions.reshape(len(observations), -1, 3), outward), shares
+
+
+def _legendre_series(moments: Array, cosine: Array) -> Array:
+    """The density per sr at ``cosine`` (N, A), from its integrals (N, L) with each P_L."""
+    degrees = np.arange(moments.shape[1])
+    return jnp.einsum("nal,nl->na", legendre(degrees[-1], cosine), moments * (2 * degrees + 1)) / (4 * np.pi)
 
 
 def coherent_factor(target: Target, energy: Array) -> Array:
@@ -219,6 +254,10 @@ def _columns(spectrum: Any) -> Array:
     return _checks.finite(table, "a neutrino spectrum")
 
 
-@eqx.filter_jit
-def _tail_and_total(neutrinos: SolarNeutrinos, experiment: Detector) -> tuple[Array, Array]:
-    return neutrinos._count(experiment, _POOR_TAIL), neutrinos._count(experiment, 0.0)
+@brief_jit
+def _count(neutrinos: SolarNeutrinos, experiment: Detector, least: Array) -> Array:
+    """Events per tonne year from neutrinos above ``least``."""
+    target, run = experiment.target, experiment.run
+    energy, weight = count_nodes(experiment, *recoil_limits(target, neutrinos.endpoint))
+    distance = 1.0 if run is None else run.epochs.weights @ dilution(run.epochs.position)
+    return distance * jnp.sum(weight * coherent_factor(target, energy) * neutrinos._rate_above(target, energy, least))

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -74,3 +75,11 @@ def unnamed(tree: Any) -> Any:
         return node
 
     return jax.tree.map(blank, tree, is_leaf=lambda node: isinstance(node, Detector))
+
+
+def bare(experiment: Detector) -> Detector:
+    """The experiment per tonne year, with no name and no backgrounds: all that the rate from one source depends on."""
+    experiment = unnamed(experiment)
+    object.__setattr__(experiment, "backgrounds", ())
+    object.__setattr__(experiment, "exposure", np.ones(()))
+    return experiment

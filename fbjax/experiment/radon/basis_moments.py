@@ -114,7 +114,7 @@ class BasisMoments(Moments):
 
     def along(self, weights: Array, harmonics: Array, v_lab: Array) -> Array:
         assert self.to_galactic is not None
-        local = self._local_rows(self.with_velocity(weights, v_lab), harmonics)
+        local = self._local_rows(jnp.broadcast_to(weights, (len(self.table), *weights.shape[1:])), harmonics)
         if self.cycle is not None:
             # Each event's axes are the reference ones, tilted about x and then y. Turning about z is cheap, so the
             # cycle brings each of those axes to z in turn.

@@ -60,7 +60,7 @@ class HaloMoments(Moments):
         return ROOT_FOUR_PI * columns[:, self.m_max]
 
     def along(self, weights: Array, harmonics: Array, v_lab: Array) -> Array:
-        columns = jnp.einsum("lei,lim->lem", self.with_velocity(weights, v_lab), self.table)
+        columns = jnp.einsum("lei,lim->lem", weights, self.table)
         return jnp.einsum("lem,lmed->ed", columns, harmonics)
 
 

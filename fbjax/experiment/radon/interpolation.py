@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.polynomials import chebyshev_nodes, chebyshev_rows
 from fbjax.recoil.earth import equatorial_to_galactic
 
 _OBLIQUITY = np.radians(23.439_28)
@@ -48,8 +49,8 @@ def _residues(n: int) -> np.ndarray:
 
 
 def cardinal(x: Array, n: int) -> Array:
-    """The Lagrange polynomials of `chebyshev` at x (...), as (..., n), in the first barycentric form."""
-    return _node_polynomial(x, n)[..., None] * _residues(n) / _offset(x[..., None], chebyshev(n))
+    """The Lagrange polynomials of `chebyshev` at x (...), as (..., n)."""
+    return jnp.tensordot(chebyshev_rows(n, x), chebyshev_nodes(n)[1], (0, 0), precision="highest")
 
 
 def periodic_cardinal(angle: Array, n: int) -> Array:
@@ -79,7 +80,7 @@ def panel_weights(w: Array, weight: Array, v_esc: Array, speed: Array, sizes: Si
     beyond = w > middle
     fraction = jnp.where(beyond, jnp.minimum((w - middle) / (end - middle), 1.0), w / middle)
     x = 2 * fraction - 1
-    # `cardinal` of both panels, arranged so that the one large array is written in a single pass.
+    # `cardinal` of both panels in the first barycentric form, so that the one large array is written in a single pass.
     inner = weight * ~beyond * _node_polynomial(x, sizes[0])
     outer = weight * beyond * (1 - fraction) ** power * _node_polynomial(x, sizes[1])
     x, inner, outer = (part[..., None] for part in jax.lax.optimization_barrier((x, inner, outer)))
@@ -87,21 +88,21 @@ def panel_weights(w: Array, weight: Array, v_esc: Array, speed: Array, sizes: Si
     return jnp.where(np.arange(sum(sizes)) < sizes[0], inner, outer) * residues / _offset(x, nodes)
 
 
-def _speed_range(sun_velocity: Array) -> tuple[Array, Array]:
-    """The middle and the half width of the range of |v_lab|."""
-    speeds = jnp.linalg.norm(jax.lax.stop_gradient(sun_velocity) + orbit(72), axis=-1)
+def speed_range(sun_velocity: Any) -> tuple[Any, Any]:
+    """The middle and the half width of the range of |v_lab|. A NumPy array gives NumPy numbers."""
+    speeds = ((sun_velocity + orbit(72)) ** 2).sum(axis=-1) ** 0.5
     return (speeds.max() + speeds.min()) / 2, (speeds.max() - speeds.min()) / 2 + _OFF_CIRCLE
 
 
 def speed_nodes(sun_velocity: Array, n: int) -> Array:
     """The n values of |v_lab| at which to keep a table that depends on nothing else."""
-    middle, half = _speed_range(sun_velocity)
+    middle, half = speed_range(jax.lax.stop_gradient(sun_velocity))
     return middle + half * chebyshev(n)
 
 
 def speed_weights(sun_velocity: Array, v_lab: Array, n: int) -> Array:
     """The weights (N, n) that interpolate between `speed_nodes` at v_lab (N, 3)."""
-    middle, half = _speed_range(sun_velocity)
+    middle, half = speed_range(jax.lax.stop_gradient(sun_velocity))
     return cardinal((jnp.linalg.norm(v_lab, axis=-1) - middle) / half, n)
 
 

@@ -115,7 +115,7 @@ class Moments(eqx.Module):
 
     @abc.abstractmethod
     def along(self, weights: Array, harmonics: Array, v_lab: Array) -> Array:
-        """The series (N, D, ...), from the weights (L, N, I) of the nodes in w and the harmonics (L, M, N, D)."""
+        """The series (N, D, ...), from the weights (L, N, I) of the table's rows and the harmonics (L, M, N, D)."""
 
     def with_velocity(self, weights: Array, v_lab: Array) -> Array:
         """Weights (..., N, I) of the nodes in w, extended to all the table's rows."""
@@ -137,9 +137,16 @@ class Moments(eqx.Module):
             v_lab: (N, 3).
             directions: Galactic directions (N, D, A, 3), with the weights (A,) that sum them along a plane's meridian.
         """
-        weights = gather_degrees(self._radial(w, weight, v_lab), w, blur)
+        return self.along(self.node_weights(w, weight, blur, v_lab), self.harmonics(v_lab, directions), v_lab)
+
+    def node_weights(self, w: Array, weight: Array, blur: Blur, v_lab: Array) -> Array:
+        """weight[L, e, i], for all the table's rows."""
+        return self.with_velocity(gather_degrees(self._radial(w, weight, v_lab), w, blur), v_lab)
+
+    def harmonics(self, v_lab: Array, directions: tuple[Array, np.ndarray]) -> Array:
+        """S_LM (L, M, N, D) in each row's own axes."""
         local = jnp.einsum("eij,edaj->edai", self.motion.axes(v_lab), directions[0])
-        return self.along(weights, summed_harmonics(self.degree, self.m_max, local, directions[1]), v_lab)
+        return summed_harmonics(self.degree, self.m_max, local, directions[1])
 
     def _radial(self, w: Array, weight: Array, v_lab: Array) -> Array:
         """(N, K S, I): energy_weight x interpolant_i(|w|)."""

@@ -50,7 +50,7 @@ def fold_rate(experiment: Detector, source: Source, wimp: Wimp, observations: Ob
         rate = in_blocks(partial(_unblurred, experiment, source, wimp), experiment, observations.flat(), block)
         return rate.reshape(observations.shape + rate.shape[1:])
 
-    degree = 0 if observations.direction is None else _series_degree(experiment, source)
+    degree = 0 if observations.direction is None else series_degree(experiment, source)
     moments = source.moments(motion_of(experiment), degree)
     directions = int(np.prod(observations.shape[1:])) * (1 if observations.normal is None else degree + 8)
     row_size = max(nodes * sum(moments.sizes), directions * 2 * (degree + 1) ** 2)  # of the weights, or the harmonics
@@ -59,7 +59,7 @@ def fold_rate(experiment: Detector, source: Source, wimp: Wimp, observations: Ob
     return source.floor(rate)
 
 
-def _series_degree(experiment: Detector, source: Source) -> int:
+def series_degree(experiment: Detector, source: Source) -> int:
     """A blur ends the series even of a narrow source; with none, only the source's own order does."""
     if blurred := experiment.response.degree:
         return max(blurred, min(source.order, NARROW_DEGREE))
@@ -126,14 +126,11 @@ def _from_moments(
     assert isinstance(moments, Moments)
     directions = direction_nodes(rows.replace(direction=rows.direction.reshape(len(rows), -1, 3)), moments.degree)
 
-    def series(factors: angular_blur.Blur) -> Array:
-        rate = moments.series(w, weight, factors, v_lab, directions)
-        return rate.reshape(rows.shape + rate.shape[2:])
-
+    blur, common = series_blur(experiment, rows, energy, moments.degree)
+    series = moments.series(w, weight, blur, v_lab, directions)
+    series = series.reshape(rows.shape + series.shape[2:])
     if rows.normal is not None:
-        # The integral along the meridian smooths the transform enough for the series alone.
-        return series(angular_blur.whole_blur(experiment, rows, energy, moments.degree))
-    factors, common = angular_blur.split_blur(experiment, rows, energy, moments.degree)
+        return series
 
     def sharp(direction: Array, share: Callable[[Array], Array]) -> Array:
         def at(q: Array) -> Array:
@@ -142,7 +139,16 @@ def _from_moments(
         return at(direction) if direction.ndim == 2 else jax.lax.map(at, direction.swapaxes(0, 1)).swapaxes(0, 1)
 
     with_common = jax.checkpoint(lambda rate: rate + _both_senses(sharp, experiment, rows))
-    return jax.lax.cond(unvmap_any(common > 0), with_common, lambda rate: rate, series(factors))
+    return jax.lax.cond(unvmap_any(common > 0), with_common, lambda rate: rate, series)
+
+
+def series_blur(experiment: Detector, rows: Observations, energy: Array, degree: int) -> tuple[angular_blur.Blur, Any]:
+    """The factors of the series at the true energies (N, K, S), and the share that is left to add unblurred."""
+    if not degree:
+        return angular_blur.Blur(jnp.ones((1, 1, 1)), jnp.ones(())), 0.0
+    if experiment.plane is not None:  # the integral along the meridian smooths the transform enough for the series
+        return angular_blur.whole_blur(experiment, rows, energy, degree), 0.0
+    return angular_blur.split_blur(experiment, rows, energy, degree)
 
 
 def recoil_nodes(experiment: Detector, source: Source, wimp: Wimp, rows: Observations) -> tuple[Array, Array, Array]:

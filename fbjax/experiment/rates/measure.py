@@ -4,6 +4,8 @@ Rates are per tonne year of live time, per keV, and per sr or radian if a direct
 exposure. All are pure JAX, and differentiable in every argument.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from jax import Array
 from fbjax._numerics.compiling import quick_jit
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
+from fbjax.experiment.backgrounds.measured import Background
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.radon.sources import BasisSource, Source, sources
@@ -54,16 +57,20 @@ def count_vector(experiment: Detector, basis: Basis, wimp: Wimp) -> Array:
     return _count(experiment, BasisSource(basis), wimp)
 
 
+def background_rate(experiment: Detector, background: Background, observations: Observations) -> Array:
+    """The rate of one background at scale 1, (N,)."""
+    block = int(np.clip(4096 // np.prod(observations.shape[1:]), 1, 256))
+    return in_blocks(partial(background.rate, experiment), experiment, observations, block)
+
+
+quick_background_rate = quick_jit(background_rate)
+
+
 @jax.jit
 def background_rates(experiment: Detector, observations: Observations) -> Array:
     """The rate of each background at scale 1, (N, B)."""
-    if not experiment.backgrounds:
-        return jnp.zeros((*observations.shape, 0))
-
-    def rates(rows: Observations) -> Array:
-        return jnp.stack([background.rate(experiment, rows) for background in experiment.backgrounds], axis=-1)
-
-    return in_blocks(rates, experiment, observations, int(np.clip(4096 // np.prod(observations.shape[1:]), 1, 256)))
+    rates = [background_rate(experiment, background, observations) for background in experiment.backgrounds]
+    return jnp.stack(rates, axis=-1) if rates else jnp.zeros((*observations.shape, 0))
 
 
 @jax.jit

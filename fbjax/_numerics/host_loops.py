@@ -1,0 +1,40 @@
+"""Loops in Python over compiled calls of one shape, so that the number of rows causes no compilation."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """``function`` of each item, on the host. Each core takes an item, since XLA shares small operations poorly."""
+
+    def fetched(item: Any) -> Any:
+        return jax.device_get(function(item))
+
+    if len(items) < 2:
+        return list(map(fetched, items))
+    first = function(items[0])  # returns once it has compiled, so that the threads find the code ready
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(cores) as pool:
+        rest = pool.map(fetched, items[1:])
+        return [jax.device_get(first), *rest]
+
+
+def take_rows(rows: Any, index: np.ndarray) -> Any:
+    """Those rows of a pytree, as NumPy arrays."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], rows)
+
+
+def in_fixed_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """``function`` of a pytree of one or more rows, called on exactly ``size`` rows at a time."""
+    rows = jax.device_get(rows)
+    count = len(jax.tree.leaves(rows)[0])
+
+    def block(start: int) -> Any:
+        return function(take_rows(rows, np.minimum(start + np.arange(size), count - 1)))
+
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *side_by_side(block, range(0, count, size)))

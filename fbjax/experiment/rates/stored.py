@@ -1,0 +1,149 @@
+"""The rates of `measure` at rows that are known now, by the route with the shortest wait.
+
+That is an `EnergyTable` wherever there can be one. Inside jit, grad or vmap, these are the functions of `measure`.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax._numerics.compiling import brief_jit, outermost
+from fbjax._numerics.host_loops import in_fixed_blocks
+from fbjax.basis.expansion import Basis
+from fbjax.experiment.backgrounds.measured import Background
+from fbjax.experiment.backgrounds.neutrinos import SolarNeutrinos
+from fbjax.experiment.detector.detector import Detector, bare
+from fbjax.experiment.detector.observations import Observations, direction_nodes, lab_velocities, per_event
+from fbjax.experiment.radon.basis_moments import BasisMoments
+from fbjax.experiment.radon.moments import Motion
+from fbjax.experiment.radon.sources import BasisSource
+from fbjax.experiment.rates import energy_table, folding, measure
+from fbjax.experiment.rates.energy_table import EnergyTable, TooSharpError
+from fbjax.recoil.wimp import Wimp
+
+
+class _Modes(eqx.Module):
+    """The rate from each mode of a basis, as a `Separable`."""
+
+    lab: BasisMoments
+    wimp: Wimp
+
+    @property
+    def columns(self) -> int:
+        return self.lab.basis.size
+
+    @property
+    def follows_speed(self) -> bool:
+        return self.lab.motion.orbiting
+
+    def moments(self, experiment: Detector, rows: Observations) -> tuple[Array, Array]:
+        energy, w, weight = folding.recoil_nodes(experiment, BasisSource(self.lab.basis), self.wimp, rows)
+        blur, common = folding.series_blur(experiment, rows, energy, self.lab.degree)
+        weights = self.lab.node_weights(w, weight, blur, lab_velocities(experiment, rows))
+        sharp = jnp.broadcast_to(common > 0, energy.shape).any(axis=(1, 2))
+        return jnp.einsum("lei,lic->elc", weights, self.lab.table), sharp
+
+    def series(self, moments: Array, mixing: Array, rows: Observations) -> Array:
+        v_lab = self.lab.motion.centre + (jnp.zeros((len(rows), 3)) if rows.velocity is None else rows.velocity)
+        if rows.direction is None:
+            return self.lab.over_sphere(mixing @ moments[:, 0], v_lab)
+        directions = direction_nodes(rows.replace(direction=rows.direction[:, None]), self.lab.degree)
+        mixed = eqx.tree_at(lambda lab: lab.table, self.lab, moments.swapaxes(0, 1))
+        return mixed.along(mixing[None], self.lab.harmonics(v_lab, directions), v_lab)[:, 0]
+
+
+class _ByValue:
+    """A pytree of small arrays as a key."""
+
+    def __init__(self, tree: Any):
+        self.tree = tree
+        leaves, structure = jax.tree.flatten(tree)
+        self.key = structure, jax.config.read("jax_enable_x64"), *(np.asarray(leaf).tobytes() for leaf in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: Any) -> bool:
+        return self.key == other.key
+
+
+@functools.partial(brief_jit, static_argnums=2)
+def _lab_moments(basis: Basis, motion: Motion, degree: int) -> BasisMoments:
+    with jax.default_matmul_precision("highest"):
+        return BasisMoments(basis, None, motion, degree)
+
+
+@functools.lru_cache(maxsize=2)
+def _kept_lab_moments(arguments: _ByValue, degree: int) -> BasisMoments:
+    """They depend on neither the WIMP nor the response, so they serve every value of a free parameter."""
+    return _lab_moments(*arguments.tree, degree)
+
+
+def _degree(experiment: Detector, basis: Basis) -> int:
+    return 0 if experiment.readout == "none" else folding.series_degree(experiment, BasisSource(basis))
+
+
+@functools.lru_cache(maxsize=4)
+def _kept_table(arguments: _ByValue, buried: bool) -> EnergyTable | None:
+    experiment, source, wimp = arguments.tree
+    if isinstance(source, Basis):
+        lab = _kept_lab_moments(_ByValue((source, folding.motion_of(experiment))), _degree(experiment, source))
+        source = _Modes(lab, wimp)
+    try:
+        return EnergyTable(source, experiment, buried)
+    except TooSharpError:
+        return None
+
+
+def _tabulable(experiment: Detector, source: Any) -> bool:
+    response = experiment.response
+    directional = experiment.readout != "none"
+    if not outermost() or not response.smears_energy or per_event(experiment, directional):
+        return False
+    if directional and not response.degree:
+        return False
+    return isinstance(source, SolarNeutrinos) or (isinstance(source, Basis) and not experiment.focusing)
+
+
+def _unscaled(source: Any) -> Any:
+    return eqx.tree_at(lambda old: old.scale, source, np.ones(())) if isinstance(source, Background) else source
+
+
+def table(experiment: Detector, source: Any, wimp: Wimp | None, rows: Observations) -> EnergyTable | None:
+    """That of a basis, or of a background at scale 1, if there is one that serves such rows. The last few are kept."""
+    averaged = experiment.run is not None and rows.velocity is None
+    if averaged or rows.species is not None or not _tabulable(experiment, source):
+        return None
+    wimp = wimp if isinstance(source, Basis) else None
+    return _kept_table(_ByValue((bare(experiment), _unscaled(source), wimp)), bool(experiment.backgrounds))
+
+
+def prepare(experiment: Detector, basis: Basis | None, wimp: Wimp) -> None:
+    """Start to compile the experiment's tables, which then overlaps with tracing the next."""
+    if experiment.run is not None and not experiment.timing:
+        return
+    if basis is not None and _tabulable(experiment, basis):
+        lab = _lab_moments.prepare(basis, folding.motion_of(experiment), _degree(experiment, basis))
+        energy_table.prepare(_Modes(lab, wimp), bare(experiment))
+    for background in experiment.backgrounds:
+        if _tabulable(experiment, background):
+            energy_table.prepare(_unscaled(background), bare(experiment))
+
+
+@brief_jit
+def _background_rate(experiment: Detector, background: Background, rows: Observations) -> Array:
+    return measure.background_rate(experiment, background, rows)
+
+
+def background_rate(experiment: Detector, background: Background, rows: Observations) -> Any:
+    """`measure.background_rate` of one or more rows, (N,)."""
+    if (found := table(experiment, background, None, rows)) is not None:
+        return found(rows)[:, 0]
+    if not outermost() or isinstance(background, SolarNeutrinos):
+        return measure.quick_background_rate(bare(experiment), background, rows)
+    return in_fixed_blocks(functools.partial(_background_rate, bare(experiment), background), rows, 2048)
