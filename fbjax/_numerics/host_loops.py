@@ -24,7 +24,7 @@ def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[A
         return [jax.device_get(first), *rest]
 
 
-def take_rows(rows: Any, index: np.ndarray) -> Any:
+def take_rows(rows: Any, index: Any) -> Any:
     """Those rows of a pytree, as NumPy arrays."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], rows)
 

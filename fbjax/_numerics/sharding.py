@@ -23,6 +23,11 @@ def split(tree: Any, mesh: Mesh | None) -> Any:
     return jax.tree.map(lambda leaf: _place(leaf, mesh, ROWS), tree)
 
 
+def split_columns(matrix: np.ndarray, mesh: Mesh | None) -> jax.Array:
+    """`split` along the second axis."""
+    return jax.device_put(matrix) if mesh is None else _place(matrix, mesh, PartitionSpec(None, "rows"))
+
+
 def replicate(tree: Any, mesh: Mesh | None) -> Any:
     """Give each device a whole copy of the arrays, so that repeated calls need not copy them again."""
     if mesh is None:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax._numerics.blocks import broadcast_points
+from fbjax._numerics.compiling import brief_jit
 from fbjax.basis import inverse, projection, series
 from fbjax.basis.distribution import (
     Halo,
@@ -276,7 +277,7 @@ def _fine_grid(g: Expansion) -> BallGrid:
     return BallGrid.resolving(2 * g.order + 32)
 
 
-@jax.jit
+@brief_jit
 def _negative_mass(g: Expansion) -> Array:
     grid = _fine_grid(g)
     return (grid.weights * jnp.maximum(-g.on_grid(grid, g.v_esc), 0)).sum() * g.v_esc**3 / g.norm

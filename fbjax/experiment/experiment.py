@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax._numerics.compiling import quick_filter_jit
+from fbjax._numerics.compiling import brief_jit, quick_filter_jit
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment.detector.curves import varying
 from fbjax.experiment.detector.detector import Detector, unnamed
@@ -167,7 +167,7 @@ class Experiment(Detector):
         return seconds
 
 
-@jax.jit
+@brief_jit
 def _needed_energies(response: Response, target: Target, energy_range: Array) -> Array:
     """(2, S): the true energies that migrate into the range."""
     below, above = response.true_range(target, energy_range[:, None] * np.ones(len(target.names)), reach=_COVER)

@@ -17,6 +17,7 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fbjax.experiment.rates.measure import background_scales
@@ -28,6 +29,8 @@ Part = Literal["expansion", "halo", "backgrounds"]
 CROSS_SECTION = 1e-45  # cm^2: that of stored columns, and the size of one where none is given
 _AFFINE = re.compile(r"halo_amplitude|experiments\[\d+\]\.backgrounds\[\d+\]\.scale")
 _WEIGHT = re.compile(r"strength|anisotropy|wimp\.density|experiments\[\d+\]\.exposure")  # the first two: of a test
+# A number of the response: for all species or one, and alone or in a table.
+_RESPONSE = re.compile(r"""experiments\[\d+\]\.response\.(\w+)(\[['"]\w+['"]\])?(\.kappa)?(\.values\[\d+\])?""")
 
 
 def is_affine(name: str) -> bool:
@@ -78,16 +81,19 @@ def changes_reach(name: str) -> bool:
     return bool(re.search(pattern, name)) or moves_laboratory(name)
 
 
-def per_tonne_year(experiment: Any) -> Any:
-    return eqx.tree_at(lambda old: old.exposure, experiment, jnp.ones(()))
+def manner(name: str) -> Literal["mass", "width", "linear"] | None:
+    """How the columns depend on a parameter that reshapes them, if that is known well enough to interpolate in it."""
+    if name == "wimp.mass":
+        return "mass"
+    if not (found := _RESPONSE.fullmatch(name)):
+        return None
+    return "width" if found[1].endswith("resolution") else "linear"
 
 
-def unweighted(experiment: Any, wimp: Any) -> tuple[Any, Any]:
-    """The experiment and the WIMP for which columns are computed: those whose `signal_weight` is 1."""
-    wimp = eqx.tree_at(lambda old: old.density, wimp, jnp.ones(()))
-    if wimp.sigma_sd is None:
-        wimp = eqx.tree_at(lambda old: old.sigma_si, wimp, jnp.asarray(CROSS_SECTION, dtype=float))
-    return per_tonne_year(experiment), wimp
+def unit_flux(wimp: Any) -> Any:
+    """The WIMP for which columns are computed: that whose `signal_weight` is the exposure."""
+    wimp = eqx.tree_at(lambda old: old.density, wimp, np.ones(()))
+    return wimp if wimp.sigma_sd is not None else eqx.tree_at(lambda old: old.sigma_si, wimp, np.array(CROSS_SECTION))
 
 
 def signal_weight(model: Model, index: int) -> Array:

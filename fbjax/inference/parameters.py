@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.compiling import outermost
 
 
 class Free(eqx.Module):
@@ -156,6 +157,11 @@ class Model(eqx.Module):
         leaves, structure = jax.tree.flatten(self)
         for name, value in values.items():
             leaf, index = self._locate(name)
+            if outermost():  # on the host, since each operation would be compiled
+                new = np.array(leaves[leaf])
+                new[index] = value
+                leaves[leaf] = jax.device_put(new)
+                continue
             old = jnp.asarray(leaves[leaf])
             leaves[leaf] = old.at[index].set(value) if index else jnp.broadcast_to(value, old.shape).astype(old.dtype)
         return jax.tree.unflatten(structure, leaves)

@@ -24,7 +24,7 @@ from fbjax.io import functions
 from fbjax.recoil.nuclei import with_plain_counts
 
 Getters = Mapping[str, Callable[[Any], Any]]
-_NOT_DATA = ("self", "devices")
+_NOT_DATA = ("self", "devices", "progress")
 
 
 @dataclasses.dataclass(frozen=True)

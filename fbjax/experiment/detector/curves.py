@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.sample_rules import two_point_rule
 
 _PER_EVENT_BINS = 8
@@ -108,7 +109,7 @@ def _mean_axis_angle(log_kappa: Array) -> Array:
     return jnp.degrees(jnp.average(angle, axis=-1, weights=weights * jnp.sin(angle) * density))
 
 
-@jax.jit
+@brief_jit
 def _kappa_of_mean_axis_angle(degrees: Array) -> Array:
     """By bisection in log kappa, and then a step of Newton's method, which carries the derivative."""
     wanted = jnp.minimum(degrees, _ISOTROPIC_ANGLE)

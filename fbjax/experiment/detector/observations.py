@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.compiling import outermost, quick_filter_jit
+from fbjax._numerics.host_loops import in_fixed_blocks
 from fbjax.experiment.detector.curves import PerEvent
 from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
 from fbjax.experiment.detector.events import Events
@@ -124,12 +127,14 @@ def complete(experiment: Detector, given: Observations, frame: str) -> Observati
     elif frame == "detector" and given.seconds is None:
         raise ValueError("directions in the detector frame need a time, and none was given")
     if experiment.run is not None or isinstance(experiment.readout, Plane):
-        given = _locate(experiment.run, experiment.readout, given, frame)
+        locate = partial(_locate, experiment.run, experiment.readout, frame)
+        known = outermost() and len(given)
+        given = jax.device_put(in_fixed_blocks(locate, given, 2048)) if known else locate(given)
     return given if experiment.timing else given.replace(seconds=None, velocity=None, position=None)
 
 
-@eqx.filter_jit
-def _locate(run: Any, readout: str | Plane, given: Observations, frame: str) -> Observations:
+@partial(quick_filter_jit, once=True)
+def _locate(run: Any, readout: str | Plane, frame: str, given: Observations) -> Observations:
     seconds, direction = given.seconds, given.direction
     if run is not None and seconds is not None:
         given = given.replace(velocity=run.earth_velocity(seconds), position=run.position(seconds))

@@ -1,5 +1,6 @@
 """When and where an experiment was live."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.compiling import brief_jit
+from fbjax._numerics.host_loops import in_fixed_blocks
 from fbjax._numerics.sample_rules import two_point_rule
 from fbjax.recoil.constants import DAY
 from fbjax.recoil.earth import SUN_VELOCITY, Ephemeris, Site
@@ -163,17 +166,16 @@ def _earth_velocity(ephemeris: Ephemeris, site: Site | None, seconds: ArrayLike)
     return velocity if site is None else velocity + ephemeris.spin_velocity(seconds, site)
 
 
-@eqx.filter_jit
+@brief_jit
 def _state(ephemeris: Ephemeris, site: Site | None, seconds: Array) -> Array:
     axes = [] if site is None else [ephemeris.detector_axes(seconds, site).reshape(-1, 9)]
     return jnp.concatenate([_earth_velocity(ephemeris, site, seconds), ephemeris.position(seconds), *axes], axis=-1)
 
 
 def _tabulate(ephemeris: Ephemeris, site: Site | None, times: np.ndarray) -> np.ndarray:
-    """(M, 6 or 15) velocity, position and axes, in chunks of one size so that all runs share a compilation."""
-    chunks = np.resize(times, (-(-times.size // _CHUNK), _CHUNK))
-    with jax.ensure_compile_time_eval():
-        return np.concatenate([_state(ephemeris, site, chunk) for chunk in chunks])[: times.size]
+    """(M, 6 or 15) velocity, position and axes."""
+    with jax.core.eval_context():
+        return in_fixed_blocks(partial(_state, ephemeris, site), times, _CHUNK)
 
 
 def _phase(times: np.ndarray, period: float) -> np.ndarray:

@@ -1,30 +1,43 @@
 """Cells in measured energy and direction: the events in each, and a quadrature for the number expected there."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from fbjax._numerics.compiling import quick_filter_jit
+from fbjax._numerics.compiling import brief_jit, quick_jit
+from fbjax._numerics.host_loops import take_rows
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.expansion import Basis
-from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
+from fbjax.experiment.backgrounds.measured import Background, MeasuredBackground
+from fbjax.experiment.detector.detector import Detector, bare, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.detector.readout import has_sense, turns
 from fbjax.experiment.quadrature.asimov import Factor, choose_epochs, epoch_nodes
-from fbjax.experiment.rates import measure
+from fbjax.experiment.rates import measure, stored
 
 _ENERGY_NODES = 256
 _ROOM = 3e7  # numbers in one block of rates
 
 
 class Rule(NamedTuple):
-    """Cell (i, j) expects exposure x the sum over rows r and points k of rows[i, r] x rate[r, j, k] x points[j, k]."""
+    """Cell (i, j) expects exposure x the sum of shares[t] x weights[i, e] x rate[t, e, j, k] x points[j, k].
 
-    nodes: Observations
-    rows: np.ndarray  # (energy bins, R)
+    Here t is a state of the laboratory, with its directions, and e an energy. With no ``states`` the rate is that over
+    all directions and the whole run.
+    """
+
+    energy: np.ndarray  # (E,)
+    weights: np.ndarray  # (energy bins, E)
     points: np.ndarray  # (direction cells, K)
+    shares: np.ndarray = np.ones(1)  # (T,)
+    states: Observations | None = None
+
+    @property
+    def rows(self) -> int:
+        return len(self.shares) * len(self.energy)
 
 
 def _energy_nodes(edges: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +55,7 @@ def energy_edges(low: float, high: float, events: int) -> np.ndarray:
 
 def spectrum_rule(edges: np.ndarray) -> Rule:
     energy, weights = _energy_nodes(edges, _ENERGY_NODES // (len(edges) - 1))
-    return Rule(Observations(jax.device_put(energy)), weights, np.ones((1, 1)))
+    return Rule(energy, weights, np.ones((1, 1)))
 
 
 def direction_edges(experiment: Detector, events: int) -> tuple[np.ndarray, ...]:
@@ -94,7 +107,7 @@ def _states(experiment: Detector, follow_sun: bool) -> Factor:
     return weights, fields
 
 
-@jax.jit
+@brief_jit
 def _sampled_axes(run: Any) -> tuple[Array, Array]:
     seconds = run.seconds_at(np.random.default_rng(0).random(1024))
     return seconds, run.detector_axes(seconds)
@@ -108,40 +121,59 @@ def cell_rule(
     ``follow_sun`` is as in `choose_epochs`.
     """
     fineness = 1 if experiment.response.degree else int(np.clip(order // 24, 1, 3))
-    energy, rows = _energy_nodes(bands, (8 if experiment.plane is None else 5) * fineness)
-    shares, states = _states(experiment, follow_sun)
-    fields = {name: np.repeat(x, len(energy), axis=0) for name, x in states.items()}
+    energy, by_band = _energy_nodes(bands, (8 if experiment.plane is None else 5) * fineness)
+    shares, fields = _states(experiment, follow_sun)
     around, points = gauss(2 * fineness, edges[-1][:-1], edges[-1][1:])
     if experiment.plane is None:
         latitude, weights = (x[:, None, :, None] for x in gauss(2 * fineness, edges[0][:-1], edges[0][1:]))
         around, points = around[None, :, None, :], np.cos(latitude) * weights * points[None, :, None, :]
         parts = np.cos(latitude) * np.cos(around), np.cos(latitude) * np.sin(around), np.sin(latitude)
         direction = np.stack(np.broadcast_arrays(*parts), axis=-1).reshape(1, -1, 3)
-        direction, points = np.repeat(direction, len(shares) * len(energy), axis=0), points.reshape(-1, 4 * fineness**2)
+        direction, points = np.repeat(direction, len(shares), axis=0), points.reshape(-1, 4 * fineness**2)
     else:
         first, second = (axis[:, None] for axis in _plane_axes(experiment, fields["normal"]))
         direction = np.cos(around).reshape(-1, 1) * first + np.sin(around).reshape(-1, 1) * second
-    nodes = Observations(np.tile(energy, len(shares)), direction, **fields)  # type: ignore[arg-type]
-    return Rule(nodes, np.kron(shares[None], rows), points * (1 if has_sense(experiment.readout) else 2))
+    states = Observations(np.ones(len(shares)), direction, **fields)  # type: ignore[arg-type]
+    return Rule(energy, by_band, points * (1 if has_sense(experiment.readout) else 2), shares, states)
 
 
-@quick_filter_jit
+@partial(quick_jit, once=lambda experiment, source, *_: isinstance(source, MeasuredBackground))
 def _rates(experiment: Detector, source: Any, wimp: Any, nodes: Observations) -> Array:
-    if source is None:
-        return experiment.exposure * measure.background_rates(experiment, nodes)
+    if isinstance(source, Background):
+        return measure.background_rate(experiment, source, nodes)
     function: Any = measure.signal_matrix if isinstance(source, Basis) else measure.signal_rate
-    return experiment.exposure * function(experiment, source, wimp, nodes)
+    return function(experiment, source, wimp, nodes)
 
 
 def expected_counts(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.ndarray:
-    """(energy bins, direction cells, X): from a halo (X = 1), each mode of a basis, or, for None, each background."""
-    total, width = rule.rows.shape[1], source.size if isinstance(source, Basis) else 1
-    blocks = int(np.ceil(total * rule.points.size * width / _ROOM))
-    size, counts = -(-total // blocks), np.zeros(())
-    for start in range(0, total, size):
-        index = np.minimum(start + np.arange(size), total - 1)  # the last block is padded to share a compilation
-        nodes = jax.tree.map(lambda leaf, index=index: np.asarray(leaf)[index], rule.nodes)
-        rates = np.asarray(_rates(experiment, source, wimp, nodes)).reshape(size, *rule.points.shape, -1)
-        cells = np.einsum("rjkx,jk->rjx", rates[: total - start], rule.points)
-        counts = counts + np.tensordot(rule.rows[:, start : start + size], cells, 1)
+    """Per tonne year, (energy bins, direction cells, X): from each mode of a basis, or a halo or background (X = 1)."""
+    if (table := stored.table(experiment, source, wimp)) is None:
+        return _row_by_row(rule, bare(experiment), source, wimp)
+    if rule.states is None:
+        return table.spectrum(rule.energy, rule.weights)[:, None]
+    counts = np.zeros(())
+    for state, share in enumerate(rule.shares):
+        rates = table.integrals(rule.energy, rule.weights, take_rows(rule.states, np.array([state])))[0]
+        counts = counts + share * _cells(rule, rates)
+    return counts
+
+
+def _cells(rule: Rule, rates: np.ndarray) -> np.ndarray:
+    """From rates (R, D, ...) to their integrals (R, direction cells, X)."""
+    return np.einsum("rjkx,jk->rjx", rates.reshape(len(rates), *rule.points.shape, -1), rule.points)
+
+
+def _row_by_row(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.ndarray:
+    width = source.size if isinstance(source, Basis) else 1
+    blocks = int(np.ceil(rule.rows * rule.points.size * width / _ROOM))
+    size, counts = -(-rule.rows // blocks), np.zeros(())
+    weights = np.kron(rule.shares[None], rule.weights)
+    for start in range(0, rule.rows, size):
+        index = np.minimum(start + np.arange(size), rule.rows - 1)  # the last block is padded to share a compilation
+        state, energy = np.divmod(index, len(rule.energy))
+        nodes = Observations(rule.energy[energy])
+        if rule.states is not None:
+            nodes = take_rows(rule.states, state).replace(energy=nodes.energy)
+        rates = np.asarray(_rates(experiment, source, wimp, nodes))[: rule.rows - start]
+        counts = counts + np.tensordot(weights[:, start : start + size], _cells(rule, rates), 1)
     return counts

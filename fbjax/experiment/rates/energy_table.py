@@ -21,6 +21,7 @@ from numpy.polynomial.chebyshev import chebvander
 from fbjax._numerics.compiling import brief_jit, quick_jit
 from fbjax._numerics.host_loops import in_fixed_blocks, side_by_side, take_rows
 from fbjax._numerics.polynomials import chebyshev_nodes
+from fbjax._numerics.quadrature import gauss
 from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations, isotropic_density
 from fbjax.experiment.radon.interpolation import speed_range
@@ -108,7 +109,8 @@ class EnergyTable:
     def __call__(self, rows: Observations) -> np.ndarray:
         """The rates (N, X) at rows with one direction each, or none if the experiment records none."""
         rows = jax.device_get(rows).replace(seconds=None)
-        panel, weights = self._interpolation(rows)
+        panel, by_energy = self._energy_weights(np.asarray(rows.energy))
+        weights = (by_energy[:, :, None] * self._speed_weights(rows)[:, None]).reshape(len(rows), -1)
         width = weights.shape[1]
         first = panel * width
         moments = self.coefficients.reshape(-1, *self.coefficients.shape[2:])
@@ -119,33 +121,54 @@ class EnergyTable:
             moments = np.concatenate([moments, self._exact(take_rows(rows, alone))])
         return self._summed(moments, first, weights, rows)
 
-    def integrals(self, rows: Observations, weights: np.ndarray) -> np.ndarray:
-        """Sums of rates over rows (R,) that differ only in energy, with ``weights`` (bins, R): (bins, D, X).
+    def integrals(self, energy: np.ndarray, weights: np.ndarray, states: Observations) -> np.ndarray:
+        """Sums of the rates at ``energy`` (E,) with ``weights`` (bins, E), in each of T states: (T, bins, D, X).
 
-        The rows have D directions each. With none, D is 1 and the rates are those over all directions.
+        A state is a row without its energy, and has D directions. With none, D is 1 and stands for all directions.
         """
-        rows = jax.device_get(rows).replace(seconds=None)
-        panel, interpolation = self._interpolation(rows)
-        degrees = 1 if rows.direction is None else None
-        moments = np.zeros((len(weights), *self.coefficients.shape[2:]))
+        states = jax.device_get(states).replace(seconds=None)
+        degrees = 1 if states.direction is None else None
+        moments = np.zeros((len(states), len(weights), *self.coefficients.shape[2:]))
+        panel, by_energy = self._energy_weights(energy)
         for index in np.unique(panel):
             chosen = np.flatnonzero(panel == index)
             if self.smooth[index]:
-                mixing, parts = weights[:, chosen] @ interpolation[chosen], self.coefficients[index]
+                mixing = np.einsum("bj,tk->tbjk", weights[:, chosen] @ by_energy[chosen], self._speed_weights(states))
+                sums = np.tensordot(mixing.reshape(*moments.shape[:2], -1), self.coefficients[index, :, :degrees], 1)
             else:
-                mixing, parts = weights[:, chosen], self._exact(take_rows(rows, chosen))
-            moments[:, :degrees] += np.tensordot(mixing, parts[:, :degrees], 1)
+                rows = take_rows(states.replace(direction=None), np.repeat(np.arange(len(states)), len(chosen)))
+                exact = self._exact(rows.replace(energy=np.tile(energy[chosen], len(states))))[:, :degrees]
+                sums = np.einsum("be,telc->tblc", weights[:, chosen], exact.reshape(len(states), -1, *exact.shape[1:]))
+            moments[:, :, :degrees] += sums
 
-        state = take_rows(rows, np.zeros(len(weights), int))
-        if rows.direction is None:  # the term L = 0 is the same in every direction
-            blank = _blank_rows(self.experiment, len(weights))
-            state = state.replace(direction=blank.direction, normal=blank.normal)
-            moments /= isotropic_density(state)
-        count = 1 if rows.direction is None else rows.shape[1]
-        bins = np.repeat(np.arange(len(weights)), count)
-        flat = take_rows(state.replace(direction=None), bins)
-        flat = flat.replace(direction=None if state.direction is None else state.direction.reshape(-1, 3))
-        return self._summed(moments, bins, np.ones((len(bins), 1)), flat).reshape(len(weights), count, -1)
+        if states.direction is None:  # the term L = 0 is the same in every direction
+            blank = _blank_rows(self.experiment, len(states))
+            states = states.replace(direction=blank.direction, normal=blank.normal)
+            moments /= isotropic_density(states)
+        count = int(np.prod(states.shape[1:]))
+        state, band, point = np.indices((len(states), len(weights), count)).reshape(3, -1)
+        rows = take_rows(states.replace(direction=None), state)
+        if states.direction is not None:
+            rows = rows.replace(direction=states.direction.reshape(len(states), count, 3)[state, point])
+        first = state * len(weights) + band
+        rates = self._summed(moments.reshape(-1, *moments.shape[2:]), first, np.ones((len(first), 1)), rows)
+        return rates.reshape(len(states), len(weights), count, -1)
+
+    def spectrum(self, energy: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """`integrals` over all directions, averaged over the run: (bins, X)."""
+        shares, states = np.ones(1), _blank_rows(self.experiment, 1)
+        if self.experiment.run is not None:
+            epochs = jax.device_get(self.experiment.run.epochs)
+            shares = epochs.weights
+            states = Observations(np.ones_like(shares), velocity=epochs.velocity, position=epochs.position)
+        return np.tensordot(shares, self.integrals(energy, weights, states.replace(direction=None, normal=None)), 1)[
+            :, 0
+        ]
+
+    def count(self) -> np.ndarray:
+        """The rates (X,) in the whole energy range. It needs every panel to be smooth."""
+        root, step = (x.ravel() for x in gauss(_TERMS, self.edges[:-1], self.edges[1:]))
+        return self.spectrum(root**4, (4 * root**3 * step)[None])[0]
 
     def _exact(self, rows: Observations) -> np.ndarray:
         """The moments (N, L, C) of these rows, with no interpolation."""
@@ -193,17 +216,19 @@ class EnergyTable:
         lows, smooth, coefficients = map(np.array, zip(*sorted(kept, key=lambda panel: panel[0]), strict=True))
         return np.append(lows, edges[-1]), smooth, coefficients
 
-    def _interpolation(self, rows: Observations) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's panel (N,), and the weights (N, j k) of its coefficients."""
-        root = np.asarray(rows.energy) ** 0.25
+    def _energy_weights(self, energy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each energy's panel (N,), and its T_j (N, j)."""
+        root = energy**0.25
         panel = np.searchsorted(self.edges[1:-1], root)
         low, high = self.edges[panel], self.edges[panel + 1]
-        weights = chebvander((2 * root - low - high) / (high - low), _TERMS - 1)
-        if self.speeds > 1:
-            middle, half = speed_range(self.centre)
-            speed = np.linalg.norm(self.centre + rows.velocity, axis=-1)
-            weights = weights[:, :, None] * chebvander((speed - middle) / half, _SPEEDS - 1)[:, None]
-        return panel, weights.reshape(len(rows), -1)
+        return panel, chebvander((2 * root - low - high) / (high - low), _TERMS - 1)
+
+    def _speed_weights(self, rows: Observations) -> np.ndarray:
+        """Each row's T_k, (N, k)."""
+        if self.speeds == 1:
+            return np.ones((len(rows), 1))
+        middle, half = speed_range(self.centre)
+        return chebvander((np.linalg.norm(self.centre + rows.velocity, axis=-1) - middle) / half, _SPEEDS - 1)
 
     def _summed(self, moments: np.ndarray, first: np.ndarray, weights: np.ndarray, rows: Observations) -> np.ndarray:
         """The rates of rows that each mix the ``moments`` from their ``first`` on, with their ``weights`` (N, width)."""

@@ -1,17 +1,21 @@
 """Whether a bound WIMP could have caused an event."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics.compiling import brief_jit
+from fbjax._numerics.host_loops import in_fixed_blocks
 from fbjax.experiment.detector.angular_blur import knows_sense
 from fbjax.experiment.detector.curves import tables
-from fbjax.experiment.detector.detector import Detector, unnamed
+from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.observations import Observations, lab_velocities
 from fbjax.experiment.detector.run import MAX_EARTH_SPEED
-from fbjax.experiment.rates.measure import background_rates
+from fbjax.experiment.rates import stored
 from fbjax.recoil.kinematics import energy_limits, lightest_mass
 from fbjax.recoil.wimp import Wimp
 
@@ -27,11 +31,12 @@ def require_reachable(
         return
     with jax.core.eval_context():  # even inside a jit, the arguments being known
         unexplained = np.ones(len(observations), dtype=bool)
-        if experiment.backgrounds:
-            unexplained = ~np.any(np.asarray(background_rates(unnamed(experiment), observations)) > 0, axis=-1)
-        if not unexplained.any():
-            return
-        reachable, recorded, masses = map(np.asarray, _reach(unnamed(experiment), v_esc, wimp, observations))
+        for background in experiment.backgrounds:
+            unexplained &= ~(np.asarray(stored.background_rate(experiment, background, observations)) > 0)
+            if not unexplained.any():
+                return
+        reach = partial(_reach, bare(experiment), v_esc, wimp)
+        reachable, recorded, masses = in_fixed_blocks(reach, observations, 4096)
 
     def name(row: int) -> str:
         return f"event {indices[row]} of {experiment.name!r}, at {np.asarray(observations.energy)[row]:.6g} keV,"
@@ -67,7 +72,7 @@ def _headwind(experiment: Detector, rows: Observations, sign: float) -> Array:
     return against + slack
 
 
-@jax.jit
+@brief_jit
 def _reach(experiment: Detector, v_esc: Array, wimp: Wimp, rows: Observations) -> tuple[Array, Array, Array]:
     """Whether each row is within kinematic reach, whether it can be recorded, and the lightest mass that reaches it."""
     response, target = experiment.response, experiment.target

@@ -114,18 +114,23 @@ def _unscaled(source: Any) -> Any:
     return eqx.tree_at(lambda old: old.scale, source, np.ones(())) if isinstance(source, Background) else source
 
 
-def table(experiment: Detector, source: Any, wimp: Wimp | None, rows: Observations) -> EnergyTable | None:
-    """That of a basis, or of a background at scale 1, if there is one that serves such rows. The last few are kept."""
-    averaged = experiment.run is not None and rows.velocity is None
-    if averaged or rows.species is not None or not _tabulable(experiment, source):
+def table(experiment: Detector, source: Any, wimp: Wimp | None) -> EnergyTable | None:
+    """That of a basis, or of a background at scale 1, if it can have one. The last few are kept."""
+    if not _tabulable(experiment, source):
         return None
     wimp = wimp if isinstance(source, Basis) else None
     return _kept_table(_ByValue((bare(experiment), _unscaled(source), wimp)), bool(experiment.backgrounds))
 
 
+def table_for(experiment: Detector, source: Any, wimp: Wimp | None, rows: Observations) -> EnergyTable | None:
+    """`table`, unless the rows name a species, or need an average over the run."""
+    averaged = experiment.run is not None and rows.velocity is None
+    return None if averaged or rows.species is not None else table(experiment, source, wimp)
+
+
 def prepare(experiment: Detector, basis: Basis | None, wimp: Wimp) -> None:
     """Start to compile the experiment's tables, which then overlaps with tracing the next."""
-    if experiment.run is not None and not experiment.timing:
+    if not outermost() or (experiment.run is not None and not experiment.timing):
         return
     if basis is not None and _tabulable(experiment, basis):
         lab = _lab_moments.prepare(basis, folding.motion_of(experiment), _degree(experiment, basis))
@@ -142,8 +147,20 @@ def _background_rate(experiment: Detector, background: Background, rows: Observa
 
 def background_rate(experiment: Detector, background: Background, rows: Observations) -> Any:
     """`measure.background_rate` of one or more rows, (N,)."""
-    if (found := table(experiment, background, None, rows)) is not None:
+    if (found := table_for(experiment, background, None, rows)) is not None:
         return found(rows)[:, 0]
     if not outermost() or isinstance(background, SolarNeutrinos):
         return measure.quick_background_rate(bare(experiment), background, rows)
     return in_fixed_blocks(functools.partial(_background_rate, bare(experiment), background), rows, 2048)
+
+
+@brief_jit
+def _count(experiment: Detector, background: Background) -> Array:
+    return background.count(experiment)
+
+
+def background_count(experiment: Detector, background: Background) -> Array:
+    """Its events per tonne year at scale 1."""
+    if isinstance(background, SolarNeutrinos):  # compiled already, when it was checked
+        return background.count(experiment)
+    return _count(bare(experiment), background)

@@ -16,6 +16,7 @@ from jax import Array
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.backgrounds.measured import FlatBackground
+from fbjax.experiment.detector.detector import bare
 from fbjax.experiment.detector.observations import Observations, isotropic_density
 from fbjax.experiment.quadrature import by_azimuth
 from fbjax.experiment.quadrature.asimov import asimov_nodes
@@ -82,7 +83,8 @@ class Evaluation(NamedTuple):
 
 
 def _signal(problem: Problem, model: Hypothesis, index: int, rows: Observations, counts: bool) -> Array:
-    experiment, wimp = dependence.unweighted(model.experiments[index], model.wimp)
+    experiment = bare(model.experiments[index])
+    wimp = dependence.unit_flux(model.wimp)
     parts = [part for _, part in model.halo.parts()]
     columns = [by_azimuth.rate_on_nodes(experiment, part, wimp, rows) for part in parts]
     if "anisotropy" in problem.parameters.names:
@@ -97,7 +99,7 @@ def _signal(problem: Problem, model: Hypothesis, index: int, rows: Observations,
 
 
 def _background(model: Hypothesis, index: int, rows: Observations, counts: bool) -> Array:
-    experiment = dependence.per_tonne_year(model.experiments[index])
+    experiment = eqx.tree_at(lambda old: old.exposure, model.experiments[index], jnp.ones(()))
     rates = measure.background_rates(experiment, rows).reshape(np.prod(rows.shape), len(experiment.backgrounds))
     return jnp.vstack([rates, measure.background_counts(experiment)]) if counts else rates
 

@@ -1,5 +1,6 @@
 """Goodness of fit: the events against replicas of them, drawn from the posterior."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,11 +9,15 @@ import numpy as np
 from scipy.special import xlogy
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
+from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.sharding import to_host
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment.detector.detector import highest_recoil
 from fbjax.experiment.quadrature import bins
-from fbjax.inference.dependence import Part, changes, is_affine
+from fbjax.inference import dependence
+from fbjax.inference.dependence import Part
+from fbjax.inference.parameters import Model
 from fbjax.inference.results.draws import Ensemble, ensemble, require_match
 from fbjax.inference.results.summary import Result, verdict
 
@@ -98,43 +103,65 @@ def direction_p_value(observed: np.ndarray, expected: np.ndarray, random: np.ran
     return _p_value(observed, random.multinomial(totals, shares), shares * totals[:, None])
 
 
-def _part(draws: Ensemble, index: int, rule: bins.Rule, part: Part, factors: np.ndarray) -> np.ndarray:
+def _part(draws: Ensemble, index: int, rule: bins.Rule, part: Part, weights: np.ndarray) -> np.ndarray:
     """The counts (D, energy bins, direction cells) of the "expansion", the "halo" or the "backgrounds".
 
-    ``factors`` (D, X) multiply its X terms. If no other parameter changes it, one evaluation serves all the draws.
+    ``weights`` (D, X) multiply its X columns. Unless a parameter reshapes those, one evaluation serves all the draws.
     """
-    moving = any(changes(name, part, index) and not is_affine(name) for name in draws.values)
 
-    def counts(draw: int, source: Any) -> np.ndarray:
+    def columns(draw: int, source: Any) -> np.ndarray:
         model = draws.model_at(draw)
-        source = model.halo if part == "halo" else source
-        return bins.expected_counts(rule, model.experiments[index], source, model.wimp)
+        experiment = model.experiments[index]
+        if source is None:
+            source = [one for _, one in model.halo.parts()] if part == "halo" else experiment.backgrounds
+        wimp = dependence.unit_flux(model.wimp)
+        return np.concatenate([bins.expected_counts(rule, experiment, one, wimp) for one in source], axis=-1)
 
-    if not moving:
-        return np.tensordot(factors, counts(0, draws.basis if part == "expansion" else None), (1, 2))
-    if part == "expansion":
-        assert draws.basis is not None
-        return np.stack([counts(i, Expansion(draws.basis, row))[..., 0] for i, row in enumerate(factors)])
-    return np.stack([counts(i, None) @ row for i, row in enumerate(factors)])
+    assert draws.model is not None
+    if not dependence.reshaping(draws.values, draws.model, part, index):
+        return np.tensordot(weights, columns(0, [draws.basis] if part == "expansion" else None), (1, 2))
+    counts = []
+    with stages.stage("Predicting the events of each draw", len(draws)) as stage:
+        for i, row in enumerate(weights):
+            if part == "expansion":
+                counts.append(columns(i, [Expansion(draws.basis, row)])[..., 0])  # type: ignore[arg-type]
+            else:
+                counts.append(columns(i, None) @ row)
+            stage.advance()
+    return np.stack(counts)
+
+
+@partial(brief_jit, static_argnums=2)
+def _weights(model: Model, values: dict[str, Any], index: int, draws: Any) -> tuple[Any, Any, Any]:
+    """Those of the expansion, the halo's parts and the backgrounds, for each of the ``draws``."""
+
+    def of_draw(values: dict[str, Any], _: Any) -> tuple[Any, Any, Any]:
+        own = model.with_values(values)
+        halo = None if own.halo is None else dependence.halo_weights(own, index)
+        return dependence.signal_weight(own, index), halo, dependence.background_weights(own, index)
+
+    return jax.vmap(of_draw)(values, draws)
 
 
 def _predict(draws: Ensemble, index: int, rule: bins.Rule, background_rule: bins.Rule) -> np.ndarray:
     """The signal's and the backgrounds' counts, (2, D, energy bins, direction cells)."""
-    counts, ones = np.zeros((2, len(draws), len(rule.rows), len(rule.points))), np.ones(len(draws))
-    assert draws.model is not None
+    counts = np.zeros((2, len(draws), len(rule.weights), len(rule.points)))
+    signal, halo, backgrounds = jax.device_get(_weights(draws.model, draws.values, index, draws.amplitudes))
     if draws.basis is not None:
-        counts[0] += _part(draws, index, rule, "expansion", draws.amplitudes[:, None] * draws.coefficients)
-    if draws.halo is not None:
-        counts[0] += _part(draws, index, rule, "halo", draws.values.get("halo_amplitude", ones)[:, None])
-    if scales := [
-        draws.values.get(f"experiments[{index}].backgrounds[{j}].scale", ones * float(background.scale))
-        for j, background in enumerate(draws.model.experiments[index].backgrounds)
-    ]:
-        counts[1] = _part(draws, index, background_rule, "backgrounds", np.stack(scales, axis=1))
+        counts[0] += _part(draws, index, rule, "expansion", (signal * draws.amplitudes)[:, None] * draws.coefficients)
+    if halo is not None:
+        counts[0] += _part(draws, index, rule, "halo", halo)
+    if backgrounds.size:
+        counts[1] = _part(draws, index, background_rule, "backgrounds", backgrounds)
     return counts
 
 
-_highest_recoil = jax.jit(highest_recoil)
+def _reshaped(likelihood: Any) -> bool:
+    """Whether each draw needs rates of its own."""
+    return not all(dependence.only_weights(name, likelihood.intensity.model) for name in likelihood.parameters)
+
+
+_highest_recoil = brief_jit(highest_recoil)
 
 
 def _compare(
@@ -144,7 +171,7 @@ def _compare(
     seen = jax.tree.map(lambda leaf: to_host(leaf)[to_host(term.real)], term.observations)
     low, high = map(float, np.asarray(experiment.energy_range))
     if not experiment.backgrounds:
-        models = map(draws.model_at, range(len(draws) if likelihood.intensity.nonlinear else 1))
+        models = map(draws.model_at, range(len(draws) if _reshaped(likelihood) else 1))
         end = max(
             [
                 seen.energy.max(initial=0),
@@ -168,13 +195,15 @@ def _compare(
     bands = np.concatenate([[low], np.interp(np.array(_BANDS) * below[-1], below, edges), [high]])
     angles = bins.direction_edges(experiment, len(seen))
     rule = bins.cell_rule(experiment, bands, angles, 0 if draws.halo is None else draws.halo.order)
-    draws = draws.thinned(int(np.clip(_ROWS // len(rule.nodes), 3, 24))) if frugal else draws
+    draws = draws.thinned(int(np.clip(_ROWS // rule.rows, 3, 24))) if frugal else draws
     counts = _predict(draws, index, rule, bins.cell_rule(experiment, bands, angles, 0, follow_sun=True))
     observed = bins.direction_counts(experiment, seen, bands, angles)
     return energy, comparison(counts, (bands, *map(np.degrees, angles)), observed, direction_p_value)
 
 
-def predictive_check(likelihood: Any, result: Any, *, draws: int | None = None, seed: int = 0) -> PredictiveCheck:
+def predictive_check(
+    likelihood: Any, result: Any, *, draws: int | None = None, seed: int = 0, progress: bool = False
+) -> PredictiveCheck:
     """Test whether a posterior, or a fit, describes each experiment's events in energy and in direction.
 
     A p-value is the share of replicated data sets whose Poisson deviance from their draw exceeds the real events'.
@@ -183,12 +212,13 @@ def predictive_check(likelihood: Any, result: Any, *, draws: int | None = None, 
 
     Args:
         result: from `sample`, or from `fit`, whose best values are then the only draw.
-        draws: how many of the posterior's to use: by default 400. If more is free than backgrounds' scales and a
-            component's amplitude, each is computed afresh, and the default is 60 in energy and 3 to 24 in direction.
+        draws: how many of the posterior's to use: by default 400. If a free parameter does more than weight a
+            part of the rate, each is computed afresh, and the default is 60 in energy and 3 to 24 in direction.
         seed: of the replicas.
+        progress: whether to show what is being done.
     """
     require_match(likelihood, result)
-    linear = not likelihood.intensity.nonlinear
+    linear = not _reshaped(likelihood)
     count = (_DRAWS if linear else _COSTLY_DRAWS) if draws is None else _checks.integer(draws, "draws", 1, REPLICAS)
     chosen = ensemble(result, likelihood, count)
     chosen = chosen.thinned(1) if chosen.centred else chosen
@@ -198,7 +228,9 @@ def predictive_check(likelihood: Any, result: Any, *, draws: int | None = None, 
     random = np.random.default_rng(_checks.integer(seed, "seed"))
     given = [experiment.name for experiment, _ in likelihood.data]
     names = tuple(name if given.count(name) == 1 else f"{name} [{i}]" for i, name in enumerate(given))
-    energy, direction = zip(*(_compare(likelihood, chosen, i, frugal, random) for i in range(len(names))), strict=True)
+    with stages.shown(progress), stages.stage("Checking the model against the events"):
+        comparisons = [_compare(likelihood, chosen, i, frugal, random) for i in range(len(names))]
+    energy, direction = zip(*comparisons, strict=True)
     p_values = PredictiveCheck(True, "", names, energy, direction).p_values
     failed = ", ".join(f"{test} ({p_text(p)})" for test, p in p_values.items() if p < LEVEL / len(p_values))
     advice = (

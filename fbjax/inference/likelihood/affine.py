@@ -58,7 +58,7 @@ class AffineRates(eqx.Module):
                 matrix = measure.signal_matrix(model.experiments[i], self.intensity.basis, model.wimp, chosen)
                 weight = model.experiments[i].exposure
             else:
-                matrix = term.signal.at(model.wimp).matrix[:, local].T.astype(float)
+                matrix = term.signal.matrix[:, local].T.astype(float)
                 weight = dependence.signal_weight(model, i)
             keep = term.real if index is None else term.real[local] & (local == index - start)
             parts.append(matrix * (weight * keep)[:, None])

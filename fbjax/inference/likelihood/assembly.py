@@ -9,81 +9,86 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.experiment.experiment import Experiment
-from fbjax.inference.dependence import is_affine, reshaping
-from fbjax.inference.likelihood.intensity import Intensity, Term, background_columns, halo_columns
-from fbjax.inference.likelihood.matrices import Dense, MassTable, dense, mass_table, table_at, table_terms
+from fbjax._numerics import progress
+from fbjax._numerics.compiling import brief_jit
+from fbjax.basis.expansion import Basis
+from fbjax.experiment.rates import stored
+from fbjax.inference.dependence import is_affine, manner, reshaping, unit_flux
+from fbjax.inference.likelihood.columns import background_columns, halo_columns, mode_columns
+from fbjax.inference.likelihood.intensity import Intensity, Term
+from fbjax.inference.likelihood.matrices import Dense
 from fbjax.inference.likelihood.selection import Data, select
+from fbjax.inference.likelihood.tabulation import axes_for, node_count, tabulated
 
 STORED_BYTES = 1.2e9  # the most that one device stores of the event matrices; past it they are streamed
-MAX_TABLE_TERMS = 48
+_SAMPLER_ROOM = 1.8  # times as much, for a sampler's copy in single precision
+
+_columns_at = brief_jit(Dense.at)
 
 
-def _budget(intensity: Intensity) -> float:
-    return min(STORED_BYTES, _checks.memory_limit() / 4) * (1 if intensity.mesh is None else intensity.mesh.size)
+def _budget(intensity: Intensity, for_sampler: bool) -> float:
+    each = min(STORED_BYTES * (_SAMPLER_ROOM if for_sampler else 1), _checks.memory_limit() / 4)
+    return each * (1 if intensity.mesh is None else intensity.mesh.size)
 
 
-def _table_size(intensity: Intensity, experiment: Experiment) -> tuple[int, tuple[float, float]]:
-    spec = intensity.parameters.by_name["wimp.mass"]
-    assert intensity.basis is not None
-    if not all(spec.bounded) or not _checks.is_concrete(intensity) or not spec.low > 0:
-        return MAX_TABLE_TERMS + 1, (0.0, 0.0)
-    bounds = float(spec.low), float(spec.high)
-    return table_terms(experiment, intensity.basis, bounds), bounds
-
-
-def _signal(
-    intensity: Intensity, term: Term, experiment: Experiment, varying: list[str], dtype: Any, tabulate: bool
-) -> Dense | MassTable | None:
-    basis, wimp = intensity.basis, intensity.model.wimp
-    if basis is None:
+def stored_modes(intensity: Intensity, index: int, basis: Basis, dtype: Any, for_sampler: bool) -> Dense | None:
+    """The columns of a basis for one experiment, at all values of the free parameters, if they can be stored."""
+    model, experiment = intensity.model, intensity.model.experiments[index]
+    names = reshaping(intensity.parameters.names, model, "expansion", index)
+    # A sharp rate has kinks in the mass, and is quick to compute afresh. Its table serves only to steer a sampler.
+    if experiment.response.sharp and "mass" in map(manner, names) and not for_sampler:
         return None
-    size = intensity.rows * basis.size * np.dtype(dtype).itemsize
+    if (axes := axes_for(names, intensity.parameters, experiment, basis)) is None:
+        return None
+    if node_count(axes) * intensity.rows * basis.size * np.dtype(dtype).itemsize > _budget(intensity, for_sampler):
+        return None
 
-    def build(wimp: Any) -> Dense:
-        return dense(experiment, basis, wimp, term.observations, dtype, intensity.mesh)
+    def build(model: Any) -> Dense:
+        rows = intensity.terms[index].observations
+        return mode_columns(model.experiments[index], basis, model.wimp, rows, dtype, intensity.mesh)
 
-    if not varying:
-        return build(wimp) if size <= _budget(intensity) else None
-    # A smeared rate is smooth in the mass, and costly to compute afresh.
-    if varying == ["wimp.mass"] and (tabulate or not experiment.response.sharp):
-        terms, bounds = _table_size(intensity, experiment)
-        if terms <= MAX_TABLE_TERMS and terms * size <= _budget(intensity):
-            return mass_table(build, wimp, float(np.max(experiment.target.masses)), bounds, terms)
-    return None
+    return tabulated(build, model, axes, intensity.mesh)
 
 
-def precompute(intensity: Intensity, dtype: Any, tabulate: bool = False, frozen: bool = False) -> Intensity:
-    """Store every part that no free parameter changes, or with ``frozen`` every part, at the model's values.
+def _stored_backgrounds(intensity: Intensity, index: int) -> Dense | None:
+    names = reshaping(intensity.parameters.names, intensity.model, "backgrounds", index)
+    if (axes := axes_for(names, intensity.parameters, intensity.model.experiments[index], None)) is None:
+        return None
 
-    The mass is tabulated for smeared experiments, and with ``tabulate`` for all.
-    """
-    model, mesh, terms = intensity.model, intensity.mesh, []
-    names = () if frozen else intensity.parameters.names
+    def build(model: Any) -> Dense:
+        return background_columns(model.experiments[index], intensity.terms[index].observations, intensity.mesh)
+
+    return tabulated(build, intensity.model, axes, intensity.mesh)
+
+
+def precompute(intensity: Intensity, dtype: Any, for_sampler: bool = False) -> Intensity:
+    """Store every part that the free parameters leave as it is, or in which it can be interpolated."""
+    model, terms = intensity.model, []
     for i, (term, experiment) in enumerate(zip(intensity.terms, model.experiments, strict=True)):
         signal, halo, backgrounds = term.signal, term.halo, term.backgrounds
-        if signal is None:
-            signal = _signal(intensity, term, experiment, reshaping(names, model, "expansion", i), dtype, tabulate)
-        elif frozen and isinstance(signal, MassTable):
-            signal = table_at(signal, model.wimp)
-        if halo is None and model.halo is not None and not reshaping(names, model, "halo", i):
-            halo = halo_columns(experiment, model.halo, model.wimp, term.observations, mesh)
-        if backgrounds is None and experiment.backgrounds and not reshaping(names, model, "backgrounds", i):
-            backgrounds = background_columns(experiment, term.observations, mesh)
-        terms.append(Term(term.observations, term.real, signal, halo, backgrounds))
+        if signal is None and intensity.basis is not None:
+            signal = stored_modes(intensity, i, intensity.basis, dtype, for_sampler)
+        if halo is None and model.halo is not None and not reshaping(intensity.parameters.names, model, "halo", i):
+            halo = halo_columns(experiment, model.halo, model.wimp, term.observations, intensity.mesh)
+        if backgrounds is None and experiment.backgrounds:
+            backgrounds = _stored_backgrounds(intensity, i)
+        terms.append(dataclasses.replace(term, signal=signal, halo=halo, backgrounds=backgrounds))
     return dataclasses.replace(intensity, terms=tuple(terms))
 
 
 def assemble(like: Intensity, data: Data, dtype: Any, room: Any = None) -> tuple[Intensity, Array]:
     """The intensity of ``like``'s model for these events, and how many lay outside each energy range."""
     v_esc = (like.model.halo if like.basis is None else like.basis).v_esc
-    selected = [
-        select(*pair, like.model.wimp, v_esc, like.parameters.names, like.mesh, size)
-        for pair, size in zip(data, room or [0] * len(data), strict=True)
-    ]
-    terms = tuple(Term(one.observations, one.real) for one in selected)
-    outside = jax.device_put(np.array([one.outside for one in selected]))
-    return precompute(dataclasses.replace(like, terms=terms), dtype), outside
+    with progress.stage("Computing the rates at the events"):
+        for experiment in like.model.experiments:
+            stored.prepare(experiment, like.basis, unit_flux(like.model.wimp))
+        selected = [
+            select(*pair, like.model.wimp, v_esc, like.parameters.names, like.mesh, size)
+            for pair, size in zip(data, room or [0] * len(data), strict=True)
+        ]
+        terms = tuple(Term(one.observations, one.real) for one in selected)
+        outside = jax.device_put(np.array([one.outside for one in selected]))
+        return precompute(dataclasses.replace(like, terms=terms), dtype), outside
 
 
 def freeze(intensity: Intensity, values: Mapping[str, Array]) -> Intensity:
@@ -92,4 +97,5 @@ def freeze(intensity: Intensity, values: Mapping[str, Array]) -> Intensity:
         return intensity
     model = intensity.model.with_values({name: values[name] for name in intensity.nonlinear})
     parameters = intensity.parameters.only([name for name in intensity.parameters.names if is_affine(name)], model)
-    return precompute(dataclasses.replace(intensity, model=model, parameters=parameters), np.dtype(float), frozen=True)
+    fixed = intensity.with_columns(lambda columns: _columns_at(columns, model) if columns.axes else columns)
+    return precompute(dataclasses.replace(fixed, model=model, parameters=parameters), np.dtype(float))

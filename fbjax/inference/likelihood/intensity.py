@@ -1,33 +1,29 @@
 """The Poisson intensity: exposure x rate at every event, and the expected count."""
 
 import dataclasses
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax._numerics.compiling import quick_jit
-from fbjax._numerics.sharding import over_rows
 from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.observations import Observations
-from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.rates import measure
 from fbjax.inference import dependence
-from fbjax.inference.likelihood.matrices import Dense, MassTable
+from fbjax.inference.likelihood.columns import background_columns, halo_columns
+from fbjax.inference.likelihood.matrices import Dense, chained_logs, sum_of_logs
 from fbjax.inference.parameters import Model, ParameterSet
 
+_FEW_MODES, _FEW_ROWS = 100, 4096
 
-class Columns(NamedTuple):
-    """One part of an experiment's rate, per tonne year and without the weights that `dependence` gives."""
 
-    rates: Array  # (N, C)
-    counts: Array  # (C,)
+class Part(NamedTuple):
+    """One part of an experiment's rate: its columns, and what multiplies them."""
 
-    def weighted(self, weights: Array) -> tuple[Array, Array]:
-        return (self.rates * weights[None]).sum(1), (self.counts * weights).sum()
+    columns: Dense
+    vector: Array
 
 
 class Term(eqx.Module):
@@ -35,28 +31,14 @@ class Term(eqx.Module):
 
     observations: Observations
     real: Array  # (N,) false for the rows that pad the events to a common length
-    signal: Dense | MassTable | None = None
-    halo: Columns | None = None
-    backgrounds: Columns | None = None
+    signal: Dense | None = None
+    halo: Dense | None = None
+    backgrounds: Dense | None = None
 
-
-@partial(quick_jit, static_argnames="mesh")
-def halo_columns(experiment: Experiment, halo: Any, wimp: Any, observations: Observations, mesh: Any) -> Columns:
-    experiment, wimp = dependence.unweighted(experiment, wimp)
-    arguments = [(experiment, part, wimp) for _, part in halo.parts()]
-
-    def rates(arguments: list[tuple], rows: Observations) -> Array:
-        return jnp.stack([measure.signal_rate(*one, rows) for one in arguments], axis=1)
-
-    counts = jnp.stack([measure.signal_count(*one) for one in arguments])
-    return Columns(over_rows(rates, mesh, arguments, observations), counts)
-
-
-@partial(quick_jit, static_argnames="mesh")
-def background_columns(experiment: Experiment, observations: Observations, mesh: Any) -> Columns:
-    experiment = dependence.per_tonne_year(experiment)
-    rates = over_rows(measure.background_rates, mesh, experiment, observations)
-    return Columns(rates, measure.background_counts(experiment))
+    @property
+    def columns(self) -> list[Dense]:
+        """The parts that are stored."""
+        return [one for one in (self.signal, self.halo, self.backgrounds) if one is not None]
 
 
 class Intensity(eqx.Module):
@@ -81,64 +63,104 @@ class Intensity(eqx.Module):
         """The free parameters that the convex fit cannot take."""
         return tuple(name for name in self.parameters.names if not dependence.is_affine(name))
 
-    def _expansion_part(self, model: Model, index: int, coefficients: Array) -> tuple[Array, Array]:
+    @property
+    def stored(self) -> bool:
+        """Whether no part is computed afresh."""
+        return all(
+            (self.basis is None or term.signal is not None)
+            and (self.model.halo is None or term.halo is not None)
+            and (not experiment.backgrounds or term.backgrounds is not None)
+            for term, experiment in zip(self.terms, self.model.experiments, strict=True)
+        )
+
+    @property
+    def columns(self) -> list[Dense]:
+        """All that is stored."""
+        return [one for term in self.terms for one in term.columns]
+
+    @property
+    def small(self) -> bool:
+        """Whether its arithmetic is so short that optimised code would not repay the wait for it."""
+        return self.stored and self.rows <= _FEW_ROWS and sum(one.counts.size for one in self.columns) <= _FEW_MODES
+
+    @property
+    def tabulated(self) -> tuple[str, ...]:
+        """The parameters in which some part is interpolated."""
+        return tuple(dict.fromkeys(axis.name for columns in self.columns for axis in columns.axes))
+
+    def with_columns(self, change: Callable[[Dense], Dense | None]) -> "Intensity":
+        """The same with ``change`` applied to all that is stored."""
+        terms = jax.tree.map(lambda one: change(one) if _is_dense(one) else one, self.terms, is_leaf=_is_dense)
+        return dataclasses.replace(self, terms=terms)
+
+    def untabulated(self) -> "Intensity":
+        """The same without interpolation."""
+        return self.with_columns(lambda columns: None if columns.axes else columns)
+
+    def _expansion_part(self, model: Model, index: int, coefficients: Array) -> Part:
         assert self.basis is not None
         term = self.terms[index]
         weight = dependence.signal_weight(model, index)
         if term.signal is not None:
-            return term.signal.apply(model.wimp, weight * coefficients)
+            return Part(term.signal, term.signal.vector(model, weight * coefficients))
         halo = Expansion(self.basis, coefficients)
-        return halo_columns(model.experiments[index], halo, model.wimp, term.observations, self.mesh).weighted(
-            weight[None]
+        return Part(
+            halo_columns(model.experiments[index], halo, model.wimp, term.observations, self.mesh), weight[None]
         )
 
-    def _parts(self, model: Model, index: int, coefficients: Array | None) -> list[tuple[Array, Array]]:
-        """The rates and the count from each part of one experiment."""
-        term, experiment = self.terms[index], model.experiments[index]
-        parts = [] if coefficients is None else [self._expansion_part(model, index, coefficients)]
-        if model.halo is not None:
-            columns = term.halo or halo_columns(experiment, model.halo, model.wimp, term.observations, self.mesh)
-            parts.append(columns.weighted(dependence.halo_weights(model, index)))
-        if experiment.backgrounds:
-            columns = term.backgrounds or background_columns(experiment, term.observations, self.mesh)
-            parts.append(columns.weighted(dependence.background_weights(model, index)))
-        return parts
+    def parts(self, coefficients: Array | None, values: Mapping[str, Array]) -> list[list[Part]]:
+        """Those of each experiment."""
+        model = self.model.with_values(values)
+        every = []
+        for index, (term, experiment) in enumerate(zip(self.terms, model.experiments, strict=True)):
+            parts = [] if coefficients is None else [self._expansion_part(model, index, coefficients)]
+            if model.halo is not None:
+                columns = term.halo or halo_columns(experiment, model.halo, model.wimp, term.observations, self.mesh)
+                parts.append(Part(columns, dependence.halo_weights(model, index)))
+            if experiment.backgrounds:
+                columns = term.backgrounds or background_columns(experiment, term.observations, self.mesh)
+                parts.append(Part(columns, columns.vector(model, dependence.background_weights(model, index))))
+            every.append(parts)
+        return every
 
     def __call__(self, coefficients: Array | None, values: Mapping[str, Array]) -> tuple[Array, Array]:
         """Exposure x rate for every row, 1 for padding, and the expected count."""
-        model = self.model.with_values(values)
-        rates, count = [], jnp.zeros(())
-        for index, term in enumerate(self.terms):
-            parts = self._parts(model, index, coefficients)
-            rates.append(jnp.where(term.real, sum(part[0] for part in parts), 1.0))
-            count += sum(part[1] for part in parts)
-        return jnp.concatenate(rates), count
+        every = self.parts(coefficients, values)
+        rates = [jnp.where(term.real, _rates(parts), 1.0) for term, parts in zip(self.terms, every, strict=True)]
+        return jnp.concatenate(rates), _count(every)
 
     def signal_count(self, coefficients: Array, values: Mapping[str, Array]) -> Array:
         """The expected number of events from the expansion alone."""
         model = self.model.with_values(values)
-        return jnp.stack([self._expansion_part(model, i, coefficients)[1] for i in range(len(self.terms))]).sum()
+        return _count([[self._expansion_part(model, i, coefficients)] for i in range(len(self.terms))])
 
     def log_prob(self, coefficients: Array | None, values: Mapping[str, Array], floor: Any = None) -> Array:
         """The log-likelihood with the Gaussian constraints. The logarithm is continued below ``floor`` (N,)."""
-        rates, count = self(coefficients, values)
-        logs = sum_of_logs(rates) if floor is None else continued_log(rates, floor).sum()
-        return logs - count + self.parameters.log_constraint(values)
-
-    def untabulated(self) -> "Intensity":
-        """The same without interpolation in the mass."""
-        terms = (dataclasses.replace(t, signal=None) if isinstance(t.signal, MassTable) else t for t in self.terms)
-        return dataclasses.replace(self, terms=tuple(terms))
-
-    @property
-    def tabulated(self) -> bool:
-        return any(isinstance(term.signal, MassTable) for term in self.terms)
+        if floor is not None:
+            rates, count = self(coefficients, values)
+            return continued_log(rates, floor).sum() - count + self.parameters.log_constraint(values)
+        every = self.parts(coefficients, values)
+        logs = sum(_sum_of_logs(parts, term.real) for term, parts in zip(self.terms, every, strict=True))
+        return logs - _count(every) + self.parameters.log_constraint(values)
 
 
-def sum_of_logs(rates: Array) -> Array:
-    """Minus infinity, with a finite gradient, if a rate is not positive."""
-    bad = rates <= 0
-    return jnp.where(bad.any(), -jnp.inf, jnp.log(jnp.where(bad, 1.0, rates)).sum())
+def _is_dense(node: Any) -> bool:
+    return isinstance(node, Dense)
+
+
+def _rates(parts: list[Part]) -> Any:
+    return sum(columns.rates(vector) for columns, vector in parts)
+
+
+def _count(every: list[list[Part]]) -> Any:
+    return sum(columns.count(vector) for parts in every for columns, vector in parts)
+
+
+def _sum_of_logs(parts: list[Part], real: Array) -> Array:
+    (columns, vector), *others = parts
+    if len(columns.blocks) > 1:
+        return chained_logs(columns.blocks, vector, jnp.zeros(len(real)) + _rates(others), real)
+    return sum_of_logs(jnp.where(real, _rates(parts), 1.0))
 
 
 def continued_log(rates: Array, floor: Any) -> Array:

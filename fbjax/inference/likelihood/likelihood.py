@@ -1,6 +1,7 @@
 """The extended, unbinned Poisson likelihood of one or several experiments."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,12 +12,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
+from fbjax._numerics.compiling import outermost, quick_jit
 from fbjax._numerics.sharding import make_mesh, to_host
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
-from fbjax.inference.likelihood.assembly import assemble
+from fbjax.inference.likelihood.assembly import assemble, freeze
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.selection import Data, checked_data
 from fbjax.inference.parameters import Free, Model, ParameterSet
@@ -71,8 +74,17 @@ class _Poisson(eqx.Module):
         """The number of events inside the energy ranges."""
         return sum(len(events) for _, events in self.data) - int(np.sum(np.asarray(self.outside)))
 
+    def _valid_at(self, parameters: Values) -> tuple[Intensity, dict[str, Array]]:
+        """All the values, and an intensity that holds there: a table ends at its parameter's bounds."""
+        free = self.intensity.parameters
+        values = free.completed(parameters)
+        if self.intensity.tabulated and outermost() and not free.within_bounds(values):
+            return self.intensity.untabulated(), values
+        return self.intensity, values
+
     def _event_rates(self, coefficients: Array | None, parameters: Values) -> np.ndarray:
-        rates = rates_and_count(self.intensity, coefficients, self.intensity.parameters.completed(parameters))[0]
+        intensity, values = self._valid_at(parameters)
+        rates = rates_and_count(intensity, coefficients, values)[0]
         return to_host(rates)[np.concatenate([to_host(term.real) for term in self.intensity.terms])]
 
     def __repr__(self) -> str:
@@ -93,6 +105,7 @@ class Likelihood(_Poisson):
             ``"halo.mean"`` and so on, and its multiple ``"halo_amplitude"``, on the scale of the coefficients, is free.
         dtype: the precision in which the events-by-modes matrix is stored. One that is too large is streamed instead.
         devices: split the events across these, such as ``jax.devices()``.
+        progress: whether to show what is being done.
 
     Example:
         >>> import jax, fbjax as fb
@@ -117,6 +130,7 @@ class Likelihood(_Poisson):
         component: Halo | None = None,
         dtype: Any = "float64",
         devices: Sequence[Any] | None = None,
+        progress: bool = False,
     ):
         _checks.instance(basis, "basis", Basis)
         self._keep(wimp, data, free)
@@ -135,7 +149,8 @@ class Likelihood(_Poisson):
             amplitude = free.setdefault("halo_amplitude", Free(0.0))
             start = jnp.clip(jnp.asarray(0.1, float), amplitude.low, amplitude.high)
         model = Model(component, wimp, tuple(experiment for experiment, _ in self.data), start)
-        self._build(basis, model, free, np.dtype(self.dtype), devices)
+        with stages.shown(progress):
+            self._build(basis, model, free, np.dtype(self.dtype), devices)
 
     @property
     def basis(self) -> Basis:
@@ -163,7 +178,8 @@ class Likelihood(_Poisson):
 
         ``coefficients`` (P,) and ``parameters`` are as for `log_prob`.
         """
-        return _count(self.intensity, self.basis.checked(coefficients), self.intensity.parameters.completed(parameters))
+        intensity, values = self._valid_at(parameters)
+        return _count(intensity, self.basis.checked(coefficients), values)
 
     def rates(self, coefficients: ArrayLike, parameters: Values = None) -> np.ndarray:
         """Exposure x rate, per keV and per sr or radian, at each of the N events inside the energy ranges: (N,).
@@ -177,7 +193,7 @@ class ParametricLikelihood(_Poisson):
     """The same likelihood for a parametric halo, as a function of the parameters in ``free``.
 
     They are named by path: ``"wimp.sigma_si"``, ``"halo.components[1].mean"``, ``"halo.fractions[0]"``.
-    ``data`` and ``devices`` are as for `Likelihood`.
+    ``data``, ``devices`` and ``progress`` are as for `Likelihood`.
 
     Example:
         >>> import jax, fbjax as fb
@@ -197,11 +213,13 @@ class ParametricLikelihood(_Poisson):
         free: Mapping[str, Free] | None = None,
         *,
         devices: Sequence[Any] | None = None,
+        progress: bool = False,
     ):
         _checks.instance(halo, "halo", Halo)
         self._keep(wimp, data, free)
         model = Model(halo, wimp, tuple(experiment for experiment, _ in self.data))
-        self._build(None, model, free or {}, np.dtype(float), devices)
+        with stages.shown(progress):
+            self._build(None, model, free or {}, np.dtype(float), devices)
 
     @property
     def halo(self) -> Halo:
@@ -217,7 +235,8 @@ class ParametricLikelihood(_Poisson):
 
     def expected_count(self, parameters: Values = None) -> Array:
         """The expected number of events in all experiments, backgrounds included, at these ``parameters``."""
-        return _count(self.intensity, None, self.intensity.parameters.completed(parameters))
+        intensity, values = self._valid_at(parameters)
+        return _count(intensity, None, values)
 
     def rates(self, parameters: Values = None) -> np.ndarray:
         """Exposure x rate at these ``parameters``, per keV and per sr or radian, at each event in range: (N,)."""
@@ -240,7 +259,7 @@ def _count(intensity: Intensity, coefficients: Array | None, values: dict[str, A
     return intensity(coefficients, values)[1]
 
 
-@jax.jit
+@partial(quick_jit, once=lambda intensity, *_: intensity.small)
 def _log_prob(intensity: Intensity, coefficients: Array | None, values: dict[str, Array], floor: Any) -> Array:
     if floor is not None:
         real = intensity.real
@@ -255,13 +274,31 @@ def left_out_notes(likelihood: Any) -> list[str]:
     return [f"{outside:,} event(s) outside the energy range were left out."] if outside else []
 
 
+def log_likelihood_errors(intensity: Intensity, plain: Intensity, points: list[tuple[Any, dict[str, Any]]]) -> Any:
+    """The log-likelihood less that of ``plain``, whose missing parts are computed at each (coefficients, values)."""
+
+    def error(coefficients: Any, values: dict[str, Any]) -> float:
+        frozen = freeze(plain, values)
+        scales = {name: values[name] for name in frozen.parameters.names}
+        return float(_poisson_part(intensity, coefficients, values)) - float(
+            _poisson_part(frozen, coefficients, scales)
+        )
+
+    return np.array([error(*point) for point in points])
+
+
+@partial(quick_jit, once=lambda intensity, *_: intensity.stored)
+def _poisson_part(intensity: Intensity, coefficients: Array | None, values: dict[str, Array]) -> Array:
+    return intensity.log_prob(coefficients, values) - intensity.parameters.log_constraint(values)
+
+
 def interpolation_problems(intensity: Intensity, points: list[tuple[Any, dict[str, Any]]]) -> list[str]:
-    """Compare the log-likelihood, interpolated in the mass, with the exact one at these coefficients and values."""
+    """Compare the interpolated log-likelihood with the exact one at these coefficients and values."""
     if not intensity.tabulated:
         return []
-    error = np.abs(
-        [_log_prob(intensity, *point, None) - _log_prob(intensity.untabulated(), *point, None) for point in points]
-    ).max()
+    error = np.abs(log_likelihood_errors(intensity, intensity.untabulated(), points)).max()
     if error < INTERPOLATION_TOLERANCE:
         return []
-    return [f"Interpolation in the mass moves the log-likelihood by {error:.2g}: narrow the bounds of wimp.mass."]
+    return [
+        f"Interpolation moves the log-likelihood by {error:.2g}: narrow the bounds of {', '.join(intensity.tabulated)}."
+    ]

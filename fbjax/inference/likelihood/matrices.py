@@ -1,6 +1,7 @@
-"""Stored linear maps from coefficients to the WIMP rate at each event and to the expected count."""
+"""Stored linear maps from the weights of a part's columns to its rate at each event and to its expected count."""
 
-from functools import partial
+import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -8,105 +9,154 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from fbjax._numerics.compiling import quick_jit
-from fbjax._numerics.polynomials import chebyshev_nodes, chebyshev_rows
-from fbjax._numerics.sharding import over_rows
-from fbjax.basis.expansion import Basis
-from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.rates import measure
-from fbjax.inference import dependence
-from fbjax.recoil.wimp import Wimp
+from fbjax._numerics.polynomials import chebyshev_nodes
+from fbjax.inference.parameters import Model
+
+
+class Axis(eqx.Module):
+    """A free parameter in which a map is interpolated, between Chebyshev nodes in a variable that suits it.
+
+    That is the value, its logarithm or, for the WIMP's mass, the log of the reduced mass with a ``nucleus``. In the
+    last v_min changes by a fixed fraction, so the rate varies about as fast at every mass.
+    """
+
+    ends: Array  # (2,) of the variable
+    nucleus: Array | None
+    name: str = eqx.field(static=True)
+    log: bool = eqx.field(static=True)
+    terms: int = eqx.field(static=True)
+
+    def nodes(self) -> np.ndarray:
+        """The parameter's values (terms,) at which the map is stored."""
+        low, high = np.asarray(self.ends)
+        x = (low + high + chebyshev_nodes(self.terms)[0] * (high - low)) / 2
+        if self.nucleus is not None:
+            return 1 / (np.exp(-x) - 1 / np.asarray(self.nucleus))
+        return np.exp(x) if self.log else x
+
+    def variable(self, value: Any, xp: Any = jnp) -> Any:
+        if self.nucleus is not None:
+            return -xp.log(1 / value + 1 / xp.asarray(self.nucleus))
+        return xp.log(value) if self.log else value
+
+    def cardinals(self, x: Array) -> Array:
+        """The weight (terms,) of each node at this value of the variable."""
+        t = (2 * x - self.ends.sum()) / (self.ends[1] - self.ends[0])
+        chebyshev = jnp.cos(np.arange(self.terms) * jnp.arccos(jnp.clip(t, -1 + 1e-9, 1 - 1e-9)))
+        return (chebyshev[:, None] * chebyshev_nodes(self.terms)[1]).sum(0)
+
+    def factor(self, value: Any) -> Any:
+        """What is taken out of the map before it is interpolated: the number of WIMPs."""
+        return 1.0 if self.nucleus is None else 1 / value
 
 
 class Dense(eqx.Module):
-    """The map for one WIMP mass, per tonne year and without the weight that `dependence` gives."""
+    """A part's C columns per tonne year, and without the weights that `dependence` gives.
 
-    matrix: Array  # (P, N): by mode, since XLA multiplies long rows half again as fast
-    counts: Array  # (P,)
-
-    def at(self, wimp: Wimp) -> "Dense":
-        return self
-
-    def apply(self, wimp: Wimp, coefficients: Array) -> tuple[Array, Array]:
-        rates = jnp.matmul(coefficients.astype(self.matrix.dtype), self.matrix, precision="highest")
-        return rates.astype(coefficients.dtype), (self.counts * coefficients).sum()
-
-
-@partial(quick_jit, static_argnames=("dtype", "mesh"))
-def dense(experiment: Experiment, basis: Basis, wimp: Wimp, observations: Any, dtype: Any, mesh: Any) -> Dense:
-    def rows(shared: tuple[Experiment, Basis, Wimp], observations: Any) -> Array:
-        return measure.signal_matrix(*shared, observations).astype(dtype)
-
-    experiment, wimp = dependence.unweighted(experiment, wimp)
-    shared = (experiment, basis, wimp)
-    return Dense(over_rows(rows, mesh, shared, observations).T, measure.count_vector(*shared))
-
-
-class MassTable(eqx.Module):
-    """The map times the WIMP mass, as a Chebyshev series in the log of the reduced mass with the heaviest nucleus.
-
-    In that variable v_min changes by a fixed fraction, so the rate varies about as fast at every mass.
+    With ``axes`` it holds the columns at each of their K nodes, and is applied as one long product.
     """
 
-    matrices: Array  # (K, P, N)
-    counts: Array  # (K, P)
-    ends: Array  # (2,) of the variable
-    nucleus: Array
+    blocks: tuple[Array, ...]  # (K C, n) each, side by side. XLA multiplies long rows half again as fast
+    counts: Array  # (K C,)
+    axes: tuple[Axis, ...] = ()
 
-    def _weights(self, mass: Array) -> Array:
-        t = (2 * _log_reduced(mass, self.nucleus) - self.ends.sum()) / (self.ends[1] - self.ends[0])
-        # Only a sampler's proposals pass the ends, of a `narrowed` table.
-        return chebyshev_rows(len(self.counts), jnp.clip(t, -1.1, 1.1)) / mass
+    @property
+    def matrix(self) -> Array:
+        """(K C, N)."""
+        return self.blocks[0] if len(self.blocks) == 1 else jnp.concatenate(self.blocks, axis=1)
 
-    def at(self, wimp: Wimp) -> Dense:
-        weights, tables = self._weights(wimp.mass), (self.matrices, self.counts)
-        return Dense(*(jnp.tensordot(weights.astype(one.dtype), one, 1, precision="highest") for one in tables))
+    def _node_weights(self, model: Model) -> Array:
+        values = [model.get(axis.name) for axis in self.axes]
+        weights = [axis.cardinals(axis.variable(x)) * axis.factor(x) for axis, x in zip(self.axes, values, strict=True)]
+        return functools.reduce(jnp.kron, weights)
 
-    def apply(self, wimp: Wimp, coefficients: Array) -> tuple[Array, Array]:
-        """As one long product, so that the gradient in both arguments reads the table only once more."""
-        flat = Dense(self.matrices.reshape(self.counts.size, -1), self.counts.ravel())
-        return flat.apply(wimp, jnp.outer(self._weights(wimp.mass), coefficients).ravel())
+    def vector(self, model: Model, weights: Array) -> Array:
+        """(K C,) what multiplies the matrix, from the columns' ``weights`` (C,)."""
+        return jnp.outer(self._node_weights(model), weights).ravel() if self.axes else weights
+
+    def rates(self, vector: Array) -> Array:
+        return jnp.concatenate([_product(vector, block) for block in self.blocks])
+
+    def at_rows(self, index: Array) -> Array:
+        """The matrix for these rows, (K C, n)."""
+        block, place = jnp.divmod(index, self.blocks[0].shape[1])
+        return sum(jnp.where(block == k, one[:, place], 0) for k, one in enumerate(self.blocks))  # type: ignore[return-value]
+
+    def count(self, vector: Array) -> Array:
+        # The same rounding in the rates and in the count cancels in the likelihood.
+        return (self.counts * vector.astype(self.blocks[0].dtype).astype(vector.dtype)).sum()
+
+    def _mixed(self, mixing: Array, axes: tuple[Axis, ...]) -> "Dense":
+        """The map whose nodes are ``mixing`` (new, K) times these."""
+
+        def mix(array: Array) -> Array:
+            nodes = array.reshape(mixing.shape[1], -1)
+            return jnp.matmul(mixing.astype(array.dtype), nodes, precision="highest").reshape(-1, *array.shape[1:])
+
+        return Dense(tuple(map(mix, self.blocks)), mix(self.counts), axes)
+
+    def at(self, model: Model) -> "Dense":
+        """The columns at the model's values."""
+        return self._mixed(self._node_weights(model)[None], ()) if self.axes else self
+
+    def tangent_at(self, model: Model) -> "Dense":
+        """The map with two nodes on each axis, which has the same value and slopes at the model's values."""
+        mixings, axes = [], []
+        for axis in self.axes:
+            ends = axis.variable(model.get(axis.name)) + 1e-3 * (axis.ends - axis.ends.mean())
+            nodes = ends.mean() + chebyshev_nodes(2)[0] * (ends[1] - ends[0]) / 2
+            mixings.append(jax.vmap(axis.cardinals)(nodes))
+            axes.append(dataclasses.replace(axis, ends=ends, terms=2))
+        return self._mixed(functools.reduce(jnp.kron, mixings), tuple(axes)) if self.axes else self
 
 
-def _log_reduced(mass: Any, nucleus: Any) -> Any:
-    return -jnp.log(1 / mass + 1 / nucleus)
+def _product(vector: Array, block: Array) -> Array:
+    return jnp.matmul(vector.astype(block.dtype), block, precision="highest").astype(vector.dtype)
 
 
-def table_terms(experiment: Experiment, basis: Basis, bounds: tuple[float, float], spare: int = 8) -> int:
-    """How many Chebyshev terms follow the fastest mode from one mass to the other, with ``spare`` for accuracy."""
-    nucleus, (low, high) = float(np.max(experiment.target.masses)), bounds
-    span = np.log((1 / low + 1 / nucleus) / (1 / high + 1 / nucleus))
-    return int(basis.x_max * (1 + float(experiment.max_speed) / float(basis.v_esc)) * span / 2) + spare
+def _by_block(blocks: tuple[Array, ...], values: Array) -> list[Array]:
+    return jnp.split(values, np.cumsum([block.shape[1] for block in blocks[:-1]]))
 
 
-@partial(jax.jit, donate_argnums=0)
-def _accumulate(table: Dense, weights: Array, node: Dense) -> Dense:
-    return jax.tree.map(lambda total, new: total + jnp.tensordot(weights.astype(new.dtype), new, 0), table, node)
+def sum_of_logs(rates: Array) -> Array:
+    """Minus infinity, with a finite gradient, if a rate is not positive."""
+    bad = rates <= 0
+    return jnp.where(bad.any(), -jnp.inf, jnp.log(jnp.where(bad, 1.0, rates)).sum())
 
 
-def mass_table(build: Any, wimp: Wimp, nucleus: float, bounds: Any, terms: int) -> MassTable:
-    """Tabulate ``build(wimp) -> Dense`` over the masses within ``bounds``."""
-    ends = np.asarray(_log_reduced(np.asarray(bounds), nucleus))
-    nodes, fit = chebyshev_nodes(terms)
-    masses = 1 / (np.exp(-(ends.sum() + nodes * (ends[1] - ends[0])) / 2) - 1 / nucleus)
-    table = None
-    for weights, mass in zip(fit.T, masses, strict=True):
-        node = build(eqx.tree_at(lambda wimp: wimp.mass, wimp, jnp.asarray(mass)))
-        if table is None:
-            table = jax.tree.map(lambda leaf: jnp.zeros((terms, *leaf.shape), leaf.dtype), node)
-        # Waiting keeps the nodes from piling up in memory.
-        table = jax.block_until_ready(_accumulate(table, weights * mass, node))
-    assert table is not None
-    return MassTable(table.matrix, table.counts, jnp.asarray(ends), jnp.asarray(nucleus))
+@jax.custom_jvp
+def chained_logs(blocks: tuple[Array, ...], vector: Array, others: Array, real: Array) -> Array:
+    """`sum_of_logs` of vector @ matrix + ``others`` (N,), over the ``real`` rows.
+
+    Its derivative reads each block a second time while that is still in the cache.
+    """
+    parts = zip(blocks, _by_block(blocks, others), _by_block(blocks, real), strict=True)
+    return sum(sum_of_logs(jnp.where(kept, _product(vector, block) + other, 1.0)) for block, other, kept in parts)  # type: ignore[return-value]
 
 
-table_at = jax.jit(MassTable.at)
+@functools.partial(chained_logs.defjvp, symbolic_zeros=True)
+def _chained_slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (blocks, vector, others, real), (d_blocks, d_vector, d_others, _) = primals, tangents
+    pull, change, every = jnp.zeros_like(vector), jnp.zeros(()), []
+    for block, d_block, other, kept in zip(
+        blocks, d_blocks, _by_block(blocks, others), _by_block(blocks, real), strict=True
+    ):
+        # Adding nothing makes this block wait for the last one's second product.
+        rates = jnp.where(kept, _product(vector + 0 * pull, block) + other, 1.0)
+        inverse = _inverse(rates, kept)
+        pull += jnp.matmul(block, inverse.astype(block.dtype), precision="highest")
+        every.append(rates)
+        if not isinstance(d_block, SymbolicZero):
+            change += (_product(vector, d_block) * inverse).sum()
+    rates = jnp.concatenate(every)
+    for tangent, slope in ((d_vector, pull), (d_others, _inverse(rates, real))):
+        if not isinstance(tangent, SymbolicZero):
+            change += (slope * tangent).sum()
+    return sum_of_logs(rates), jnp.where((rates <= 0).any(), 0.0, change)
 
 
-def narrowed(table: MassTable, experiment: Experiment, basis: Basis, wimp: Wimp, bounds: Any) -> MassTable:
-    """A rougher table, of fewer terms, for the masses within ``bounds``."""
-    terms = 2 ** int(np.ceil(np.log2(table_terms(experiment, basis, bounds, spare=3))))  # few sizes, few compilations
-    if terms >= len(table.counts):
-        return table
-    return mass_table(partial(table_at, table), wimp, float(table.nucleus), bounds, terms)
+def _inverse(rates: Array, real: Array) -> Array:
+    good = real & (rates > 0)
+    return good / jnp.where(good, rates, 1.0)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from scipy.special import spherical_jn
 
+from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.quadrature import gauss, sphere
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
@@ -76,12 +77,15 @@ def for_gradients(tree: Any) -> Any:
     return jax.tree.map(lambda n: dataclasses.replace(n, paired=True) if is_map(n) else n, tree, is_leaf=is_map)
 
 
+_harmonics = brief_jit(harmonics, static_argnums=0)
+
+
 def _synthesis(labels: np.ndarray, radial: np.ndarray, directions: np.ndarray, axis: Any) -> Synthesis:
     """For modes with labels (slot, l, m) and radial parts (shells, modes); m = 0 is about ``axis`` if there is one."""
     slot, l, m = labels.T
     l_max = int(l.max())
     if axis is None:
-        column, degree, angular = l * l + l + m, degrees(l_max), np.asarray(harmonics(l_max, directions)).T
+        column, degree, angular = l * l + l + m, degrees(l_max), np.asarray(_harmonics(l_max, directions)).T
     else:
         column, degree = l, np.arange(l_max + 1)
         legendre = np.polynomial.legendre.legvander(directions @ np.asarray(axis), l_max)
@@ -131,7 +135,7 @@ def _basis_synthesis(basis: Basis, radii: np.ndarray, directions: np.ndarray) ->
     return _synthesis(np.stack([slot, l, m], 1), radial, directions, basis.axis)
 
 
-@jax.jit
+@brief_jit
 def _density(halo: Halo, v: Array) -> Array:
     return halo.density(v)
 

@@ -1,6 +1,7 @@
 """A halo, a fit or a posterior as one thing: a central halo and draws about it."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.compiling import brief_jit, quick_filter_jit
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.detector import mean_lab_velocity
@@ -64,7 +66,7 @@ class Ensemble(eqx.Module):
 
     def model_at(self, index: int) -> Model:
         assert self.model is not None
-        return _with_values(self.model, {name: x[index] for name, x in self.values.items()})
+        return self.model.with_values({name: x[index] for name, x in self.values.items()})
 
     def centre(self, draws: np.ndarray) -> np.ndarray:
         """The best value or the mean of a quantity (D, ...)."""
@@ -106,16 +108,13 @@ def _spaced(size: int, count: int) -> np.ndarray:
     return np.linspace(0, size - 1, min(count, size)).astype(int)
 
 
-_with_values = jax.jit(Model.with_values)
-
-
-@jax.jit
+@brief_jit
 def _unseen_ball(model: Model, values: dict[str, Array]) -> tuple[Array, Array]:
     model = model.with_values(values)
     return mean_lab_velocity(model.experiments[0]), unseen_speed(model)
 
 
-@eqx.filter_jit
+@partial(quick_filter_jit, once=True)
 def _by_mode(basis: Basis, method: str, points: Any) -> Array:
     return basis.functions(points) * basis.weights[None] if method == "density" else speed_matrix(basis, points)
 

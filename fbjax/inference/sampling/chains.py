@@ -1,7 +1,5 @@
 """Running several chains at once, in chunks, on the devices at hand."""
 
-import os
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -9,31 +7,37 @@ import jax
 import numpy as np
 
 from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.host_loops import side_by_side, take_rows
 from fbjax._numerics.sharding import over_rows, split, to_host
-from fbjax.inference.sampling.kernel import Chain, PosteriorDensity, Record, Schedule, advance
+from fbjax.inference.sampling.kernel import Chain, Path, PosteriorDensity, Record, Schedule, resample, walk
 
-_advance_one = quick_jit(advance)
+_walk_one = quick_jit(walk, once=lambda target, *_: target.intensity.small and BRIEF)
+BRIEF = bool(int(__import__("os").environ.get("BRIEF", 0)))
 
 
 @partial(jax.jit, static_argnames="mesh")
-def _advance_all(target: PosteriorDensity, chains: Chain, schedule: Schedule, mesh: Any) -> tuple[Chain, Record]:
-    def batch(shared: tuple[Any, ...], chains: Chain) -> tuple[Chain, Record]:
-        return jax.vmap(lambda chain: advance(shared[0], chain, shared[1]))(chains)
+def _walk_all(target: PosteriorDensity, chains: Chain, schedules: Schedule, mesh: Any) -> Path:
+    def batch(target: PosteriorDensity, rows: tuple[Chain, Schedule]) -> Path:
+        return jax.vmap(partial(walk, target))(*rows)
 
-    return over_rows(batch, mesh, (target, schedule), chains)
+    return over_rows(batch, mesh, target, (chains, schedules))
 
 
-def run_chunk(target: PosteriorDensity, chains: Chain, schedule: Schedule, mesh: Any) -> tuple[Chain, Record]:
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def run_chunk(
+    target: PosteriorDensity, chains: Chain, schedules: list[Schedule], random: np.random.Generator, mesh: Any
+) -> tuple[Chain, Record]:
     """Advance chains, stacked on the leading axis; results are on the host.
 
     An accelerator takes them as one batch. On a CPU each has a thread, so that none waits for another's longer tree.
     """
+    numbers: Any = range(len(schedules))
     if mesh is not None or target.intensity.mesh is not None or jax.default_backend() != "cpu":
-        return to_host(_advance_all(target, split(chains, mesh), schedule, mesh))
-    rows = [jax.tree.map(lambda leaf, i=i: leaf[i], chains) for i in range(len(chains.z))]
-    # The first call returns once it has compiled, so that the threads find the code ready.
-    first = _advance_one(target, rows[0], schedule)
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        rest = pool.map(lambda chain: jax.device_get(_advance_one(target, chain, schedule)), rows[1:])
-        results = [jax.device_get(first), *rest]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+        every = to_host(_walk_all(target, *split((chains, _stacked(schedules)), mesh), mesh))
+        paths = [take_rows(every, i) for i in numbers]
+    else:
+        paths = side_by_side(lambda i: _walk_one(target, take_rows(chains, i), schedules[i]), numbers)
+    return _stacked([resample(random, path, schedule) for path, schedule in zip(paths, schedules, strict=True)])

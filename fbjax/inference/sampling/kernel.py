@@ -1,7 +1,12 @@
-"""The Markov kernel: NumPyro's NUTS on a surrogate, then a Metropolis test that makes the posterior exact.
+"""The Markov kernel: NumPyro's NUTS walks on a surrogate, and resampling its path makes the posterior exact.
 
-NUTS is reversible with respect to the surrogate's posterior, so accepting its draw with the ratio of exact to surrogate
-densities, new over old, is reversible with respect to the exact one.
+NUTS is reversible with respect to the surrogate's posterior. So a path is grown in both directions from the chain's
+state, which has a random place in it. Given the path, that place is then distributed as the ratio of exact to surrogate
+densities. Lay the ratios end to end round a circle, and put the state at a random point of its own arc. Any turn of
+the circle keeps that distribution, so each of the even steps round it is a draw from the exact posterior.
+
+Unlike a Metropolis test after every draw, this needs the exact likelihood only once the path is known: as one product
+of matrices.
 """
 
 from typing import Any, NamedTuple
@@ -9,6 +14,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.infer.hmc_util import IntegratorState, build_tree, velocity_verlet
 
@@ -18,6 +24,14 @@ from fbjax.inference.sampling.latent import Latent, Point
 from fbjax.inference.sampling.surrogate import Compressed, Softened
 
 MAX_TREE_DEPTH = 10
+_ROOM = 3e7  # rates in one batch of exact likelihoods
+
+
+class Draw(NamedTuple):
+    point: Point
+    hypers: dict[str, Array]
+    log_likelihood: Array
+    lp: Array
 
 
 class PosteriorDensity(eqx.Module):
@@ -37,7 +51,7 @@ class PosteriorDensity(eqx.Module):
         point = self.fast_latent.point(self.fast_intensity, x)
         return -(log_density + point.log_prior + self.surrogate(self.fast_intensity, point))
 
-    def exact(self, z: Array) -> "Draw":
+    def exact(self, z: Array) -> Draw:
         x, hypers, log_density = self.coordinates(self.latent, z)
         point = self.latent.point(self.intensity, x)
         log_likelihood = self.intensity.log_prob(point.coefficients, point.values)
@@ -47,31 +61,45 @@ class PosteriorDensity(eqx.Module):
         )
 
 
-class Draw(NamedTuple):
-    point: Point
-    hypers: dict[str, Array]
-    log_likelihood: Array
-    lp: Array
-
-
 class Chain(NamedTuple):
-    """NumPy arrays between chunks, and JAX's inside one; so too for a `Record`."""
+    """NumPy arrays between chunks, and JAX's inside one; so too for the classes below."""
 
-    key: Any  # raw key data
     z: Any
     log_step: Any
+
+
+class Schedule(NamedTuple):
+    """For each step of a path. The first stands still, and finds the potential at the start."""
+
+    key: Any  # raw key data
+    momentum: Any
+    gain: Any  # how fast the step size adapts
+    acceptance: Any  # what it adapts towards
+    restart: Any  # whether the step leaves from the start, to grow the path's other arm
 
 
 class Record(NamedTuple):
     draw: Draw
     z: Any
     gradient: Any
-    stats: dict[str, Array]
+    stats: dict[str, Any]
 
 
-class Schedule(NamedTuple):
-    gains: Array  # for each draw, how fast the step size adapts
-    acceptance: Array  # what it adapts towards
+class Path(NamedTuple):
+    """States in the order in which they were reached, with the start first."""
+
+    record: Record
+    potential: Any
+    log_step: Any  # at the end
+
+
+def draw_schedule(random: np.random.Generator, dimension: int, gains: np.ndarray, acceptance: float) -> Schedule:
+    """For one draw at each of the ``gains``."""
+    count = len(gains) + 1
+    keys = random.integers(2**32, size=(count, 2), dtype=np.uint32)
+    restart = np.arange(count) == 1 + random.integers(count)
+    momentum = random.standard_normal((count, dimension))
+    return Schedule(keys, momentum, np.append(0.0, gains), np.full(count, acceptance), restart)
 
 
 def _kinetic(inverse_mass: Array, momentum: Array) -> Array:
@@ -83,19 +111,17 @@ def _nuts(target: PosteriorDensity, key: Array, state: IntegratorState, step: Ar
     return build_tree(leapfrog, _kinetic, state, jnp.ones_like(state.z), step, key, 1000.0, (depth, MAX_TREE_DEPTH))
 
 
-def advance(target: PosteriorDensity, chain: Chain, schedule: Schedule) -> tuple[Chain, Record]:
-    """One draw for each of the schedule's gains."""
+def walk(target: PosteriorDensity, chain: Chain, schedule: Schedule) -> Path:
+    """The path on the surrogate, and the exact posterior along it."""
 
-    def step(carry: tuple[Any, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Any, ...], Record]:
-        (state, draw, log_step), (key, normal, log_uniform, gain, moving) = carry, inputs
+    def step(carry: tuple[Any, ...], inputs: tuple[Schedule, Array]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        (state, start, log_step), (now, moving) = carry, inputs
+        state = jax.tree.map(lambda a, b: jnp.where(now.restart, a, b), start, state)
         size, depth = moving * jnp.exp(log_step), jnp.where(moving, MAX_TREE_DEPTH, 1)
-        tree = _nuts(target, key, state._replace(r=normal), size, depth)
-        new = IntegratorState(tree.z_proposal, None, tree.z_proposal_pe, tree.z_proposal_grad)
-        proposal = target.exact(new.z)
-        log_ratio = proposal.lp + new.potential_energy - draw.lp - state.potential_energy
-        # A chain that starts where the exact density is zero follows the surrogate until it is out.
-        accept = (log_uniform < log_ratio) | (draw.lp == -jnp.inf)
-        state, draw = jax.tree.map(lambda a, b: jnp.where(accept, a, b), (new, proposal), (state, draw))
+        key = jax.random.wrap_key_data(now.key, impl="threefry2x32")
+        tree = _nuts(target, key, state._replace(r=now.momentum), size, depth)
+        state = IntegratorState(tree.z_proposal, None, tree.z_proposal_pe, tree.z_proposal_grad)
+        start = jax.tree.map(lambda a, b: jnp.where(moving, a, b), start, state)
         acceptance = jnp.nan_to_num(tree.sum_accept_probs / tree.num_proposals)
         stats = {
             "diverging": tree.diverging,
@@ -105,18 +131,34 @@ def advance(target: PosteriorDensity, chain: Chain, schedule: Schedule) -> tuple
             "acceptance_rate": acceptance,
             "energy": tree.z_proposal_energy,
             "step_size": size,
-            "exact_accepted": accept,
         }
-        log_step += gain * (acceptance - schedule.acceptance)
-        return (state, draw, log_step), Record(draw, state.z, state.z_grad, stats)
+        return (state, start, log_step + now.gain * (acceptance - now.acceptance)), (state, stats)
 
-    # The first pass stands still and replaces a state of no probability. So the model is compiled once, not twice.
-    count = len(schedule.gains) + 1
-    keys = jax.random.split(jax.random.wrap_key_data(chain.key), count + 2)
-    uniform = jax.random.uniform(keys[1], (count, len(chain.z) + 1), minval=1e-300)
-    noise = jax.scipy.special.ndtri(uniform[:, 1:]), jnp.log(uniform[:, 0])
-    inputs = keys[2:], *noise, jnp.append(0.0, schedule.gains), jnp.arange(count) > 0
-    draw = jax.tree.map(jnp.zeros_like, jax.eval_shape(target.exact, chain.z))._replace(lp=jnp.array(-jnp.inf))
-    state = IntegratorState(chain.z, None, jnp.array(1e300), jnp.zeros_like(chain.z))
-    (state, _, log_step), records = jax.lax.scan(step, (state, draw, chain.log_step), inputs)
-    return Chain(jax.random.key_data(keys[0]), state.z, log_step), jax.tree.map(lambda leaf: leaf[1:], records)
+    # The step that stands still replaces a state of no probability. So the surrogate is compiled once, not twice.
+    unknown = IntegratorState(chain.z, None, jnp.array(1e300), jnp.zeros_like(chain.z))
+    count = len(schedule.gain)
+    (_, _, log_step), (states, stats) = jax.lax.scan(
+        step, (unknown, unknown, chain.log_step), (schedule, np.arange(count) > 0)
+    )
+    together = target.intensity.stored and count * target.intensity.rows <= _ROOM
+    draws = jax.vmap(target.exact)(states.z) if together else jax.lax.map(target.exact, states.z)
+    return Path(Record(draws, states.z, states.z_grad, stats), states.potential_energy, log_step)
+
+
+def resample(random: np.random.Generator, path: Path, schedule: Schedule) -> tuple[Chain, Record]:
+    """Exact draws, one for each step of the path, and the state from which the chain goes on."""
+    count = len(path.potential)
+    other_arm = np.cumsum(schedule.restart) > 0
+    circle = np.concatenate([np.flatnonzero(~other_arm), np.flatnonzero(other_arm)[::-1]])
+    log_ratio = np.nan_to_num(path.record.draw.lp + path.potential, nan=-np.inf, neginf=-np.inf)[circle]
+    # A chain that is where the exact density is zero follows the surrogate until it is out.
+    arcs = np.exp(log_ratio - log_ratio.max()) if np.isfinite(log_ratio).any() else np.ones(count)
+    ends = np.cumsum(arcs) / arcs.sum()
+    points = (random.random() * ends[0] + np.arange(1, count) / count) % 1
+    chosen = circle[np.minimum(np.searchsorted(ends, points, side="right"), count - 1)]
+
+    record = jax.tree.map(lambda leaf: leaf[chosen], path.record)
+    # Every step's figures are kept, so that no divergence goes unseen.
+    stats = {name: x[circle[1:]] for name, x in path.record.stats.items()}
+    stats["exact_accepted"] = np.diff(chosen, prepend=0) != 0
+    return Chain(record.z[count // 2 - 1], path.log_step), record._replace(stats=stats)

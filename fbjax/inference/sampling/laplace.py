@@ -1,5 +1,6 @@
 """A Gaussian approximation to the posterior, which only sets the sampler's coordinates and starting points."""
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -9,9 +10,14 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.host_loops import take_rows
+from fbjax._numerics.sharding import to_host
 from fbjax.inference.likelihood.affine import gram
 from fbjax.inference.likelihood.intensity import Intensity, continued_log
-from fbjax.inference.sampling.latent import Latent
+from fbjax.inference.likelihood.matrices import Dense
+from fbjax.inference.sampling.latent import Latent, single_precision
+
+_MOST_ROWS = 32768  # of the Jacobian
 
 
 class Laplace(NamedTuple):
@@ -39,18 +45,50 @@ def _terms(latent: Latent, intensity: Intensity, floor: Array, x: Array) -> tupl
     return value, jnp.concatenate([logs, point.residuals, parameters.pulls(point.values)]), rates
 
 
-@quick_jit
-def _evaluate(latent: Latent, intensity: Intensity, floor: Array, x: Array) -> tuple[Array, Array]:
-    value, _, rates = _terms(latent, intensity, floor, x)
-    return value, rate_floor(rates, intensity.real, 0.02)
+def _is_small(latent: Latent, intensity: Intensity, *others: Array) -> bool:
+    return intensity.small
 
 
-@quick_jit
-def _linearize(latent: Latent, intensity: Intensity, floor: Array, x: Array) -> tuple[Array, Array]:
-    gradient, jacobian = jax.jacfwd(lambda x: _terms(latent, intensity, floor, x)[:2])(x)
+@partial(quick_jit, once=lambda latent, intensity, *_: intensity.stored)
+def _evaluate(latent: Latent, intensity: Intensity, floor: Array, x: Array) -> tuple[Array, Array, Array]:
+    """The log posterior, its gradient, and a floor that suits the rates at x."""
+    (value, rates), gradient = jax.value_and_grad(lambda x: _terms(latent, intensity, floor, x)[::2], has_aux=True)(x)
+    return value, gradient, rate_floor(rates, intensity.real, 0.02)
+
+
+@partial(quick_jit, once=_is_small)
+def _curvature(latent: Latent, intensity: Intensity, floor: Array, x: Array, stands_for: Array) -> Array:
+    """The Gauss-Newton Hessian, if each of the intensity's rows ``stands_for`` that many events."""
+    model = intensity.model.with_values(latent.values(intensity, x)[0])
+    intensity = intensity.with_columns(lambda columns: columns.tangent_at(model))
+    jacobian = jax.jacfwd(lambda x: _terms(latent, intensity, floor, x)[1])(x)
+    weights = jnp.where(jnp.arange(len(jacobian)) < intensity.rows, stands_for, 1.0)
     # A half is about the curvature of a flat prior on an unconstrained parameter.
     damping = jnp.where(jnp.arange(len(x)) < latent.modes, 0.0, 0.5)
-    return gradient, gram(jacobian, jnp.ones(len(jacobian))) + jnp.diag(damping)
+    return gram(jacobian, weights) + jnp.diag(damping)
+
+
+def _thinned(intensity: Intensity) -> tuple[Intensity, np.ndarray]:
+    """The intensity of a share of the rows that is enough for the Hessian, and their indices."""
+    stride = -(-intensity.rows // _MOST_ROWS)
+    if stride == 1:
+        return intensity, np.arange(intensity.rows)
+
+    def thin(columns: Dense) -> Dense:
+        starts = np.cumsum([0, *(block.shape[1] for block in columns.blocks)])
+        parts = [
+            to_host(block)[:, -start % stride :: stride] for block, start in zip(columns.blocks, starts, strict=False)
+        ]
+        return dataclasses.replace(columns, blocks=(np.concatenate(parts, axis=1),))
+
+    terms, indices, start = [], [], 0
+    for term in intensity.with_columns(thin).terms:
+        index = np.arange(0, len(term.real), stride)
+        observations, real = take_rows(to_host((term.observations, term.real)), index)
+        terms.append(dataclasses.replace(term, observations=observations, real=real))
+        indices.append(start + index)
+        start += len(term.real)
+    return dataclasses.replace(intensity, terms=jax.device_put(tuple(terms)), mesh=None), np.concatenate(indices)
 
 
 @partial(quick_jit, once=True)
@@ -87,9 +125,15 @@ def _conditional(latent: Latent, u: np.ndarray, hessian: np.ndarray, linear: np.
 def approximate(latent: Latent, intensity: Intensity, x: np.ndarray) -> Laplace | None:
     """Gauss-Newton steps in x, alternating with scoring steps in u on the Laplace evidence. None if x is impossible."""
     u = np.zeros(latent.hypers)
-    floor = _evaluate(latent, intensity, jnp.ones(intensity.rows), x)[1]
+    some, rows = _thinned(intensity)
+    rough = Latent(latent.prior, single_precision(latent.field), latent.negative_rate)
+    stands_for = np.array(intensity.rows / len(rows))
+    if intensity.mesh is None:
+        _curvature.prepare(rough, some, np.ones(len(rows)), x, stands_for)
+    floor = to_host(_evaluate(latent, intensity, np.ones(intensity.rows), x)[2])
     for iteration in range(40):
-        gradient, hessian = jax.device_get(_linearize(latent, intensity, floor, x))
+        value, gradient, _ = to_host(_evaluate(latent, intensity, floor, x))
+        hessian = to_host(_curvature(rough, some, floor[rows], x, stands_for))
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             return None
         here, linear = x, gradient + hessian @ x
@@ -99,18 +143,13 @@ def approximate(latent: Latent, intensity: Intensity, x: np.ndarray) -> Laplace 
             shift, u = step @ state.slope, u + step / max(1.0, 2 * np.abs(step).max())
             state = _conditional(latent, u, hessian, linear)
 
-        def objective(
-            x: np.ndarray, floor: Array = floor, precision: np.ndarray = state.precision
-        ) -> tuple[float, Array]:
-            value, new_floor = _evaluate(latent, intensity, floor, x)
-            return float(value) - 0.5 * precision @ x**2, new_floor
-
-        before, move, gain = objective(x)[0], state.mean - x, 0.0
+        before, move, gain = value - 0.5 * state.precision @ x**2, state.mean - x, 0.0
         move /= max(1.0, np.abs(move[latent.modes :]).max() / 2)
         for length in 0.4 ** np.arange(10):
-            after, new_floor = objective(x + length * move)
-            if after > before:
-                x, gain, floor = x + length * move, after - before, new_floor
+            trial = x + length * move
+            value, _, new_floor = to_host(_evaluate(latent, intensity, floor, trial))
+            if (after := value - 0.5 * state.precision @ trial**2) > before:
+                x, gain, floor = trial, after - before, new_floor
                 break
         if iteration > 1 and gain < 0.1 and shift < 0.1:
             break

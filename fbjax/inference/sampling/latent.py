@@ -53,8 +53,12 @@ class Latent(eqx.Module):
         values, log_density = self.prior.hypers(u)
         return log_deviations(self.field.wavenumbers, **values), values, log_density
 
+    def values(self, intensity: Intensity, x: Array) -> tuple[dict[str, Array], Array]:
+        """The parameters by name, and the log of their prior."""
+        return intensity.parameters.constrain(x[self.modes + (self.field is not None) :])
+
     def point(self, intensity: Intensity, x: Array) -> Point:
-        values, log_prior = intensity.parameters.constrain(x[self.modes + (self.field is not None) :])
+        values, log_prior = self.values(intensity, x)
         if self.prior is None or self.field is None:
             return Point(None, None, values, jnp.zeros(0), log_prior)
         unit, residuals = (

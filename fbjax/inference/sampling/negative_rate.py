@@ -18,13 +18,14 @@ from jax import Array
 
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sharding import to_host
-from fbjax.experiment.detector.detector import highest_recoil
+from fbjax.experiment.detector.detector import Detector, bare, highest_recoil
 from fbjax.experiment.experiment import Experiment
 from fbjax.inference.likelihood.affine import AffineRates
 from fbjax.inference.likelihood.assembly import freeze, precompute
 from fbjax.inference.likelihood.intensity import Intensity, Term
 
 NODES, NODES_WITHOUT_DIRECTION = 2048, 128
+_SAFE = 3.0  # standard deviations above zero
 
 
 class NegativeRate(eqx.Module):
@@ -34,19 +35,21 @@ class NegativeRate(eqx.Module):
     offset: Array
     scales: tuple[str, ...] = eqx.field(static=True)
 
-    def _events(self, coefficients: Array, values: Mapping[str, Array]) -> Array:
+    def events(self, coefficients: Any, values: Mapping[str, Array]) -> Array:
         x = jnp.concatenate([coefficients, *(jnp.ravel(values[name]) for name in self.scales)])
         return jnp.matmul(self.matrix, x.astype(self.matrix.dtype), precision="highest") + self.offset
 
     def __call__(self, coefficients: Array, values: Mapping[str, Array]) -> Array:
-        return -jnp.minimum(self._events(coefficients, values), 0).sum().astype(coefficients.dtype)
+        return -jnp.minimum(self.events(coefficients, values), 0).sum().astype(coefficients.dtype)
 
-    def narrowed(self, coefficients: Array, values: Mapping[str, Array]) -> "NegativeRate":
-        """Only the nodes that are likeliest to be negative, judged by points stacked on a leading axis."""
-        events = jax.vmap(self._events)(coefficients, values)
-        risk = jnp.nan_to_num(-events.mean(0) / events.std(0), nan=-jnp.inf)
-        index = jax.lax.top_k(risk, len(risk) // 4)[1]
-        return NegativeRate(self.matrix[index], self.offset[index], self.scales)
+    def narrowed(self, events: np.ndarray, count: int | None) -> "NegativeRate":
+        """Only the ``count`` nodes that are likeliest to be negative, judged by their ``events`` (points, nodes)."""
+        with np.errstate(all="ignore"):
+            risk = np.nan_to_num(-events.mean(0) / events.std(0), nan=-np.inf)
+        if count is None:
+            count = min(max(32, 1 << int((risk > -_SAFE).sum()).bit_length()), len(risk) // 4)
+        index = np.argsort(-risk)[:count]
+        return NegativeRate(to_host(self.matrix)[index], to_host(self.offset)[index], self.scales)
 
 
 @partial(quick_jit, once=True)
@@ -56,7 +59,7 @@ def _tabulate(affine: AffineRates, volumes: Array) -> NegativeRate:
 
 
 @partial(quick_jit, once=True)
-def _highest_energy(experiment: Experiment, wimp: Any, v_esc: Array) -> Array:
+def _highest_energy(experiment: Detector, wimp: Any, v_esc: Array) -> Array:
     return jnp.clip(highest_recoil(experiment, wimp, v_esc), *experiment.energy_range)
 
 
@@ -86,7 +89,7 @@ def negative_rate(intensity: Intensity, values: Mapping[str, Array]) -> Negative
     assert intensity.basis is not None
     model = intensity.model.with_values({name: values[name] for name in intensity.nonlinear})
     nodes = [
-        _nodes(one, term, float(_highest_energy(one, model.wimp, intensity.basis.v_esc)))
+        _nodes(one, term, float(_highest_energy(bare(one), model.wimp, intensity.basis.v_esc)))
         for one, term in zip(model.experiments, intensity.terms, strict=True)
     ]
     terms, volumes = zip(*nodes, strict=True)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.host_loops import take_rows
 from fbjax.basis.expansion import Expansion
 from fbjax.inference.likelihood.likelihood import interpolation_problems, left_out_notes
 from fbjax.inference.parameters import Free
@@ -70,11 +71,6 @@ def _sampler_notes(run: Session, record: Record) -> list[str]:
         notes.append(
             f"Divergences made the sampler shorten its step {run.restarts} time(s); only later draws are kept."
         )
-    if run.lost_to_escape:
-        notes.append(
-            f"A chain left the masses on which the sampler was tuned, so the first {run.lost_to_escape} draws of each "
-            "were discarded and drawn again. The mass may have a long tail or a second peak: look at its trace."
-        )
     return notes
 
 
@@ -103,12 +99,11 @@ def _halo_fields(likelihood: Any, prior: Any, point: Any) -> dict[str, Any]:
     }
 
 
-def _extremes(point: Point) -> list[tuple[Any, dict[str, Any]]]:
-    """The draws with the lightest and the heaviest WIMP."""
-    mass = point.values["wimp.mass"]
-    places = [np.unravel_index(i, mass.shape) for i in (mass.argmin(), mass.argmax())]
-    chosen = [jax.tree.map(lambda leaf, place=place: leaf[place], point) for place in places]
-    return [(one.coefficients, one.values) for one in chosen]
+def _extremes(point: Point, names: tuple[str, ...]) -> list[tuple[Any, dict[str, Any]]]:
+    """The draws with the least and the greatest value of each of these parameters."""
+    draws = [point.values[name] for name in names]
+    places = {np.unravel_index(i, x.shape) for x in draws for i in (x.argmin(), x.argmax())}
+    return [(one.coefficients, one.values) for one in (take_rows(point, place) for place in places)]
 
 
 def conclude(key: Array, likelihood: Any, latent: Latent, run: Session, draws: int | None) -> ParametricPosterior:
@@ -118,7 +113,7 @@ def conclude(key: Array, likelihood: Any, latent: Latent, run: Session, draws: i
     problems = _sampler_problems(record) + diagnostics.problems()
     notes = left_out_notes(likelihood) + _sampler_notes(run, record)
     if intensity.tabulated and not problems:
-        problems += interpolation_problems(intensity, _extremes(draw.point))
+        problems += interpolation_problems(intensity, _extremes(draw.point, intensity.tabulated))
     if not likelihood.event_count:
         notes.append("There are no events: the halo's shape is the prior's, and the signal has only an upper limit.")
     parameters = {name: x for name, x in _quantities(draw).items() if name not in ("coefficients", "amplitudes")}

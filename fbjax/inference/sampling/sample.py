@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax._numerics.keys import typed_key
 from fbjax._numerics.sharding import make_mesh
 from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood, require_likelihood
@@ -75,7 +76,7 @@ def plan(
 
     most = draws or MOST_DRAWS
     width = latent.modes + (likelihood.basis.size if isinstance(likelihood, Likelihood) else 0) + 16
-    size = 8.0 * (8 * chains * most * width + 3 * intensity.rows * latent.modes)
+    size = 8.0 * (8 * chains * most * width + 3 * min(intensity.rows, 2**15) * latent.modes)
     _checks.require_memory(size, f"{chains} chains of {most:,} draws", "use fewer draws, or a smaller basis")
 
     steps = (
@@ -110,7 +111,7 @@ def sample(
         warmup: draws of each chain that adapt the sampler and are thrown away.
         target_accept: nearer 1 gives smaller steps. By default 0.9, and a divergence then shortens the step and starts
             the kept draws afresh, up to three times.
-        progress: whether to show a bar.
+        progress: whether to show what is being done, and a bar for the draws.
         checkpoint: an `fb.Checkpoint`. A run that finds its own state there goes on from it, to the same result.
         devices: spread the chains over these, such as ``jax.devices()``.
 
@@ -125,34 +126,34 @@ def sample(
         (True, (3, 2))
     """
     # NumPyro takes a second to import, which a fit need not wait for.
-    from fbjax.inference.sampling import outcome, session
+    from fbjax.inference.sampling import outcome, session, start
 
     arguments = chains, draws, warmup, target_accept, checkpoint, devices
-    key, latent, settings, mesh, keeper = plan(key, likelihood, prior, *arguments)
-    target = session.posterior_density(latent, likelihood.intensity)
-    if target is None:
-        raise ValueError(
-            f"the posterior has no finite density at the start: a WIMP of {float(likelihood.wimp.mass):g} GeV may give "
-            "no recoil inside the energy range. Start from a heavier one, or lower the threshold"
-        )
-    run = session.Session(key, target, settings, mesh)
-    if keeper is not None:
-        keeper.resume(run)
-    _drive(run, draws, progress, keeper, outcome.converged)
-    return outcome.conclude(key, likelihood, latent, run, draws)
+    with stages.shown(progress):
+        with stages.stage("Finding the posterior's peak"):
+            key, latent, settings, mesh, keeper = plan(key, likelihood, prior, *arguments)
+            if (target := start.posterior_density(latent, likelihood.intensity)) is None:
+                raise ValueError(
+                    f"the posterior has no finite density at the start: a WIMP of {float(likelihood.wimp.mass):g} GeV "
+                    "may give no recoil inside the energy range. Start from a heavier one, or lower the threshold"
+                )
+            run = session.Session(key, target, settings, mesh)
+            if keeper is not None:
+                keeper.resume(run)
+        _drive(run, draws, keeper, outcome.converged)
+        with stages.stage("Judging the chains"):
+            return outcome.conclude(key, likelihood, latent, run, draws)
 
 
-def _drive(run: Any, draws: int | None, progress: bool, keeper: Keeper | None, converged: Any) -> None:
-    from tqdm import tqdm
-
+def _drive(run: Any, draws: int | None, keeper: Keeper | None, converged: Any) -> None:
     def goal() -> int:
         return draws or max(FEWEST_DRAWS, -(-run.draws // CHECK_EVERY) * CHECK_EVERY)
 
-    with tqdm(disable=not (progress and jax.process_index() == 0), unit="draw", mininterval=1.0) as bar:
+    with stages.stage("Warming up", run.warmup_draws + goal()) as stage:
         while run.draws < goal() or (draws is None and run.draws < MOST_DRAWS and not converged(run.record())):
             run.step()
-            bar.total = run.warmup_draws + max(goal(), run.draws)
-            bar.set_description("sampling" if run.done > run.warmup_chunks else "warming up", refresh=False)
-            bar.update(run.taken - bar.n)
+            stage.name = "Sampling" if run.done >= run.warmup_chunks else "Warming up"
+            stage.total = run.warmup_draws + max(goal(), run.draws)
+            stage.done = run.taken
             if keeper is not None:
                 keeper.save_if_due(run)

@@ -1,0 +1,88 @@
+"""Computing each part's `Dense` columns for one experiment's rows."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax._numerics.compiling import brief_jit, outermost, quick_jit
+from fbjax._numerics.host_loops import take_rows
+from fbjax._numerics.sharding import over_rows, split_columns, to_host
+from fbjax.basis.expansion import Basis
+from fbjax.experiment.detector.detector import Detector, bare
+from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.rates import measure, stored
+from fbjax.inference import dependence
+from fbjax.inference.likelihood.matrices import Dense
+from fbjax.recoil.wimp import Wimp
+
+BLOCKED_BYTES = 1.2e8  # a matrix beyond this size, which no cache holds, is stored in blocks
+_MOST_BLOCKS = 48
+
+
+@partial(quick_jit, static_argnames=("dtype", "mesh"))
+def _matrix(experiment: Detector, basis: Basis, wimp: Wimp, observations: Observations, dtype: Any, mesh: Any) -> Array:
+    def rows(shared: tuple[Detector, Basis, Wimp], observations: Observations) -> Array:
+        return measure.signal_matrix(*shared, observations).astype(dtype)
+
+    return over_rows(rows, mesh, (experiment, basis, wimp), observations).T
+
+
+_count_vector = brief_jit(measure.count_vector)
+
+
+def _blocks(rows: int, size: float) -> list[np.ndarray]:
+    """The rows of each of equal blocks."""
+    counts = range(_MOST_BLOCKS, 0, -1) if size > BLOCKED_BYTES else [1]
+    return np.split(np.arange(rows), next(count for count in counts if rows % count == 0))
+
+
+def mode_columns(
+    experiment: Detector, basis: Basis, wimp: Wimp, observations: Observations, dtype: Any, mesh: Any
+) -> Dense:
+    """Those of the modes of a basis."""
+    wimp, dtype = dependence.unit_flux(wimp), np.dtype(dtype)
+    table = stored.table_for(experiment, basis, wimp, observations)
+    model = bare(experiment), basis, wimp
+    counts = jax.device_put(table.count()) if table is not None and table.smooth.all() else _count_vector(*model)
+    whole = mesh is not None or experiment.focusing or not outermost()  # focusing would redo its table for each block
+    if table is None and whole:
+        return Dense((_matrix(*model, observations, dtype, mesh),), counts)
+
+    def block(index: np.ndarray) -> Array:
+        if table is None:  # waiting keeps the blocks' temporaries from piling up
+            return jax.block_until_ready(_matrix(*model, take_rows(rows, index), dtype, None))
+        return split_columns(np.ascontiguousarray(table(take_rows(rows, index)).T, dtype), mesh)
+
+    rows = to_host(observations)
+    return Dense(tuple(map(block, _blocks(len(rows), 0 if whole else len(rows) * basis.size * dtype.itemsize))), counts)
+
+
+@partial(quick_jit, static_argnames="mesh")
+def _halo_columns(experiment: Detector, halo: Any, wimp: Wimp, observations: Observations, mesh: Any) -> Dense:
+    arguments = [(experiment, part, wimp) for _, part in halo.parts()]
+
+    def rates(arguments: list[tuple], rows: Observations) -> Array:
+        return jnp.stack([measure.signal_rate(*one, rows) for one in arguments], axis=1)
+
+    counts = jnp.stack([measure.signal_count(*one) for one in arguments])
+    return Dense((over_rows(rates, mesh, arguments, observations).T,), counts)
+
+
+def halo_columns(experiment: Detector, halo: Any, wimp: Wimp, observations: Observations, mesh: Any) -> Dense:
+    """Those of a halo's parts."""
+    return _halo_columns(bare(experiment), halo, dependence.unit_flux(wimp), observations, mesh)
+
+
+def background_columns(experiment: Detector, observations: Observations, mesh: Any) -> Dense:
+    """Those of the experiment's backgrounds."""
+    if not outermost():
+        rates = over_rows(measure.background_rates, mesh, experiment, observations)
+        return Dense((rates.T,), jnp.stack([background.count(experiment) for background in experiment.backgrounds]))
+    rows = to_host(observations)
+    rates = np.stack([stored.background_rate(experiment, background, rows) for background in experiment.backgrounds])
+    counts = np.array([stored.background_count(experiment, background) for background in experiment.backgrounds])
+    return Dense((split_columns(rates, mesh),), jax.device_put(counts))
