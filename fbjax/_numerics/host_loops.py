@@ -9,6 +9,11 @@ import jax
 import numpy as np
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """``function`` of each item, on the host. Each core takes an item, since XLA shares small operations poorly."""
 
@@ -18,8 +23,7 @@ def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[A
     if len(items) < 2:
         return list(map(fetched, items))
     first = function(items[0])  # returns once it has compiled, so that the threads find the code ready
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(cores) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         rest = pool.map(fetched, items[1:])
         return [jax.device_get(first), *rest]
 

@@ -68,8 +68,7 @@ def _map(draws: Ensemble, v: np.ndarray, show: str, vmax: float | None) -> tuple
     _checks.choice(show, "show", ("value", "error"))
     if show == "error" and (len(draws) < 2 or draws.fixed):
         raise ValueError('show="error" needs a posterior of the halo, or a fit of it with a finite covariance')
-    density = 1e9 * (draws.thinned(1) if draws.centred and show == "value" else draws).density(v)
-    values = draws.centre(density) if show == "value" else density.std(axis=0, ddof=1)
+    values = 1e9 * (draws.central_density(v) if show == "value" else draws.density(v).std(axis=0, ddof=1))
     top = max(values.max(), 1e-12) if vmax is None else 1e9 * float(_checks.positive(vmax, "vmax", shape=()))
     bottom = min(values.min(), 0) if vmax is None else 0
     colours = {"cmap": "viridis" if show == "value" else "magma", "vmin": bottom, "vmax": top}

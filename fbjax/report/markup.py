@@ -57,7 +57,7 @@ def picture(caption: str, draw: Callable[..., Any], *arguments: Any, height: flo
     else:
         left, right = (0.14, 0.82) if ax.images else (0.19, 0.9 if len(figure.axes) > 1 else 0.95)
         figure.subplots_adjust(left, 0.55 / height, right, 1 - 0.2 / height)
-    figure.savefig(file, format="png", dpi=170, metadata={"Software": None})
+    figure.savefig(file, format="png", dpi=170, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
     return f"<figure>{image}{text('figcaption', caption)}</figure>"
 

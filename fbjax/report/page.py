@@ -7,6 +7,7 @@ import matplotlib.style
 import numpy as np
 
 from fbjax import __version__
+from fbjax._numerics import progress as stages
 from fbjax.inference.calibration.predictive import PredictiveCheck, predictive_check
 from fbjax.inference.results.draws import ensemble, require_match
 from fbjax.inference.results.results import Fit, ParametricFit, ParametricPosterior
@@ -15,6 +16,7 @@ from fbjax.report import markup, sections
 from fbjax.report.verdict import judge
 
 TITLE = "fbjax report"
+_STYLE = {"axes.titley": 1.0}  # placing a title by itself would lay out every axis twice
 Tests = Mapping[str, Any] | None
 
 
@@ -70,7 +72,7 @@ def render(
     check = predictive_check(likelihood, result) if check is None and draws.finite else check
     parts = [_banner(likelihood, fit, posterior, check, tests)]
     # The page looks the same whatever the user's own settings, which may ask for LaTeX or a dark background.
-    with matplotlib.style.context("default"), np.errstate(invalid="ignore"):
+    with matplotlib.style.context(["default", _STYLE]), np.errstate(invalid="ignore"):
         parts += [] if check is None else sections.events(check)
         shapeless = isinstance(result, Fit) and not likelihood.event_count
         if draws.finite and not shapeless:
@@ -92,14 +94,15 @@ def write_report(
     check: PredictiveCheck | None = None,
     tests: Tests = None,
     overwrite: bool = False,
+    progress: bool = False,
 ) -> None:
     """Write one self-contained HTML page on a fit, a posterior or both: verdict, pictures, parameters and set-up.
 
     The write is atomic, and an existing file is refused unless ``overwrite``. ``check`` is the `predictive_check` of
     the posterior, or else of the fit, if it has been run already. ``tests`` are results of `significance`,
     `upper_limit` and `profile_interval`, by name: the verdict lists them, and takes them into account.
-    ``title`` heads the page.
+    ``title`` heads the page, and ``progress`` shows what is being done.
     """
-    with replacing(path, overwrite) as temporary:
+    with replacing(path, overwrite) as temporary, stages.shown(progress), stages.stage("Drawing the report"):
         page = render(likelihood, fit, posterior, title, check=check, tests=tests)
         temporary.write_text(page, "utf-8", errors="replace")

@@ -3,8 +3,9 @@
 Neutrino energies are in MeV, and recoil energies in keV as everywhere.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,28 +82,6 @@ class SolarNeutrinos(Background):
             density = self._sharp(experiment, energy, weight, cosine)
         return density.reshape(*observations.shape, -1) @ shares
 
-    # The rate in two steps, as a `Separable`, for tables in the measured energy.
-
-    columns: ClassVar[int] = 1  #: :meta private:
-    follows_speed: ClassVar[bool] = False  #: :meta private:
-
-    def moments(self, experiment: Detector, rows: Observations) -> tuple[Array, Array]:
-        """:meta private:"""
-        energy, weight = self._nodes(experiment, rows)
-        if experiment.readout == "none":
-            spectrum = jnp.sum(weight * self._rate_above(experiment.target, energy), axis=(1, 2))
-            return spectrum[:, None, None], jnp.zeros(len(rows), bool)
-        moments, common = self._legendre_moments(experiment, rows, energy, weight)
-        return moments[..., None], jnp.broadcast_to(common > 0, energy.shape).any(axis=(1, 2))
-
-    def series(self, moments: Array, mixing: Array, rows: Observations) -> Array:
-        """:meta private:"""
-        moments = mixing @ moments[..., 0] * dilution(rows.position)[..., None]
-        if rows.direction is None:
-            return jnp.maximum(moments, 0.0)
-        cosine, shares = _cosines(rows, moments.shape[1] - 1)
-        return jnp.maximum(_legendre_series(moments, cosine), 0.0) @ shares[:, None]
-
     def _nodes(self, experiment: Detector, observations: Observations) -> tuple[Array, Array]:
         """True energies (N, K, S), and the weights that multiply the flux at 1 au there."""
         energy, weight = event_nodes(experiment, observations, *recoil_limits(experiment.target, self.endpoint))
@@ -152,8 +131,9 @@ class SolarNeutrinos(Background):
         unblurred = jax.lax.cond(
             unvmap_any(common > 0), lambda: self._sharp(experiment, energy, weight * common, cosine), lambda: 0 * cosine
         )
+        series = jnp.einsum("nal,nl->na", _legendre_densities(experiment.response.degree, cosine), moments)
         # Far from the ring the series ripples about zero, by 1e-5 of its peak.
-        return jnp.maximum(_legendre_series(moments, cosine) + unblurred, 0.0)
+        return jnp.maximum(series + unblurred, 0.0)
 
     def _legendre_moments(
         self, experiment: Detector, observations: Observations, energy: Array, weight: Array
@@ -184,6 +164,32 @@ class SolarNeutrinos(Background):
         return jnp.where(incoming <= self.endpoint, self.flux * value, 0.0)
 
 
+class NeutrinoSeries(eqx.Module):
+    """The neutrinos' rate in the three steps of a `Separable`. A blurred direction is needed, or none."""
+
+    neutrinos: SolarNeutrinos
+    columns = 1
+    follows_speed = False
+
+    def moments(self, experiment: Detector, rows: Observations) -> tuple[Array, Array]:
+        energy, weight = self.neutrinos._nodes(experiment, rows)
+        if experiment.readout == "none":
+            spectrum = jnp.sum(weight * self.neutrinos._rate_above(experiment.target, energy), axis=(1, 2))
+            return spectrum[:, None, None], jnp.zeros(len(rows), bool)
+        moments, common = self.neutrinos._legendre_moments(experiment, rows, energy, weight)
+        return moments[..., None], jnp.broadcast_to(common > 0, energy.shape).any(axis=(1, 2))
+
+    def harmonics(self, degree: int, rows: Observations) -> Array:
+        flux = dilution(rows.position) * jnp.ones(len(rows))
+        if rows.direction is None:
+            return flux[:, None, None]
+        cosine, shares = _cosines(rows, degree)
+        return jnp.einsum("n,nal,a->nl", flux, _legendre_densities(degree, cosine), shares)[..., None]
+
+    def series(self, moments: Array, mixing: Array, harmonics: Array, rows: Observations) -> Array:
+        return jnp.maximum(jnp.sum((mixing @ moments[..., 0])[..., None] * harmonics, axis=1), 0.0)
+
+
 def _cosines(observations: Observations, degree: int) -> tuple[Array, np.ndarray]:
     """The cosines (N, D A) to the neutrinos of each row's `direction_nodes`, and their weights (A,)."""
     assert observations.position is not None
@@ -192,10 +198,9 @@ def _cosines(observations: Observations, degree: int) -> tuple[Array, np.ndarray
     return jnp.einsum("nai,ni->na", directions.reshape(len(observations), -1, 3), outward), shares
 
 
-def _legendre_series(moments: Array, cosine: Array) -> Array:
-    """The density per sr at ``cosine`` (N, A), from its integrals (N, L) with each P_L."""
-    degrees = np.arange(moments.shape[1])
-    return jnp.einsum("nal,nl->na", legendre(degrees[-1], cosine), moments * (2 * degrees + 1)) / (4 * np.pi)
+def _legendre_densities(degree: int, cosine: Array) -> Array:
+    """(..., L): times a density's integrals with each P_L, its value per sr at ``cosine`` (...)."""
+    return legendre(degree, cosine) * (2 * np.arange(degree + 1) + 1) / (4 * np.pi)
 
 
 def coherent_factor(target: Target, energy: Array) -> Array:

@@ -19,6 +19,7 @@ from fbjax.experiment.quadrature.asimov import Factor, choose_epochs, epoch_node
 from fbjax.experiment.rates import measure, stored
 
 _ENERGY_NODES = 256
+_STATES = 8  # that a table sums at once
 _ROOM = 3e7  # numbers in one block of rates
 
 
@@ -152,15 +153,10 @@ def expected_counts(rule: Rule, experiment: Detector, source: Any, wimp: Any) ->
     if rule.states is None:
         return table.spectrum(rule.energy, rule.weights)[:, None]
     counts = np.zeros(())
-    for state, share in enumerate(rule.shares):
-        rates = table.integrals(rule.energy, rule.weights, take_rows(rule.states, np.array([state])))[0]
-        counts = counts + share * _cells(rule, rates)
+    for index in np.array_split(np.arange(len(rule.shares)), -(-len(rule.shares) // _STATES)):
+        cells = table.cells(rule.energy, rule.weights, take_rows(rule.states, index), rule.points)
+        counts = counts + np.tensordot(rule.shares[index], cells, 1)
     return counts
-
-
-def _cells(rule: Rule, rates: np.ndarray) -> np.ndarray:
-    """From rates (R, D, ...) to their integrals (R, direction cells, X)."""
-    return np.einsum("rjkx,jk->rjx", rates.reshape(len(rates), *rule.points.shape, -1), rule.points)
 
 
 def _row_by_row(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.ndarray:
@@ -175,5 +171,6 @@ def _row_by_row(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.
         if rule.states is not None:
             nodes = take_rows(rule.states, state).replace(energy=nodes.energy)
         rates = np.asarray(_rates(experiment, source, wimp, nodes))[: rule.rows - start]
-        counts = counts + np.tensordot(weights[:, start : start + size], _cells(rule, rates), 1)
+        cells = np.einsum("rjkx,jk->rjx", rates.reshape(len(rates), *rule.points.shape, -1), rule.points)
+        counts = counts + np.tensordot(weights[:, start : start + size], cells, 1)
     return counts

@@ -16,14 +16,14 @@ from fbjax._numerics.compiling import brief_jit, outermost
 from fbjax._numerics.host_loops import in_fixed_blocks
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.backgrounds.measured import Background
-from fbjax.experiment.backgrounds.neutrinos import SolarNeutrinos
+from fbjax.experiment.backgrounds.neutrinos import NeutrinoSeries, SolarNeutrinos
 from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.observations import Observations, direction_nodes, lab_velocities, per_event
 from fbjax.experiment.radon.basis_moments import BasisMoments
 from fbjax.experiment.radon.moments import Motion
 from fbjax.experiment.radon.sources import BasisSource
-from fbjax.experiment.rates import energy_table, folding, measure
-from fbjax.experiment.rates.energy_table import EnergyTable, TooSharpError
+from fbjax.experiment.rates import folding, measure, separable
+from fbjax.experiment.rates.energy_table import EnergyTable
 from fbjax.recoil.wimp import Wimp
 
 
@@ -48,13 +48,20 @@ class _Modes(eqx.Module):
         sharp = jnp.broadcast_to(common > 0, energy.shape).any(axis=(1, 2))
         return jnp.einsum("lei,lic->elc", weights, self.lab.table), sharp
 
-    def series(self, moments: Array, mixing: Array, rows: Observations) -> Array:
-        v_lab = self.lab.motion.centre + (jnp.zeros((len(rows), 3)) if rows.velocity is None else rows.velocity)
+    def harmonics(self, degree: int, rows: Observations) -> Array:
         if rows.direction is None:
-            return self.lab.over_sphere(mixing @ moments[:, 0], v_lab)
-        directions = direction_nodes(rows.replace(direction=rows.direction[:, None]), self.lab.degree)
+            return jnp.ones((len(rows), 1, 1))
+        directions = direction_nodes(rows.replace(direction=rows.direction[:, None]), degree)
+        return jnp.moveaxis(self.lab.harmonics(self._v_lab(rows), directions)[..., 0], -1, 0)
+
+    def series(self, moments: Array, mixing: Array, harmonics: Array, rows: Observations) -> Array:
+        if not self.lab.degree:
+            return self.lab.over_sphere(mixing @ moments[:, 0], self._v_lab(rows))
         mixed = eqx.tree_at(lambda lab: lab.table, self.lab, moments.swapaxes(0, 1))
-        return mixed.along(mixing[None], self.lab.harmonics(v_lab, directions), v_lab)[:, 0]
+        return mixed.along(mixing[None], jnp.moveaxis(harmonics, 0, -1)[..., None], self._v_lab(rows))[:, 0]
+
+    def _v_lab(self, rows: Observations) -> Array:
+        return self.lab.motion.centre + (jnp.zeros((len(rows), 3)) if rows.velocity is None else rows.velocity)
 
 
 class _ByValue:
@@ -96,7 +103,7 @@ def _kept_table(arguments: _ByValue, buried: bool) -> EnergyTable | None:
         source = _Modes(lab, wimp)
     try:
         return EnergyTable(source, experiment, buried)
-    except TooSharpError:
+    except separable.TooSharpError:
         return None
 
 
@@ -110,16 +117,16 @@ def _tabulable(experiment: Detector, source: Any) -> bool:
     return isinstance(source, SolarNeutrinos) or (isinstance(source, Basis) and not experiment.focusing)
 
 
-def _unscaled(source: Any) -> Any:
-    return eqx.tree_at(lambda old: old.scale, source, np.ones(())) if isinstance(source, Background) else source
+def _unscaled(neutrinos: SolarNeutrinos) -> NeutrinoSeries:
+    return NeutrinoSeries(eqx.tree_at(lambda old: old.scale, neutrinos, np.ones(())))
 
 
 def table(experiment: Detector, source: Any, wimp: Wimp | None) -> EnergyTable | None:
     """That of a basis, or of a background at scale 1, if it can have one. The last few are kept."""
     if not _tabulable(experiment, source):
         return None
-    wimp = wimp if isinstance(source, Basis) else None
-    return _kept_table(_ByValue((bare(experiment), _unscaled(source), wimp)), bool(experiment.backgrounds))
+    arguments = (source, wimp) if isinstance(source, Basis) else (_unscaled(source), None)
+    return _kept_table(_ByValue((bare(experiment), *arguments)), bool(experiment.backgrounds))
 
 
 def table_for(experiment: Detector, source: Any, wimp: Wimp | None, rows: Observations) -> EnergyTable | None:
@@ -134,10 +141,10 @@ def prepare(experiment: Detector, basis: Basis | None, wimp: Wimp) -> None:
         return
     if basis is not None and _tabulable(experiment, basis):
         lab = _lab_moments.prepare(basis, folding.motion_of(experiment), _degree(experiment, basis))
-        energy_table.prepare(_Modes(lab, wimp), bare(experiment))
+        separable.prepare(_Modes(lab, wimp), bare(experiment))
     for background in experiment.backgrounds:
         if _tabulable(experiment, background):
-            energy_table.prepare(_unscaled(background), bare(experiment))
+            separable.prepare(_unscaled(background), bare(experiment))
 
 
 @brief_jit

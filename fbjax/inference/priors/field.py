@@ -48,8 +48,10 @@ class Synthesis(eqx.Module):
 
 
 # The short sums are written out, and the gathers fenced off: XLA's CPU reductions take four times as long here.
+# The jit spares tracing them anew for each function of the sampler.
 
 
+@jax.jit
 def _forward(synthesis: Synthesis, modes: Array) -> Array:
     parts = []
     for radial, index, angular in zip(synthesis.radial, synthesis.index, synthesis.angular, strict=True):
@@ -58,6 +60,7 @@ def _forward(synthesis: Synthesis, modes: Array) -> Array:
     return jnp.stack([parts[0] + parts[1], parts[0] - parts[1]])
 
 
+@jax.jit
 def _backward(synthesis: Synthesis, values: Array) -> Array:
     parts, halves = [], (values[0] + values[1], values[0] - values[1])
     for radial, half, angular in zip(synthesis.radial, halves, synthesis.angular, strict=True):

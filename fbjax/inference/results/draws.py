@@ -19,6 +19,7 @@ from fbjax.inference.results.below_threshold import unseen_speed
 from fbjax.inference.results.results import Fit, ParametricFit, ParametricPosterior, Posterior, speed_matrix
 
 _BLOCK = 2048  # velocities at a time, so that every picture shares one compilation
+_FEW_MODES = 100
 _MOST_HALOS = 200  # draws of a parametric halo, each of which is evaluated afresh
 
 
@@ -72,6 +73,14 @@ class Ensemble(eqx.Module):
         """The best value or the mean of a quantity (D, ...)."""
         return draws[0] if self.centred else draws.mean(axis=0)
 
+    def central_density(self, v: np.ndarray) -> np.ndarray:
+        """The `centre` of `density`, (...)."""
+        if self.centred:
+            return self.thinned(1).density(v)[0]
+        if self.halo is None:  # it is linear in the coefficients
+            return Ensemble(self.basis, None, self.coefficients.mean(0)[None], np.ones(1), {}, True).density(v)[0]
+        return self.density(v).mean(axis=0)
+
     def density(self, v: np.ndarray) -> np.ndarray:
         """g of each draw, with its component and of unit norm, at velocities (..., 3): (D, ...)."""
         blocks = np.resize(v.reshape(-1, 3), (-(-v.size // (3 * _BLOCK)), _BLOCK, 3))
@@ -114,7 +123,7 @@ def _unseen_ball(model: Model, values: dict[str, Array]) -> tuple[Array, Array]:
     return mean_lab_velocity(model.experiments[0]), unseen_speed(model)
 
 
-@partial(quick_filter_jit, once=True)
+@partial(quick_filter_jit, once=lambda basis, method, _: method != "density" or basis.size < _FEW_MODES)
 def _by_mode(basis: Basis, method: str, points: Any) -> Array:
     return basis.functions(points) * basis.weights[None] if method == "density" else speed_matrix(basis, points)
 

@@ -11,8 +11,7 @@ from fbjax._numerics.host_loops import side_by_side, take_rows
 from fbjax._numerics.sharding import over_rows, split, to_host
 from fbjax.inference.sampling.kernel import Chain, Path, PosteriorDensity, Record, Schedule, resample, walk
 
-_walk_one = quick_jit(walk, once=lambda target, *_: target.intensity.small and BRIEF)
-BRIEF = bool(int(__import__("os").environ.get("BRIEF", 0)))
+_walk_one = quick_jit(walk, once=lambda target, *_: target.intensity.small)
 
 
 @partial(jax.jit, static_argnames="mesh")

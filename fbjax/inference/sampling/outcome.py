@@ -1,12 +1,13 @@
 """From the chains' records to a posterior that says whether it is valid."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from fbjax._numerics.host_loops import take_rows
+from fbjax._numerics.host_loops import cores, take_rows
 from fbjax.basis.expansion import Expansion
 from fbjax.inference.likelihood.likelihood import interpolation_problems, left_out_notes
 from fbjax.inference.parameters import Free
@@ -20,6 +21,7 @@ from fbjax.inference.sampling.latent import Latent, Point
 from fbjax.inference.sampling.session import Session
 
 MAX_NEGATIVE_MASS = 0.1
+_SHARE = 64
 
 
 def _quantities(draw: Draw) -> dict[str, Any]:
@@ -29,10 +31,19 @@ def _quantities(draw: Draw) -> dict[str, Any]:
     return {**halo, **draw.point.values, **hypers}
 
 
+def _figures(draws: np.ndarray) -> list[np.ndarray]:
+    """R-hat and both effective sample sizes. NumPy shares the cores if each has some of a vector's elements."""
+    if draws.ndim < 3 or draws.shape[2] < _SHARE:
+        return [*r_hat_and_ess(draws), tail_ess(draws)]
+    shares = np.array_split(draws, draws.shape[2] // _SHARE + 1, axis=2)
+    with ThreadPoolExecutor(cores()) as pool:
+        return list(map(np.concatenate, zip(*pool.map(_figures, shares), strict=True)))
+
+
 def _diagnose(draw: Draw) -> Diagnostics:
     result = Diagnostics({}, {}, {})
     for name, draws in _quantities(draw).items():
-        figures = [*r_hat_and_ess(draws), tail_ess(draws)]
+        figures = _figures(draws)
         if name == "coefficients":  # unit norm fixes a basis's only l = 0 coefficient
             fixed = (np.ptp(draws, axis=(0, 1)) <= 1e-12 * np.abs(draws[0, 0])) & (np.ptp(draw.log_likelihood) > 0)
             perfect = [1.0, draws[..., 0].size, draws[..., 0].size]
@@ -41,9 +52,10 @@ def _diagnose(draw: Draw) -> Diagnostics:
     return result
 
 
-def converged(record: Record) -> bool:
-    """Whether more draws are pointless: the chains pass, or they fail in a way that draws cannot mend."""
-    return not np.isfinite(record.draw.lp[:, -1]).all() or not _diagnose(record.draw).problems()
+def settled(record: Record) -> Diagnostics | None:
+    """The diagnostics if more draws are pointless: the chains pass, or they fail in a way that draws cannot mend."""
+    diagnostics = _diagnose(record.draw)
+    return diagnostics if not np.isfinite(record.draw.lp[:, -1]).all() or not diagnostics.problems() else None
 
 
 def _sampler_problems(record: Record) -> list[str]:
@@ -106,10 +118,12 @@ def _extremes(point: Point, names: tuple[str, ...]) -> list[tuple[Any, dict[str,
     return [(one.coefficients, one.values) for one in (take_rows(point, place) for place in places)]
 
 
-def conclude(key: Array, likelihood: Any, latent: Latent, run: Session, draws: int | None) -> ParametricPosterior:
+def conclude(
+    key: Array, likelihood: Any, latent: Latent, run: Session, draws: int | None, diagnostics: Diagnostics | None
+) -> ParametricPosterior:
     record = jax.tree.map(lambda leaf: leaf[:, :draws], run.record())
     draw, intensity = record.draw, likelihood.intensity
-    diagnostics = _diagnose(draw)
+    diagnostics = diagnostics or _diagnose(draw)
     problems = _sampler_problems(record) + diagnostics.problems()
     notes = left_out_notes(likelihood) + _sampler_notes(run, record)
     if intensity.tabulated and not problems:

@@ -140,20 +140,25 @@ def sample(
             run = session.Session(key, target, settings, mesh)
             if keeper is not None:
                 keeper.resume(run)
-        _drive(run, draws, keeper, outcome.converged)
+        diagnostics = _drive(run, draws, keeper, outcome.settled)
         with stages.stage("Judging the chains"):
-            return outcome.conclude(key, likelihood, latent, run, draws)
+            return outcome.conclude(key, likelihood, latent, run, draws, diagnostics)
 
 
-def _drive(run: Any, draws: int | None, keeper: Keeper | None, converged: Any) -> None:
+def _drive(run: Any, draws: int | None, keeper: Keeper | None, settled: Any) -> Any:
+    """Take steps until there are enough. Gives the diagnostics of the kept draws, if those ended the run."""
+
     def goal() -> int:
         return draws or max(FEWEST_DRAWS, -(-run.draws // CHECK_EVERY) * CHECK_EVERY)
 
     with stages.stage("Warming up", run.warmup_draws + goal()) as stage:
-        while run.draws < goal() or (draws is None and run.draws < MOST_DRAWS and not converged(run.record())):
+        while run.draws < (draws or MOST_DRAWS):
+            if run.draws >= goal() and (diagnostics := settled(run.record())):
+                return diagnostics
             run.step()
             stage.name = "Sampling" if run.done >= run.warmup_chunks else "Warming up"
             stage.total = run.warmup_draws + max(goal(), run.draws)
             stage.done = run.taken
             if keeper is not None:
                 keeper.save_if_due(run)
+    return None
