@@ -32,6 +32,7 @@ from fbjax.basis.modes import Modes
 from fbjax.experiment.radon import interpolation
 from fbjax.experiment.radon.moments import ROOT_FOUR_PI, Moments, Motion, cosine_count, polar_functions
 
+_LEAST_BLOCK = 96  # modes; smaller products would take longer to compile than they save
 _CYCLE = np.roll(np.eye(3), 1, axis=1)  # takes z to y, y to x and x to z
 
 
@@ -76,6 +77,7 @@ class BasisMoments(Moments):
     coefficients: Array | None
     cycle: Array | None  # (q, q) the rotation `_CYCLE`, for a laboratory that orbits
     to_galactic: Array | None  # (q, P), or (q,) with coefficients
+    wanted: Array | None  # (L,) the degrees that are not negligible, if some are
 
     def __init__(self, basis: Basis, coefficients: Array | None, motion: Motion, degree: int):
         self.basis = basis
@@ -92,7 +94,7 @@ class BasisMoments(Moments):
         else:
             self.table = _table(basis, motion.speed(motion.centre), degree)
 
-        self.cycle = self.to_galactic = None
+        self.cycle = self.to_galactic = self.wanted = None
         if degree:
             back = motion.reference().T
             turned = _packed_rotations(basis, jnp.stack([back @ _CYCLE, _CYCLE]) if motion.orbiting else back[None])
@@ -119,8 +121,10 @@ class BasisMoments(Moments):
             # Each event's axes are the reference ones, tilted about x and then y. Turning about z is cheap, so the
             # cycle brings each of those axes to z in turn.
             for angle in self.motion.tilt(v_lab):
-                local = jnp.einsum("qr,qed->red", self.cycle, local)
+                local = _rotated(self.basis.layout, self.cycle, local)
                 local = _turn_about_z(local, _labels(self.basis.layout).m, angle)
+        if self.coefficients is None and self.basis.axis is None:
+            return jnp.moveaxis(_rotated(self.basis.layout, self.to_galactic, local), 0, -1)
         return jnp.tensordot(local, self.to_galactic, (0, 0))
 
     def _local_rows(self, weights: Array, harmonics: Array) -> Array:
@@ -133,13 +137,18 @@ class BasisMoments(Moments):
         order = np.clip(m, -self.m_max, self.m_max) + self.m_max  # (q,) the index M of each mode
 
         def add_degree(total: Array, terms: tuple[Array, ...]) -> tuple[Array, None]:
-            weight, table, harmonic = terms
-            moments = jnp.einsum("ic,ei->ce", table, weight)
-            return total + moments[column[pair, order]] * harmonic[order], None
+            weight, table, harmonic, wanted = terms
+
+            def added(total: Array) -> Array:
+                moments = jnp.einsum("ic,ei->ce", table, weight)
+                return total + moments[column[pair, order]] * harmonic[order]
+
+            return added(total) if wanted is None else jax.lax.cond(wanted, added, lambda total: total, total), None
 
         if harmonics.shape[-1] == 1:  # one L at a time, so that the moments stay in the cache
             zero = jnp.zeros((len(m), weights.shape[1]))
-            local = jax.lax.scan(add_degree, zero, (weights, self.table, harmonics[..., 0]))[0][..., None]
+            terms = weights, self.table, harmonics[..., 0], self.wanted
+            local = jax.lax.scan(add_degree, zero, terms)[0][..., None]
         else:  # many directions share a row's moments, and the sum over L is a matrix product
             moments = jnp.einsum("lei,lic->lec", weights, self.table)
             local = jnp.einsum("lepm,lmed->mped", moments[..., column], harmonics)[order, pair]
@@ -159,6 +168,17 @@ def _sizes(basis: Basis, degree: int) -> interpolation.Sizes:
 
 def _speed_count(basis: Basis) -> int:
     return 4 + basis_order(basis) // 8
+
+
+def _rotated(layout: Modes, rotation: Array, rows: Array) -> Array:
+    """The sum over q of rotation[q, r] rows[q, e, d]. A rotation keeps l, so only blocks on its diagonal are read."""
+    labels = _labels(layout)
+    starts = [0]
+    for start in np.flatnonzero(np.diff(labels.l[labels.pair])) + 1:
+        if start - starts[-1] >= _LEAST_BLOCK:
+            starts.append(start)
+    blocks = [slice(start, end) for start, end in zip(starts, [*starts[1:], None], strict=True)]
+    return jnp.concatenate([jnp.einsum("qr,qed->red", rotation[block, block], rows[block]) for block in blocks])
 
 
 def _turn_about_z(rows: Array, m: np.ndarray, angle: Array) -> Array:

@@ -24,15 +24,20 @@ from fbjax.experiment.rates import separable
 from fbjax.experiment.rates.separable import PAGE, Separable
 
 TOLERANCE = 5e-5  # on the last coefficients, over the panel's smallest moments
+_NEGLIGIBLE = 1e-7  # the same, for a whole degree
 _BURIED = 1e-3  # of the peak: beside a background, smaller moments need only this size's accuracy
 _TERMS, _SPEEDS = 12, 6  # their product is a page
 _PANELS, _HALVINGS = 4, 2
 
 
 class EnergyTable:
-    """The moments of one ``source`` over an experiment's energy range. ``buried``: whether there are backgrounds."""
+    """The moments of one ``source`` over an experiment's energy range.
 
-    def __init__(self, source: Separable, experiment: Detector, buried: bool):
+    ``buried`` is whether there are backgrounds, and ``often`` is as for `moments_at`.
+    """
+
+    def __init__(self, source: Separable, experiment: Detector, buried: bool, often: bool = False):
+        self.often = often
         self.source = source
         self.experiment = experiment
         self.centre = np.asarray(mean_lab_velocity(experiment))
@@ -82,7 +87,7 @@ class EnergyTable:
         return self.spectrum(root**4, (4 * root**3 * step)[None])[0]
 
     def _exact(self, rows: Observations) -> np.ndarray:
-        return separable.moments_at(self.source, self.experiment, rows)
+        return separable.moments_at(self.source, self.experiment, rows, self.often)
 
     def _over_energy(
         self, energy: np.ndarray, weights: np.ndarray, states: Observations, degrees: int | None
@@ -146,6 +151,8 @@ class EnergyTable:
             smooth = errors <= TOLERANCE * np.maximum(sizes.min(axis=1), buried * _BURIED * peak)
             done = smooth | (halvings == _HALVINGS)
             shaped = coefficients.reshape(len(panels), len(fit), *values.shape[3:])
+            # A degree that is set to zero costs the series nothing.
+            shaped *= (_NEGLIGIBLE * sizes.min(axis=1) < np.linalg.norm(shaped, axis=(1, 3)).T).T[:, None, :, None]
             kept += zip(panels[done, 0], smooth[done], shaped[done], strict=True)
             if done.all():
                 break

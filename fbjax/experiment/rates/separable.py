@@ -47,10 +47,12 @@ class TooSharpError(Exception):
     """Part of the rate needs no harmonics, so the series is not all of it."""
 
 
-@brief_jit
 @jax.default_matmul_precision("highest")
 def _moments(source: Separable, experiment: Detector, rows: Observations) -> tuple[Array, Array]:
     return source.moments(experiment, rows)
+
+
+_brief_moments, _quick_moments = brief_jit(_moments), quick_jit(_moments)
 
 
 @partial(brief_jit, static_argnums=1)
@@ -84,15 +86,16 @@ def _without_direction(rows: Observations) -> Observations:
 
 def prepare(source: Separable, experiment: Detector) -> None:
     """Start to compile the steps. Shapes may stand for the source's arrays."""
-    moments = _moments.prepare(source, experiment, _without_direction(blank_rows(experiment, PAGE)))[0]
+    moments = _brief_moments.prepare(source, experiment, _without_direction(blank_rows(experiment, PAGE)))[0]
     rows = blank_rows(experiment, _BLOCK)
     harmonics = _harmonics.prepare(source, moments.shape[1] - 1, rows)
     _series.prepare(source, moments, np.zeros((_BLOCK, PAGE)), harmonics, _without_direction(rows))
 
 
-def moments_at(source: Separable, experiment: Detector, rows: Observations) -> np.ndarray:
-    """(N, L, C)."""
-    moments, sharp = in_fixed_blocks(partial(_moments, source, experiment), _without_direction(rows), PAGE)
+def moments_at(source: Separable, experiment: Detector, rows: Observations, often: bool) -> np.ndarray:
+    """(N, L, C). If they will be needed ``often``, the code is optimised."""
+    page = partial(_quick_moments if often else _brief_moments, source, experiment)
+    moments, sharp = in_fixed_blocks(page, _without_direction(rows), PAGE)
     if sharp.any():
         raise TooSharpError
     return moments

@@ -57,7 +57,9 @@ class _Modes(eqx.Module):
     def series(self, moments: Array, mixing: Array, harmonics: Array, rows: Observations) -> Array:
         if not self.lab.degree:
             return self.lab.over_sphere(mixing @ moments[:, 0], self._v_lab(rows))
-        mixed = eqx.tree_at(lambda lab: lab.table, self.lab, moments.swapaxes(0, 1))
+        table = moments.swapaxes(0, 1)
+        new = table, (table != 0).any(axis=(1, 2))
+        mixed = eqx.tree_at(lambda lab: (lab.table, lab.wanted), self.lab, new, is_leaf=lambda leaf: leaf is None)
         return mixed.along(mixing[None], jnp.moveaxis(harmonics, 0, -1)[..., None], self._v_lab(rows))[:, 0]
 
     def _v_lab(self, rows: Observations) -> Array:
@@ -96,13 +98,15 @@ def _degree(experiment: Detector, basis: Basis) -> int:
 
 
 @functools.lru_cache(maxsize=4)
-def _kept_table(arguments: _ByValue, buried: bool) -> EnergyTable | None:
+def _kept_table(arguments: _ByValue, buried: bool, often: bool) -> EnergyTable | None:
     experiment, source, wimp = arguments.tree
     if isinstance(source, Basis):
         lab = _kept_lab_moments(_ByValue((source, folding.motion_of(experiment))), _degree(experiment, source))
         source = _Modes(lab, wimp)
+    else:
+        source = NeutrinoSeries(source)
     try:
-        return EnergyTable(source, experiment, buried)
+        return EnergyTable(source, experiment, buried, often)
     except separable.TooSharpError:
         return None
 
@@ -117,22 +121,24 @@ def _tabulable(experiment: Detector, source: Any) -> bool:
     return isinstance(source, SolarNeutrinos) or (isinstance(source, Basis) and not experiment.focusing)
 
 
-def _unscaled(neutrinos: SolarNeutrinos) -> NeutrinoSeries:
-    return NeutrinoSeries(eqx.tree_at(lambda old: old.scale, neutrinos, np.ones(())))
+def _unscaled(neutrinos: SolarNeutrinos) -> SolarNeutrinos:
+    return eqx.tree_at(lambda old: old.scale, neutrinos, np.ones(()))
 
 
-def table(experiment: Detector, source: Any, wimp: Wimp | None) -> EnergyTable | None:
-    """That of a basis, or of a background at scale 1, if it can have one. The last few are kept."""
+def table(experiment: Detector, source: Any, wimp: Wimp | None, often: bool = False) -> EnergyTable | None:
+    """That of a basis, or of a background at scale 1, if it can have one. The last few are kept.
+
+    ``often`` says that many like it will be made, which repays optimised code.
+    """
     if not _tabulable(experiment, source):
         return None
     arguments = (source, wimp) if isinstance(source, Basis) else (_unscaled(source), None)
-    return _kept_table(_ByValue((bare(experiment), *arguments)), bool(experiment.backgrounds))
+    return _kept_table(_ByValue((bare(experiment), *arguments)), bool(experiment.backgrounds), often)
 
 
-def table_for(experiment: Detector, source: Any, wimp: Wimp | None, rows: Observations) -> EnergyTable | None:
-    """`table`, unless the rows name a species, or need an average over the run."""
-    averaged = experiment.run is not None and rows.velocity is None
-    return None if averaged or rows.species is not None else table(experiment, source, wimp)
+def serves(experiment: Detector, rows: Observations) -> bool:
+    """Whether a table gives the rates at such rows. It names no species, and takes no average over the run."""
+    return rows.species is None and (experiment.run is None or rows.velocity is not None)
 
 
 def prepare(experiment: Detector, basis: Basis | None, wimp: Wimp) -> None:
@@ -144,7 +150,7 @@ def prepare(experiment: Detector, basis: Basis | None, wimp: Wimp) -> None:
         separable.prepare(_Modes(lab, wimp), bare(experiment))
     for background in experiment.backgrounds:
         if _tabulable(experiment, background):
-            separable.prepare(_unscaled(background), bare(experiment))
+            separable.prepare(NeutrinoSeries(_unscaled(background)), bare(experiment))
 
 
 @brief_jit
@@ -152,9 +158,9 @@ def _background_rate(experiment: Detector, background: Background, rows: Observa
     return measure.background_rate(experiment, background, rows)
 
 
-def background_rate(experiment: Detector, background: Background, rows: Observations) -> Any:
+def background_rate(experiment: Detector, background: Background, rows: Observations, often: bool = False) -> Any:
     """`measure.background_rate` of one or more rows, (N,)."""
-    if (found := table_for(experiment, background, None, rows)) is not None:
+    if serves(experiment, rows) and (found := table(experiment, background, None, often)) is not None:
         return found(rows)[:, 0]
     if not outermost() or isinstance(background, SolarNeutrinos):
         return measure.quick_background_rate(bare(experiment), background, rows)

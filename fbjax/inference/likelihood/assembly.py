@@ -21,6 +21,7 @@ from fbjax.inference.likelihood.selection import Data, select
 from fbjax.inference.likelihood.tabulation import axes_for, node_count, tabulated
 
 STORED_BYTES = 1.2e9  # the most that one device stores of the event matrices; past it they are streamed
+_MANY_NODES = 12
 _SAMPLER_ROOM = 1.8  # times as much, for a sampler's copy in single precision
 
 _columns_at = brief_jit(Dense.at)
@@ -43,9 +44,11 @@ def stored_modes(intensity: Intensity, index: int, basis: Basis, dtype: Any, for
     if node_count(axes) * intensity.rows * basis.size * np.dtype(dtype).itemsize > _budget(intensity, for_sampler):
         return None
 
+    often = node_count(axes) >= _MANY_NODES
+
     def build(model: Any) -> Dense:
         rows = intensity.terms[index].observations
-        return mode_columns(model.experiments[index], basis, model.wimp, rows, dtype, intensity.mesh)
+        return mode_columns(model.experiments[index], basis, model.wimp, rows, dtype, intensity.mesh, often)
 
     return tabulated(build, model, axes, intensity.mesh)
 
@@ -56,7 +59,8 @@ def _stored_backgrounds(intensity: Intensity, index: int) -> Dense | None:
         return None
 
     def build(model: Any) -> Dense:
-        return background_columns(model.experiments[index], intensity.terms[index].observations, intensity.mesh)
+        rows = intensity.terms[index].observations
+        return background_columns(model.experiments[index], rows, intensity.mesh, node_count(axes) >= _MANY_NODES)
 
     return tabulated(build, intensity.model, axes, intensity.mesh)
 

@@ -41,11 +41,11 @@ def _blocks(rows: int, size: float) -> list[np.ndarray]:
 
 
 def mode_columns(
-    experiment: Detector, basis: Basis, wimp: Wimp, observations: Observations, dtype: Any, mesh: Any
+    experiment: Detector, basis: Basis, wimp: Wimp, observations: Observations, dtype: Any, mesh: Any, often: bool
 ) -> Dense:
-    """Those of the modes of a basis."""
+    """Those of the modes of a basis. ``often`` is as for `stored.table`."""
     wimp, dtype = dependence.unit_flux(wimp), np.dtype(dtype)
-    table = stored.table_for(experiment, basis, wimp, observations)
+    table = stored.table(experiment, basis, wimp, often) if stored.serves(experiment, observations) else None
     model = bare(experiment), basis, wimp
     counts = jax.device_put(table.count()) if table is not None and table.smooth.all() else _count_vector(*model)
     whole = mesh is not None or experiment.focusing or not outermost()  # focusing would redo its table for each block
@@ -77,12 +77,12 @@ def halo_columns(experiment: Detector, halo: Any, wimp: Wimp, observations: Obse
     return _halo_columns(bare(experiment), halo, dependence.unit_flux(wimp), observations, mesh)
 
 
-def background_columns(experiment: Detector, observations: Observations, mesh: Any) -> Dense:
+def background_columns(experiment: Detector, observations: Observations, mesh: Any, often: bool = False) -> Dense:
     """Those of the experiment's backgrounds."""
     if not outermost():
         rates = over_rows(measure.background_rates, mesh, experiment, observations)
         return Dense((rates.T,), jnp.stack([background.count(experiment) for background in experiment.backgrounds]))
     rows = to_host(observations)
-    rates = np.stack([stored.background_rate(experiment, background, rows) for background in experiment.backgrounds])
+    rates = np.stack([stored.background_rate(experiment, one, rows, often) for one in experiment.backgrounds])
     counts = np.array([stored.background_count(experiment, background) for background in experiment.backgrounds])
     return Dense((split_columns(rates, mesh),), jax.device_put(counts))

@@ -21,7 +21,7 @@ from fbjax.inference.parameters import Model, ParameterSet
 
 MOST_NODES = 64
 _SPARE = 8  # terms in the mass, beyond those that follow the fastest mode
-_WIDTH_ERROR = 3e-6
+_WIDTH_ERROR = 3e-5
 
 
 def _axis(name: str, parameters: ParameterSet, experiment: Detector, basis: Basis | None) -> Axis | None:
@@ -71,9 +71,9 @@ def tabulated(build: Callable[[Model], Dense], model: Model, axes: tuple[Axis, .
         for k, values in enumerate(nodes):
             node = to_host(build(model.with_values({axis.name: x for axis, x in zip(axes, values, strict=True)})))
             factor = math.prod(axis.factor(x) for axis, x in zip(axes, values, strict=True))
-            matrix = np.concatenate(node.blocks, axis=1)
+            matrix = node.blocks[0] if len(node.blocks) == 1 else np.concatenate(node.blocks, axis=1)
             matrices = np.empty((len(nodes), *matrix.shape), matrix.dtype) if matrices is None else matrices
-            matrices[k] = matrix / factor
+            np.divide(matrix, factor, out=matrices[k])
             counts.append(node.counts / factor)
             stage.advance()
     assert matrices is not None

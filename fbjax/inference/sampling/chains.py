@@ -1,5 +1,6 @@
 """Running several chains at once, in chunks, on the devices at hand."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -9,15 +10,17 @@ import numpy as np
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.host_loops import side_by_side, take_rows
 from fbjax._numerics.sharding import over_rows, split, to_host
-from fbjax.inference.sampling.kernel import Chain, Path, PosteriorDensity, Record, Schedule, resample, walk
+from fbjax.inference.sampling.kernel import Chain, Draw, Path, PosteriorDensity, Record, Schedule, resample, walk, weigh
 
 _walk_one = quick_jit(walk, once=lambda target, *_: target.intensity.small)
+_weigh = quick_jit(weigh, once=lambda target, *_: target.intensity.small)
 
 
 @partial(jax.jit, static_argnames="mesh")
-def _walk_all(target: PosteriorDensity, chains: Chain, schedules: Schedule, mesh: Any) -> Path:
-    def batch(target: PosteriorDensity, rows: tuple[Chain, Schedule]) -> Path:
-        return jax.vmap(partial(walk, target))(*rows)
+def _walk_all(target: PosteriorDensity, chains: Chain, schedules: Schedule, mesh: Any) -> tuple[Path, Draw]:
+    def batch(target: PosteriorDensity, rows: tuple[Chain, Schedule]) -> tuple[Path, Draw]:
+        paths = jax.vmap(partial(walk, target))(*rows)
+        return paths, weigh(target, paths.z.reshape(-1, paths.z.shape[-1]))
 
     return over_rows(batch, mesh, target, (chains, schedules))
 
@@ -26,17 +29,29 @@ def _stacked(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
+def threaded(target: PosteriorDensity, mesh: Any) -> bool:
+    """An accelerator takes the chains as one batch. On a CPU each has a thread, and waits for no longer tree."""
+    return mesh is None and target.intensity.mesh is None and jax.default_backend() == "cpu"
+
+
+def prepare_weighing(target: PosteriorDensity, states: int) -> None:
+    """Start to compile the exact posterior of that many states, which needs no surrogate."""
+    _weigh.prepare(_exact_part(target), np.zeros((states, len(target.coordinates.offset))))
+
+
+def _exact_part(target: PosteriorDensity) -> PosteriorDensity:
+    return dataclasses.replace(target, fast_latent=target.latent, surrogate=None)
+
+
 def run_chunk(
     target: PosteriorDensity, chains: Chain, schedules: list[Schedule], random: np.random.Generator, mesh: Any
 ) -> tuple[Chain, Record]:
-    """Advance chains, stacked on the leading axis; results are on the host.
-
-    An accelerator takes them as one batch. On a CPU each has a thread, so that none waits for another's longer tree.
-    """
-    numbers: Any = range(len(schedules))
-    if mesh is not None or target.intensity.mesh is not None or jax.default_backend() != "cpu":
-        every = to_host(_walk_all(target, *split((chains, _stacked(schedules)), mesh), mesh))
-        paths = [take_rows(every, i) for i in numbers]
+    """Advance chains, stacked on the leading axis; results are on the host."""
+    numbers = range(len(schedules))
+    if threaded(target, mesh):
+        paths = _stacked(side_by_side(lambda i: _walk_one(target, take_rows(chains, i), schedules[i]), numbers))
+        draws = to_host(_weigh(_exact_part(target), np.concatenate(paths.z)))
     else:
-        paths = side_by_side(lambda i: _walk_one(target, take_rows(chains, i), schedules[i]), numbers)
-    return _stacked([resample(random, path, schedule) for path, schedule in zip(paths, schedules, strict=True)])
+        paths, draws = to_host(_walk_all(target, *split((chains, _stacked(schedules)), mesh), mesh))
+    draws = jax.tree.map(lambda leaf: leaf.reshape(*paths.potential.shape, *leaf.shape[1:]), draws)
+    return _stacked([resample(random, schedules[i], *take_rows((paths, draws), i)) for i in numbers])

@@ -18,13 +18,14 @@ import numpy as np
 from jax import Array
 from numpyro.infer.hmc_util import IntegratorState, build_tree, velocity_verlet
 
+from fbjax._numerics.host_loops import take_rows
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.sampling.coordinates import Coordinates
 from fbjax.inference.sampling.latent import Latent, Point
 from fbjax.inference.sampling.surrogate import Compressed, Softened
 
 MAX_TREE_DEPTH = 10
-_ROOM = 3e7  # rates in one batch of exact likelihoods
+_ROOM = 6e7  # rates in one batch of exact likelihoods
 
 
 class Draw(NamedTuple):
@@ -56,9 +57,7 @@ class PosteriorDensity(eqx.Module):
         point = self.latent.point(self.intensity, x)
         log_likelihood = self.intensity.log_prob(point.coefficients, point.values)
         lp = log_density + point.log_prior + log_likelihood
-        return Draw(
-            point._replace(residuals=jnp.zeros(0)), hypers, log_likelihood, jnp.where(jnp.isnan(lp), -jnp.inf, lp)
-        )
+        return Draw(point._replace(residuals=None), hypers, log_likelihood, jnp.where(jnp.isnan(lp), -jnp.inf, lp))
 
 
 class Chain(NamedTuple):
@@ -88,8 +87,10 @@ class Record(NamedTuple):
 class Path(NamedTuple):
     """States in the order in which they were reached, with the start first."""
 
-    record: Record
+    z: Any
+    gradient: Any
     potential: Any
+    stats: dict[str, Any]
     log_step: Any  # at the end
 
 
@@ -112,7 +113,7 @@ def _nuts(target: PosteriorDensity, key: Array, state: IntegratorState, step: Ar
 
 
 def walk(target: PosteriorDensity, chain: Chain, schedule: Schedule) -> Path:
-    """The path on the surrogate, and the exact posterior along it."""
+    """A path on the surrogate."""
 
     def step(carry: tuple[Any, ...], inputs: tuple[Schedule, Array]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         (state, start, log_step), (now, moving) = carry, inputs
@@ -140,25 +141,30 @@ def walk(target: PosteriorDensity, chain: Chain, schedule: Schedule) -> Path:
     (_, _, log_step), (states, stats) = jax.lax.scan(
         step, (unknown, unknown, chain.log_step), (schedule, np.arange(count) > 0)
     )
-    together = target.intensity.stored and count * target.intensity.rows <= _ROOM
-    draws = jax.vmap(target.exact)(states.z) if together else jax.lax.map(target.exact, states.z)
-    return Path(Record(draws, states.z, states.z_grad, stats), states.potential_energy, log_step)
+    return Path(states.z, states.z_grad, states.potential_energy, stats, log_step)
 
 
-def resample(random: np.random.Generator, path: Path, schedule: Schedule) -> tuple[Chain, Record]:
+def weigh(target: PosteriorDensity, z: Array) -> Draw:
+    """The exact posterior at the points (n, D), as many at a time as there is room for."""
+    room = _ROOM / target.intensity.rows if target.intensity.stored else 1
+    batch = max(size for size in range(1, len(z) + 1) if not len(z) % size and size <= max(room, 1))
+    return jax.lax.map(target.exact, z, batch_size=batch if batch > 1 else None)
+
+
+def resample(random: np.random.Generator, schedule: Schedule, path: Path, draws: Draw) -> tuple[Chain, Record]:
     """Exact draws, one for each step of the path, and the state from which the chain goes on."""
     count = len(path.potential)
     other_arm = np.cumsum(schedule.restart) > 0
     circle = np.concatenate([np.flatnonzero(~other_arm), np.flatnonzero(other_arm)[::-1]])
-    log_ratio = np.nan_to_num(path.record.draw.lp + path.potential, nan=-np.inf, neginf=-np.inf)[circle]
+    log_ratio = np.nan_to_num(draws.lp + path.potential, nan=-np.inf, neginf=-np.inf)[circle]
     # A chain that is where the exact density is zero follows the surrogate until it is out.
     arcs = np.exp(log_ratio - log_ratio.max()) if np.isfinite(log_ratio).any() else np.ones(count)
     ends = np.cumsum(arcs) / arcs.sum()
     points = (random.random() * ends[0] + np.arange(1, count) / count) % 1
     chosen = circle[np.minimum(np.searchsorted(ends, points, side="right"), count - 1)]
 
-    record = jax.tree.map(lambda leaf: leaf[chosen], path.record)
     # Every step's figures are kept, so that no divergence goes unseen.
-    stats = {name: x[circle[1:]] for name, x in path.record.stats.items()}
+    stats = {name: x[circle[1:]] for name, x in path.stats.items()}
     stats["exact_accepted"] = np.diff(chosen, prepend=0) != 0
-    return Chain(record.z[count // 2 - 1], path.log_step), record._replace(stats=stats)
+    record = Record(*take_rows((draws, path.z, path.gradient), chosen), stats)  # type: ignore[call-arg]
+    return Chain(record.z[count // 2 - 1], path.log_step), record

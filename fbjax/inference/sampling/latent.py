@@ -19,7 +19,7 @@ class Point(NamedTuple):
     unit: Array | None  # coefficients of unit norm
     amplitude: Array | None
     values: dict[str, Array]
-    residuals: Array  # of the penalty on negative g
+    residuals: Any  # of the penalty on negative g; a draw keeps none
     log_prior: Array  # of all but the field's modes and hyperparameters, less the rate's negative part
 
     @property

@@ -9,7 +9,13 @@ from jax import Array
 
 from fbjax._numerics.host_loops import cores, take_rows
 from fbjax.basis.expansion import Expansion
-from fbjax.inference.likelihood.likelihood import interpolation_problems, left_out_notes
+from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.likelihood import (
+    INTERPOLATION_TOLERANCE,
+    interpolation_problems,
+    left_out_notes,
+    log_likelihood_errors,
+)
 from fbjax.inference.parameters import Free
 from fbjax.inference.priors.priors import GaussianPrior
 from fbjax.inference.results.below_threshold import unseen
@@ -118,6 +124,20 @@ def _extremes(point: Point, names: tuple[str, ...]) -> list[tuple[Any, dict[str,
     return [(one.coefficients, one.values) for one in (take_rows(point, place) for place in places)]
 
 
+def _approximations(used: Intensity, given: Intensity, point: Point) -> tuple[list[str], list[str]]:
+    """Problems and notes on the intensity that the sampler ``used``, from its errors at a few of the draws."""
+    if used.tabulated:
+        return interpolation_problems(used, _extremes(point, used.tabulated)), []
+    if len(used.columns) == len(given.columns):
+        return [], []
+    last = [take_rows(point, (chain, -1)) for chain in {0, len(point.log_prior) - 1}]
+    error = np.abs(log_likelihood_errors(used, given, [(one.coefficients, one.values) for one in last])).max()
+    text = f"The matrix was stored in single precision, which moves the log-likelihood by {error:.1g}"
+    if error < INTERPOLATION_TOLERANCE:
+        return [], [f"{text}."]
+    return [f"{text}: spread the events over more devices."], []
+
+
 def conclude(
     key: Array, likelihood: Any, latent: Latent, run: Session, draws: int | None, diagnostics: Diagnostics | None
 ) -> ParametricPosterior:
@@ -126,8 +146,9 @@ def conclude(
     diagnostics = diagnostics or _diagnose(draw)
     problems = _sampler_problems(record) + diagnostics.problems()
     notes = left_out_notes(likelihood) + _sampler_notes(run, record)
-    if intensity.tabulated and not problems:
-        problems += interpolation_problems(intensity, _extremes(draw.point, intensity.tabulated))
+    if not problems:
+        more, said = _approximations(run.target.intensity, intensity, draw.point)
+        problems, notes = problems + more, notes + said
     if not likelihood.event_count:
         notes.append("There are no events: the halo's shape is the prior's, and the signal has only an upper limit.")
     parameters = {name: x for name, x in _quantities(draw).items() if name not in ("coefficients", "amplitudes")}

@@ -10,8 +10,8 @@ from jax import Array
 from fbjax._numerics.host_loops import take_rows
 from fbjax._numerics.sharding import to_host
 from fbjax.inference.sampling import tuning
-from fbjax.inference.sampling.chains import run_chunk
-from fbjax.inference.sampling.kernel import Chain, PosteriorDensity, Record, draw_schedule, resample, walk
+from fbjax.inference.sampling.chains import prepare_weighing, run_chunk, threaded
+from fbjax.inference.sampling.kernel import Chain, PosteriorDensity, Record, draw_schedule, resample, walk, weigh
 
 CHUNK = 25
 SHORTER = 0.6  # the factor on the step size after a divergence
@@ -35,6 +35,8 @@ class Session:
         self.seed = np.asarray(jax.random.key_data(key))
         self.done, self.restarts = 0, 0
         self.records: list[Record] = []  # since the stage began
+        if threaded(target, mesh):
+            prepare_weighing(target, settings.chains * (CHUNK + 1))
         self._tune(np.zeros((0, self.dimension)))
         starts = START * self._random("start").standard_normal((settings.chains, self.dimension))
         self.chains = Chain(starts, np.full(settings.chains, np.log(0.1)))
@@ -124,8 +126,9 @@ class Session:
         if "record_0" in saved:
             random = self._random("shapes")
             schedule = draw_schedule(random, self.dimension, np.zeros(CHUNK), 0.0)
-            shapes = jax.eval_shape(walk, self.target, take_rows(self.chains, 0), schedule)
-            path = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-            record = rebuild("record", resample(random, path, schedule)[1])
+            path = jax.eval_shape(walk, self.target, take_rows(self.chains, 0), schedule)
+            shapes = path, jax.eval_shape(weigh, self.target, path.z)
+            blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+            record = rebuild("record", resample(random, schedule, *blank)[1])
             starts = range(0, record.z.shape[1], CHUNK)
             self.records = [jax.tree.map(lambda leaf, i=i: leaf[:, i : i + CHUNK], record) for i in starts]

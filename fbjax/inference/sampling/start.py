@@ -19,6 +19,8 @@ from fbjax.inference.sampling.latent import Latent, single_precision
 from fbjax.inference.sampling.negative_rate import negative_rate
 from fbjax.inference.sampling.tuning import compressible
 
+_FEW = 8  # columns, which gain nothing from single precision
+
 
 @brief_jit
 def _start(intensity: Intensity) -> Array:
@@ -36,23 +38,27 @@ def _with_negative_rate(latent: Latent, intensity: Intensity, values: dict[str, 
     return dataclasses.replace(latent, negative_rate=negative_rate(intensity, values))
 
 
-@brief_jit
 def _lightened(columns: Dense) -> Dense:
-    return dataclasses.replace(columns, blocks=tuple(block.astype(jnp.float32) for block in columns.blocks))
+    return dataclasses.replace(columns, blocks=tuple(map(_single, columns.blocks)))
+
+
+_single = brief_jit(lambda block: block.astype(jnp.float32))
 
 
 def _stored_forms(intensity: Intensity) -> tuple[Intensity, Intensity]:
     """The intensity by which draws are weighted, and that which steers them.
 
-    A matrix that is too large for double precision is stored in single for both. A sharp rate's table only steers.
+    Both have single precision for a table, whose own error is larger, and for a matrix that is too large in double.
+    A sharp rate's table only steers.
     """
+    intensity = intensity.with_columns(lambda columns: _lightened(columns) if columns.axes else columns)
     fast = precompute(intensity, np.dtype("float32"), for_sampler=True)
     terms = [
         quick if own.signal is None and quick.signal is not None and not quick.signal.axes else own
         for own, quick in zip(intensity.terms, fast.terms, strict=True)
     ]
     if not compressible(fast):
-        fast = fast.with_columns(lambda columns: _lightened(columns) if columns.counts.size > 8 else columns)
+        fast = fast.with_columns(lambda columns: _lightened(columns) if columns.counts.size > _FEW else columns)
     return dataclasses.replace(intensity, terms=tuple(terms)), fast
 
 
