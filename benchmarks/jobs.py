@@ -23,7 +23,7 @@ HALO, WIMP = common.reference_halo(), common.reference_wimp()
 STREAM = {
     "halo.components[1].mean": fb.Free(-500.0, 500.0),
     "halo.components[1].dispersion": fb.Free(10.0, 200.0),
-    "halo.fractions[1]": fb.Free(0.0, 1.0),
+    "halo.fractions[0]": fb.Free(0.0, 1.0),
     "wimp.sigma_si": fb.Free(1e-46, 1e-44, log=True),
 }
 _compilations = []

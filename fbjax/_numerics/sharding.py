@@ -28,6 +28,13 @@ def split_columns(matrix: np.ndarray, mesh: Mesh | None) -> jax.Array:
     return jax.device_put(matrix) if mesh is None else _place(matrix, mesh, PartitionSpec(None, "rows"))
 
 
+def take_columns(matrix: jax.Array, index: np.ndarray) -> np.ndarray:
+    """Those columns, on the host. NumPy reads one CPU's array in place, and needs no compilation."""
+    if len(matrix.sharding.device_set) == 1 and jax.default_backend() == "cpu":
+        return np.take(np.asarray(matrix), index, axis=1)
+    return to_host(matrix[:, index])
+
+
 def replicate(tree: Any, mesh: Mesh | None) -> Any:
     """Give each device a whole copy of the arrays, so that repeated calls need not copy them again."""
     if mesh is None:

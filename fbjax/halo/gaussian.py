@@ -91,8 +91,7 @@ class GaussianHalo(FormulaHalo):
 
     def _density(self, v: Array) -> Array:
         x, y, z = (v[..., k] for k in range(3))  # XLA does not fuse a sum over so short an axis
-        exponent = -0.5 * sum(((u - self.mean[k]) / self.widths[k]) ** 2 for k, u in enumerate((x, y, z)))
-        return jnp.where(x * x + y * y + z * z < self.v_esc**2, self._peak() * jnp.exp(exponent), 0.0)
+        return jnp.where(x * x + y * y + z * z < self.v_esc**2, self._peak() * bell(self, x, y, z), 0.0)
 
     def _radon(self, w: Array, direction: Array) -> Array:
         # The uncut Gaussian's transform, times the probability that a point of the plane is bound.
@@ -161,6 +160,11 @@ class GaussianHalo(FormulaHalo):
         ring = jnp.cos(phi)[:, None] * axes[0] + jnp.sin(phi)[:, None] * axes[1]
         n = jnp.sin(theta)[:, None, None] * ring + jnp.cos(theta)[:, None, None] * axes[2]
         return n, (weights * jnp.sin(theta) * 2 * half_turn / count)[:, None]
+
+
+def bell(halo: GaussianHalo, x: Array, y: Array, z: Array) -> Array:
+    """The Gaussian with a peak of 1 and no cut, at the velocity with these components."""
+    return jnp.exp(-0.5 * sum(((u - halo.mean[k]) / halo.widths[k]) ** 2 for k, u in enumerate((x, y, z))))
 
 
 _in_ball = jax.jit(in_ball)

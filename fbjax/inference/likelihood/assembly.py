@@ -12,11 +12,13 @@ from fbjax import _checks
 from fbjax._numerics import progress
 from fbjax._numerics.compiling import brief_jit
 from fbjax.basis.expansion import Basis
+from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.rates import stored
 from fbjax.inference.dependence import is_affine, manner, reshaping, unit_flux
 from fbjax.inference.likelihood.columns import background_columns, halo_columns, mode_columns
 from fbjax.inference.likelihood.intensity import Intensity, Term
 from fbjax.inference.likelihood.matrices import Dense
+from fbjax.inference.likelihood.projection import projection
 from fbjax.inference.likelihood.selection import Data, select
 from fbjax.inference.likelihood.tabulation import axes_for, node_count, tabulated
 
@@ -32,7 +34,7 @@ def _budget(intensity: Intensity, for_sampler: bool) -> float:
     return each * (1 if intensity.mesh is None else intensity.mesh.size)
 
 
-def stored_modes(intensity: Intensity, index: int, basis: Basis, dtype: Any, for_sampler: bool) -> Dense | None:
+def _stored_modes(intensity: Intensity, index: int, basis: Basis, dtype: Any, for_sampler: bool) -> Dense | None:
     """The columns of a basis for one experiment, at all values of the free parameters, if they can be stored."""
     model, experiment = intensity.model, intensity.model.experiments[index]
     names = reshaping(intensity.parameters.names, model, "expansion", index)
@@ -71,13 +73,37 @@ def precompute(intensity: Intensity, dtype: Any, for_sampler: bool = False) -> I
     for i, (term, experiment) in enumerate(zip(intensity.terms, model.experiments, strict=True)):
         signal, halo, backgrounds = term.signal, term.halo, term.backgrounds
         if signal is None and intensity.basis is not None:
-            signal = stored_modes(intensity, i, intensity.basis, dtype, for_sampler)
-        if halo is None and model.halo is not None and not reshaping(intensity.parameters.names, model, "halo", i):
+            signal = _stored_modes(intensity, i, intensity.basis, dtype, for_sampler)
+        if halo is None and term.projected and intensity.projection is not None:
+            halo = _stored_modes(intensity, i, intensity.projection.basis, dtype, for_sampler)
+        elif halo is None and model.halo is not None and not reshaping(intensity.parameters.names, model, "halo", i):
             halo = halo_columns(experiment, model.halo, model.wimp, term.observations, intensity.mesh)
         if backgrounds is None and experiment.backgrounds:
             backgrounds = _stored_backgrounds(intensity, i)
         terms.append(dataclasses.replace(term, signal=signal, halo=halo, backgrounds=backgrounds))
     return dataclasses.replace(intensity, terms=tuple(terms))
+
+
+def projected(intensity: Intensity, x_max: int) -> Intensity:
+    """For a sampler: the intensity with its parametric halo in a basis, wherever that halo is reshaped and smeared."""
+    terms = [
+        dataclasses.replace(term, projected=term.halo is None and _hides_fine_modes(experiment))
+        for term, experiment in zip(intensity.terms, intensity.model.experiments, strict=True)
+    ]
+    if intensity.model.halo is None or not any(term.projected for term in terms):
+        return intensity
+    if (found := projection(intensity.model, intensity.parameters, x_max)) is None:
+        return intensity
+    for term, experiment in zip(terms, intensity.model.experiments, strict=True):
+        if term.projected:
+            stored.prepare(experiment, found.basis, unit_flux(intensity.model.wimp))
+    new = precompute(dataclasses.replace(intensity, terms=tuple(terms), projection=found), np.dtype("float32"))
+    return new if any(term.projected and term.halo is not None for term in new.terms) else intensity
+
+
+def _hides_fine_modes(experiment: Detector) -> bool:
+    response = experiment.response
+    return response.smears_energy and (bool(response.degree) or experiment.readout == "none")
 
 
 def assemble(like: Intensity, data: Data, dtype: Any, room: Any = None) -> tuple[Intensity, Array]:

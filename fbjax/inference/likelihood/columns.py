@@ -20,7 +20,8 @@ from fbjax.inference.likelihood.matrices import Dense
 from fbjax.recoil.wimp import Wimp
 
 BLOCKED_BYTES = 1.2e8  # a matrix beyond this size, which no cache holds, is stored in blocks
-_MOST_BLOCKS = 48
+# Each block adds to every compilation. So there are few, unless that makes them small enough for the cache.
+_CACHED_BYTES, _MANY_BLOCKS, _FEW_BLOCKS = 2e7, 48, 16
 
 
 @partial(quick_jit, static_argnames=("dtype", "mesh"))
@@ -36,8 +37,8 @@ _count_vector = brief_jit(measure.count_vector)
 
 def _blocks(rows: int, size: float) -> list[np.ndarray]:
     """The rows of each of equal blocks."""
-    counts = range(_MOST_BLOCKS, 0, -1) if size > BLOCKED_BYTES else [1]
-    return np.split(np.arange(rows), next(count for count in counts if rows % count == 0))
+    most = 1 if size <= BLOCKED_BYTES else _MANY_BLOCKS if size < _MANY_BLOCKS * _CACHED_BYTES else _FEW_BLOCKS
+    return np.split(np.arange(rows), max(count for count in range(1, most + 1) if not rows % count))
 
 
 def mode_columns(

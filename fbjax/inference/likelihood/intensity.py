@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,17 +13,11 @@ from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.observations import Observations
 from fbjax.inference import dependence
 from fbjax.inference.likelihood.columns import background_columns, halo_columns
-from fbjax.inference.likelihood.matrices import Dense, chained_logs, sum_of_logs
+from fbjax.inference.likelihood.matrices import Dense, Part, chained_logs, sum_of_logs
+from fbjax.inference.likelihood.projection import Projection
 from fbjax.inference.parameters import Model, ParameterSet
 
 _FEW_MODES, _FEW_ROWS = 100, 4096
-
-
-class Part(NamedTuple):
-    """One part of an experiment's rate: its columns, and what multiplies them."""
-
-    columns: Dense
-    vector: Array
 
 
 class Term(eqx.Module):
@@ -34,11 +28,16 @@ class Term(eqx.Module):
     signal: Dense | None = None
     halo: Dense | None = None
     backgrounds: Dense | None = None
+    projected: bool = eqx.field(static=True, default=False)  # whether the halo's columns are the modes of a basis
 
     @property
     def columns(self) -> list[Dense]:
         """The parts that are stored."""
         return [one for one in (self.signal, self.halo, self.backgrounds) if one is not None]
+
+    def with_columns(self, change: Callable[[Dense], Dense | None]) -> "Term":
+        """The same with ``change`` applied to each of those."""
+        return jax.tree.map(lambda one: change(one) if _is_dense(one) else one, self, is_leaf=_is_dense)
 
 
 class Intensity(eqx.Module):
@@ -49,6 +48,7 @@ class Intensity(eqx.Module):
     parameters: ParameterSet
     terms: tuple[Term, ...]
     mesh: Any = eqx.field(static=True, default=None)
+    projection: Projection | None = None
 
     @property
     def real(self) -> Array:
@@ -90,8 +90,7 @@ class Intensity(eqx.Module):
 
     def with_columns(self, change: Callable[[Dense], Dense | None]) -> "Intensity":
         """The same with ``change`` applied to all that is stored."""
-        terms = jax.tree.map(lambda one: change(one) if _is_dense(one) else one, self.terms, is_leaf=_is_dense)
-        return dataclasses.replace(self, terms=terms)
+        return dataclasses.replace(self, terms=tuple(term.with_columns(change) for term in self.terms))
 
     def untabulated(self) -> "Intensity":
         """The same without interpolation."""
@@ -102,11 +101,21 @@ class Intensity(eqx.Module):
         term = self.terms[index]
         weight = dependence.signal_weight(model, index)
         if term.signal is not None:
-            return Part(term.signal, term.signal.vector(model, weight * coefficients))
+            return Part(term.signal, weight * coefficients, term.signal.node_weights(model))
         halo = Expansion(self.basis, coefficients)
         return Part(
             halo_columns(model.experiments[index], halo, model.wimp, term.observations, self.mesh), weight[None]
         )
+
+    def _halo_part(self, model: Model, index: int) -> Part:
+        term = self.terms[index]
+        weights = dependence.halo_weights(model, index)
+        if term.halo is None:
+            columns = halo_columns(model.experiments[index], model.halo, model.wimp, term.observations, self.mesh)
+            return Part(columns, weights)
+        if term.projected and self.projection is not None:
+            weights = self.projection(model.halo, weights)
+        return Part(term.halo, weights, term.halo.node_weights(model))
 
     def parts(self, coefficients: Array | None, values: Mapping[str, Array]) -> list[list[Part]]:
         """Those of each experiment."""
@@ -115,11 +124,10 @@ class Intensity(eqx.Module):
         for index, (term, experiment) in enumerate(zip(self.terms, model.experiments, strict=True)):
             parts = [] if coefficients is None else [self._expansion_part(model, index, coefficients)]
             if model.halo is not None:
-                columns = term.halo or halo_columns(experiment, model.halo, model.wimp, term.observations, self.mesh)
-                parts.append(Part(columns, dependence.halo_weights(model, index)))
+                parts.append(self._halo_part(model, index))
             if experiment.backgrounds:
                 columns = term.backgrounds or background_columns(experiment, term.observations, self.mesh)
-                parts.append(Part(columns, columns.vector(model, dependence.background_weights(model, index))))
+                parts.append(Part(columns, dependence.background_weights(model, index), columns.node_weights(model)))
             every.append(parts)
         return every
 
@@ -149,17 +157,17 @@ def _is_dense(node: Any) -> bool:
 
 
 def _rates(parts: list[Part]) -> Any:
-    return sum(columns.rates(vector) for columns, vector in parts)
+    return sum(part.rates for part in parts)
 
 
 def _count(every: list[list[Part]]) -> Any:
-    return sum(columns.count(vector) for parts in every for columns, vector in parts)
+    return sum(part.count for parts in every for part in parts)
 
 
 def _sum_of_logs(parts: list[Part], real: Array) -> Array:
-    (columns, vector), *others = parts
-    if len(columns.blocks) > 1:
-        return chained_logs(columns.blocks, vector, jnp.zeros(len(real)) + _rates(others), real)
+    first, *others = parts
+    if len(first.columns.blocks) > 1:
+        return chained_logs(first.columns.blocks, first.vector, jnp.zeros(len(real)) + _rates(others), real)
     return sum_of_logs(jnp.where(real, _rates(parts), 1.0))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from fbjax._numerics.polynomials import chebyshev_nodes
+from fbjax._numerics.sharding import take_columns
 from fbjax.inference.parameters import Model
 
 
@@ -67,26 +68,23 @@ class Dense(eqx.Module):
         """(K C, N)."""
         return self.blocks[0] if len(self.blocks) == 1 else jnp.concatenate(self.blocks, axis=1)
 
-    def _node_weights(self, model: Model) -> Array:
+    def node_weights(self, model: Model) -> Array | None:
+        """(K,) at the model's values, if there are axes."""
         values = [model.get(axis.name) for axis in self.axes]
         weights = [axis.cardinals(axis.variable(x)) * axis.factor(x) for axis, x in zip(self.axes, values, strict=True)]
-        return functools.reduce(jnp.kron, weights)
-
-    def vector(self, model: Model, weights: Array) -> Array:
-        """(K C,) what multiplies the matrix, from the columns' ``weights`` (C,)."""
-        return jnp.outer(self._node_weights(model), weights).ravel() if self.axes else weights
+        return functools.reduce(jnp.kron, weights) if weights else None
 
     def rates(self, vector: Array) -> Array:
         return jnp.concatenate([_product(vector, block) for block in self.blocks])
 
-    def at_rows(self, index: Array) -> Array:
-        """The matrix for these rows, (K C, n)."""
-        block, place = jnp.divmod(index, self.blocks[0].shape[1])
-        return sum(jnp.where(block == k, one[:, place], 0) for k, one in enumerate(self.blocks))  # type: ignore[return-value]
-
-    def count(self, vector: Array) -> Array:
-        # The same rounding in the rates and in the count cancels in the likelihood.
-        return (self.counts * vector.astype(self.blocks[0].dtype).astype(vector.dtype)).sum()
+    def on_host(self, index: np.ndarray) -> np.ndarray:
+        """The matrix for these rows, (K C, n), with no copy of the whole."""
+        block, place = np.divmod(index, self.blocks[0].shape[1])
+        matrix = np.empty((self.counts.size, len(index)), self.blocks[0].dtype)
+        for k, one in enumerate(self.blocks):
+            chosen = block == k
+            matrix[:, chosen] = take_columns(one, place[chosen])
+        return matrix
 
     def _mixed(self, mixing: Array, axes: tuple[Axis, ...]) -> "Dense":
         """The map whose nodes are ``mixing`` (new, K) times these."""
@@ -99,7 +97,7 @@ class Dense(eqx.Module):
 
     def at(self, model: Model) -> "Dense":
         """The columns at the model's values."""
-        return self._mixed(self._node_weights(model)[None], ()) if self.axes else self
+        return self if (nodes := self.node_weights(model)) is None else self._mixed(nodes[None], ())
 
     def tangent_at(self, model: Model) -> "Dense":
         """The map with two nodes on each axis, which has the same value and slopes at the model's values."""
@@ -110,6 +108,39 @@ class Dense(eqx.Module):
             mixings.append(jax.vmap(axis.cardinals)(nodes))
             axes.append(dataclasses.replace(axis, ends=ends, terms=2))
         return self._mixed(functools.reduce(jnp.kron, mixings), tuple(axes)) if self.axes else self
+
+
+class Part(NamedTuple):
+    """One part of an experiment's rate: its columns, their ``weights`` (C,), and those of a table's ``nodes`` (K,)."""
+
+    columns: Dense
+    weights: Array
+    nodes: Array | None = None
+
+    @property
+    def vector(self) -> Array:
+        """(K C,) what multiplies the matrix."""
+        return self.weights if self.nodes is None else jnp.outer(self.nodes, self.weights).ravel()
+
+    @property
+    def rates(self) -> Array:
+        return self.columns.rates(self.vector)
+
+    @property
+    def count(self) -> Array:  # type: ignore[override]
+        # The same rounding in the rates and in the count cancels in the likelihood.
+        rounded = self.weights.astype(self.columns.blocks[0].dtype).astype(self.weights.dtype)
+        return self._replace(weights=rounded).applied(self.columns.counts[None])[0]
+
+    def applied(self, matrix: Array) -> Array:
+        """``matrix`` (R, K C) times the `vector`, which is never formed."""
+        product = functools.partial(jnp.matmul, precision="highest")
+        by_node = product(matrix.reshape(-1, len(self.weights)), self.weights.astype(matrix.dtype))
+        return (
+            by_node
+            if self.nodes is None
+            else product(by_node.reshape(len(matrix), -1), self.nodes.astype(matrix.dtype))
+        )
 
 
 def _product(vector: Array, block: Array) -> Array:

@@ -40,7 +40,12 @@ def prepare_weighing(target: PosteriorDensity, states: int) -> None:
 
 
 def _exact_part(target: PosteriorDensity) -> PosteriorDensity:
-    return dataclasses.replace(target, fast_latent=target.latent, surrogate=None)
+    return dataclasses.replace(target, fast_latent=target.latent, fast_intensity=target.intensity, surrogate=None)
+
+
+def exact_draws(target: PosteriorDensity, z: np.ndarray) -> Draw:
+    """`weigh`, on the host."""
+    return to_host(_weigh(_exact_part(target), z))
 
 
 def run_chunk(
@@ -50,7 +55,7 @@ def run_chunk(
     numbers = range(len(schedules))
     if threaded(target, mesh):
         paths = _stacked(side_by_side(lambda i: _walk_one(target, take_rows(chains, i), schedules[i]), numbers))
-        draws = to_host(_weigh(_exact_part(target), np.concatenate(paths.z)))
+        draws = exact_draws(target, np.concatenate(paths.z))
     else:
         paths, draws = to_host(_walk_all(target, *split((chains, _stacked(schedules)), mesh), mesh))
     draws = jax.tree.map(lambda leaf: leaf.reshape(*paths.potential.shape, *leaf.shape[1:]), draws)

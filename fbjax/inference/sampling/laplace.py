@@ -2,22 +2,24 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.compiling import brief_jit, quick_jit
 from fbjax._numerics.host_loops import take_rows
+from fbjax._numerics.sample_rules import importance_subset
 from fbjax._numerics.sharding import to_host
 from fbjax.inference.likelihood.affine import gram
 from fbjax.inference.likelihood.intensity import Intensity, continued_log
 from fbjax.inference.likelihood.matrices import Dense
 from fbjax.inference.sampling.latent import Latent, single_precision
 
-_MOST_ROWS = 32768  # of the Jacobian
+_RETURNS = 4
+_MOST_ROWS = 16384  # of the Jacobian, if there are over twice as many
 
 
 class Laplace(NamedTuple):
@@ -58,37 +60,51 @@ def _evaluate(latent: Latent, intensity: Intensity, floor: Array, x: Array) -> t
 
 @partial(quick_jit, once=_is_small)
 def _curvature(latent: Latent, intensity: Intensity, floor: Array, x: Array, stands_for: Array) -> Array:
-    """The Gauss-Newton Hessian, if each of the intensity's rows ``stands_for`` that many events."""
+    """The Gauss-Newton Hessian, if each of the intensity's rows ``stands_for`` (N,) that many events."""
     model = intensity.model.with_values(latent.values(intensity, x)[0])
     intensity = intensity.with_columns(lambda columns: columns.tangent_at(model))
     jacobian = jax.jacfwd(lambda x: _terms(latent, intensity, floor, x)[1])(x)
-    weights = jnp.where(jnp.arange(len(jacobian)) < intensity.rows, stands_for, 1.0)
+    weights = jnp.append(stands_for, jnp.ones(len(jacobian) - intensity.rows))
     # A half is about the curvature of a flat prior on an unconstrained parameter.
     damping = jnp.where(jnp.arange(len(x)) < latent.modes, 0.0, 0.5)
     return gram(jacobian, weights) + jnp.diag(damping)
 
 
-def _thinned(intensity: Intensity) -> tuple[Intensity, np.ndarray]:
-    """The intensity of a share of the rows that is enough for the Hessian, and their indices."""
-    stride = -(-intensity.rows // _MOST_ROWS)
-    if stride == 1:
-        return intensity, np.arange(intensity.rows)
+_subset = brief_jit(importance_subset, static_argnums=1)
 
-    def thin(columns: Dense) -> Dense:
-        starts = np.cumsum([0, *(block.shape[1] for block in columns.blocks)])
-        parts = [
-            to_host(block)[:, -start % stride :: stride] for block, start in zip(columns.blocks, starts, strict=False)
-        ]
-        return dataclasses.replace(columns, blocks=(np.concatenate(parts, axis=1),))
 
-    terms, indices, start = [], [], 0
-    for term in intensity.with_columns(thin).terms:
-        index = np.arange(0, len(term.real), stride)
+def _thinned(intensity: Intensity, scores: np.ndarray) -> tuple[Intensity, np.ndarray, np.ndarray]:
+    """The intensity of rows chosen by their ``scores``, their indices, and how many events each stands for."""
+    terms, indices, shares, start = [], [], [], 0
+    for term in intensity.terms:
+        own = scores[start : start + len(term.real)]
+        index, share = to_host(_subset(own, -(-len(own) * _MOST_ROWS // intensity.rows)))
+
+        def thin(columns: Dense, index: np.ndarray = index) -> Dense:
+            return dataclasses.replace(columns, blocks=(columns.on_host(index),))  # type: ignore[arg-type]
+
         observations, real = take_rows(to_host((term.observations, term.real)), index)
-        terms.append(dataclasses.replace(term, observations=observations, real=real))
+        terms.append(dataclasses.replace(term.with_columns(thin), observations=observations, real=real))
         indices.append(start + index)
-        start += len(term.real)
-    return dataclasses.replace(intensity, terms=jax.device_put(tuple(terms)), mesh=None), np.concatenate(indices)
+        shares.append(share)
+        start += len(own)
+    some = dataclasses.replace(intensity, terms=jax.device_put(tuple(terms)), mesh=None)
+    return some, np.concatenate(indices), np.concatenate(shares)
+
+
+def _rough(latent: Latent) -> Latent:
+    return dataclasses.replace(latent, field=single_precision(latent.field))
+
+
+def _hessian(latent: Latent, intensity: Intensity, floor: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """`_curvature`. Of very many events a subset serves, with all those whose rates change most with x."""
+    rough = _rough(latent)
+    if intensity.rows <= 2 * _MOST_ROWS:
+        return to_host(_curvature(rough, intensity, floor, x, np.ones(intensity.rows)))
+    probes = 1e-3 * np.random.default_rng(0).standard_normal((3, len(x)))
+    scores = sum((to_host(_evaluate(latent, intensity, floor, x + probe)[2]) / floor - 1) ** 2 for probe in probes)
+    some, rows, shares = _thinned(intensity, np.nan_to_num(scores + np.median(scores)) + 1e-100)
+    return to_host(_curvature(rough, some, floor[rows], x, shares))
 
 
 @partial(quick_jit, once=True)
@@ -103,6 +119,7 @@ def _spectrum(latent: Latent, u: Array) -> tuple[tuple[Array, Array], tuple[Arra
 
 class _Conditional(NamedTuple):
     mean: np.ndarray
+    covariance: np.ndarray
     precision: np.ndarray  # the modes' prior precision, and zero for the rest
     slope: np.ndarray  # of the log evidence by u
     curvature: np.ndarray  # its expected information
@@ -119,21 +136,37 @@ def _conditional(latent: Latent, u: np.ndarray, hessian: np.ndarray, linear: np.
     resolved = np.eye(modes) - covariance[:modes, :modes]
     slope = d_log_sd.T @ (mean[:modes] ** 2 - np.diag(resolved)) + d_log_prior
     curvature = 2 * d_log_sd.T @ resolved**2 @ d_log_sd + np.eye(len(u))
-    return _Conditional(scale * mean, is_mode / scale**2, slope, curvature)
+    return _Conditional(scale * mean, covariance * np.outer(scale, scale), is_mode / scale**2, slope, curvature)
+
+
+def _uphill(evaluate: Any, modes: int, state: _Conditional, x: np.ndarray, value: float) -> tuple[Any, ...] | None:
+    """A better x on the way to the conditional mean, the floor that suits it, and the gain; None if there is none."""
+    before = value - 0.5 * state.precision @ x**2
+    move = state.mean - x
+    move /= max(1.0, np.abs(move[modes:]).max() / 2)
+    for length in 0.4 ** np.arange(10):
+        trial, least = x + length * move, -np.inf
+        # Many events make a narrow, curved ridge. A straight step leaves it, and the same Hessian leads back.
+        for _ in range(_RETURNS):
+            value, gradient, floor = to_host(evaluate(trial))
+            if (after := value - 0.5 * state.precision @ trial**2) > before:
+                return trial, floor, after - before
+            if not after > least:
+                break
+            trial, least = trial + state.covariance @ (gradient - state.precision * trial), after
+    return None
 
 
 def approximate(latent: Latent, intensity: Intensity, x: np.ndarray) -> Laplace | None:
     """Gauss-Newton steps in x, alternating with scoring steps in u on the Laplace evidence. None if x is impossible."""
     u = np.zeros(latent.hypers)
-    some, rows = _thinned(intensity)
-    rough = Latent(latent.prior, single_precision(latent.field), latent.negative_rate)
-    stands_for = np.array(intensity.rows / len(rows))
-    if intensity.mesh is None:
-        _curvature.prepare(rough, some, np.ones(len(rows)), x, stands_for)
-    floor = to_host(_evaluate(latent, intensity, np.ones(intensity.rows), x)[2])
+    ones = np.ones(intensity.rows)
+    if intensity.mesh is None and intensity.rows <= 2 * _MOST_ROWS:
+        _curvature.prepare(_rough(latent), intensity, ones, x, ones)
+    floor = to_host(_evaluate(latent, intensity, ones, x)[2])
     for iteration in range(40):
         value, gradient, _ = to_host(_evaluate(latent, intensity, floor, x))
-        hessian = to_host(_curvature(rough, some, floor[rows], x, stands_for))
+        hessian = _hessian(latent, intensity, floor, x)
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             return None
         here, linear = x, gradient + hessian @ x
@@ -143,14 +176,8 @@ def approximate(latent: Latent, intensity: Intensity, x: np.ndarray) -> Laplace 
             shift, u = step @ state.slope, u + step / max(1.0, 2 * np.abs(step).max())
             state = _conditional(latent, u, hessian, linear)
 
-        before, move, gain = value - 0.5 * state.precision @ x**2, state.mean - x, 0.0
-        move /= max(1.0, np.abs(move[latent.modes :]).max() / 2)
-        for length in 0.4 ** np.arange(10):
-            trial = x + length * move
-            value, _, new_floor = to_host(_evaluate(latent, intensity, floor, trial))
-            if (after := value - 0.5 * state.precision @ trial**2) > before:
-                x, gain, floor = trial, after - before, new_floor
-                break
+        better = _uphill(partial(_evaluate, latent, intensity, floor), latent.modes, state, x, value)
+        x, floor, gain = better or (x, floor, 0.0)
         if iteration > 1 and gain < 0.1 and shift < 0.1:
             break
     return Laplace(here, u, hessian, gradient, np.diag(np.linalg.inv(state.curvature)) ** 0.5)

@@ -25,6 +25,7 @@ from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tai
 from fbjax.inference.sampling.kernel import Draw, Record
 from fbjax.inference.sampling.latent import Latent, Point
 from fbjax.inference.sampling.session import Session
+from fbjax.inference.sampling.start import PROJECTION_TOLERANCE, projection_error
 
 MAX_NEGATIVE_MASS = 0.1
 _SHARE = 64
@@ -124,14 +125,30 @@ def _extremes(point: Point, names: tuple[str, ...]) -> list[tuple[Any, dict[str,
     return [(one.coefficients, one.values) for one in (take_rows(point, place) for place in places)]
 
 
-def _approximations(used: Intensity, given: Intensity, point: Point) -> tuple[list[str], list[str]]:
-    """Problems and notes on the intensity that the sampler ``used``, from its errors at a few of the draws."""
+def _projection_findings(run: Session, record: Record) -> tuple[list[str], list[str]]:
+    """Problems and notes on the basis in which the parametric halo was taken."""
+    if (projection := run.target.intensity.projection) is None:
+        return [], []
+    z = np.concatenate(record.z)
+    error = projection_error(run.target, z[np.linspace(0, len(z) - 1, run.settings.states).astype(int)])
+    text = (
+        f"The parametric halo's rates were those of its projection on {projection.basis.size:,} modes. Leaving out the "
+        f"finest of them moves the log-likelihood by {error:.1g}"
+    )
+    if error < PROJECTION_TOLERANCE:
+        return [], [f"{text}."]
+    return [f"{text}, so they do not resolve it: raise the lower bounds of its dispersions."], []
+
+
+def _storage_findings(used: Intensity, given: Intensity, point: Point) -> tuple[list[str], list[str]]:
+    """The same on the matrices that the sampler ``used``, from their errors at a few of the draws."""
     if used.tabulated:
         return interpolation_problems(used, _extremes(point, used.tabulated)), []
-    if len(used.columns) == len(given.columns):
+    if [term.signal is None for term in used.terms] == [term.signal is None for term in given.terms]:
         return [], []
+    plain = used.with_columns(lambda columns: None if any(columns is term.signal for term in used.terms) else columns)
     last = [take_rows(point, (chain, -1)) for chain in {0, len(point.log_prior) - 1}]
-    error = np.abs(log_likelihood_errors(used, given, [(one.coefficients, one.values) for one in last])).max()
+    error = np.abs(log_likelihood_errors(used, plain, [(one.coefficients, one.values) for one in last])).max()
     text = f"The matrix was stored in single precision, which moves the log-likelihood by {error:.1g}"
     if error < INTERPOLATION_TOLERANCE:
         return [], [f"{text}."]
@@ -147,8 +164,12 @@ def conclude(
     problems = _sampler_problems(record) + diagnostics.problems()
     notes = left_out_notes(likelihood) + _sampler_notes(run, record)
     if not problems:
-        more, said = _approximations(run.target.intensity, intensity, draw.point)
-        problems, notes = problems + more, notes + said
+        for more, said in (
+            _projection_findings(run, record),
+            _storage_findings(run.target.intensity, intensity, draw.point),
+        ):
+            problems += more
+            notes += said
     if not likelihood.event_count:
         notes.append("There are no events: the halo's shape is the prior's, and the signal has only an upper limit.")
     parameters = {name: x for name, x in _quantities(draw).items() if name not in ("coefficients", "amplitudes")}

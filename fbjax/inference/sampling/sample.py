@@ -132,7 +132,7 @@ def sample(
     with stages.shown(progress):
         with stages.stage("Finding the posterior's peak"):
             key, latent, settings, mesh, keeper = plan(key, likelihood, prior, *arguments)
-            if (target := start.posterior_density(latent, likelihood.intensity)) is None:
+            if (target := start.posterior_density(latent, likelihood.intensity, settings.states)) is None:
                 raise ValueError(
                     f"the posterior has no finite density at the start: a WIMP of {float(likelihood.wimp.mass):g} GeV "
                     "may give no recoil inside the energy range. Start from a heavier one, or lower the threshold"

@@ -12,10 +12,10 @@ from fbjax._numerics.sharding import to_host
 from fbjax.inference.sampling import tuning
 from fbjax.inference.sampling.chains import prepare_weighing, run_chunk, threaded
 from fbjax.inference.sampling.kernel import Chain, PosteriorDensity, Record, draw_schedule, resample, walk, weigh
+from fbjax.inference.sampling.start import START
 
 CHUNK = 25
 SHORTER = 0.6  # the factor on the step size after a divergence
-START = 0.7  # of the approximation's width: its own tails are too wide where the field is exponentiated
 
 
 class Settings(NamedTuple):
@@ -23,6 +23,11 @@ class Settings(NamedTuple):
     warmup: int
     acceptance: float
     retries: int  # how often a divergence may cut the step size and start the kept draws afresh
+
+    @property
+    def states(self) -> int:
+        """On the paths of one chunk."""
+        return self.chains * (CHUNK + 1)
 
 
 class Session:
@@ -36,7 +41,7 @@ class Session:
         self.done, self.restarts = 0, 0
         self.records: list[Record] = []  # since the stage began
         if threaded(target, mesh):
-            prepare_weighing(target, settings.chains * (CHUNK + 1))
+            prepare_weighing(target, settings.states)
         self._tune(np.zeros((0, self.dimension)))
         starts = START * self._random("start").standard_normal((settings.chains, self.dimension))
         self.chains = Chain(starts, np.full(settings.chains, np.log(0.1)))

@@ -8,10 +8,11 @@ from jax import Array
 
 from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.sharding import to_host
-from fbjax.inference.likelihood.assembly import precompute
+from fbjax.inference.likelihood.assembly import precompute, projected
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.matrices import Dense
 from fbjax.inference.priors.field import for_gradients
+from fbjax.inference.sampling.chains import exact_draws
 from fbjax.inference.sampling.coordinates import whiten
 from fbjax.inference.sampling.kernel import PosteriorDensity
 from fbjax.inference.sampling.laplace import approximate
@@ -19,6 +20,9 @@ from fbjax.inference.sampling.latent import Latent, single_precision
 from fbjax.inference.sampling.negative_rate import negative_rate
 from fbjax.inference.sampling.tuning import compressible
 
+START = 0.7  # of the approximation's width: its own tails are too wide where the field is exponentiated
+BASES = (24, 36)  # x_max, for a parametric halo
+PROJECTION_TOLERANCE = 0.4
 _FEW = 8  # columns, which gain nothing from single precision
 
 
@@ -62,14 +66,45 @@ def _stored_forms(intensity: Intensity) -> tuple[Intensity, Intensity]:
     return dataclasses.replace(intensity, terms=tuple(terms)), fast
 
 
-def posterior_density(latent: Latent, intensity: Intensity) -> PosteriorDensity | None:
-    """The posterior in whitened coordinates, still without a surrogate; None if it has no start."""
+def _for_steering(intensity: Intensity) -> Intensity:
+    if intensity.projection is None:
+        return intensity
+    return dataclasses.replace(intensity, projection=intensity.projection.for_steering())
+
+
+def _whitened(latent: Latent, given: Intensity, intensity: Intensity) -> PosteriorDensity | None:
     exact, fast = _stored_forms(intensity)
-    start = np.concatenate([np.zeros(latent.modes), to_host(_start(intensity))])
-    latent = _with_negative_rate(latent, intensity, intensity.parameters.nominal())
+    fast = _for_steering(fast)
+    start = np.concatenate([np.zeros(latent.modes), to_host(_start(given))])
+    latent = _with_negative_rate(latent, given, given.parameters.nominal())
     if (laplace := approximate(latent, fast, start)) is None:
         return None
-    if intensity.nonlinear:
-        latent = _with_negative_rate(latent, intensity, to_host(_values(latent, intensity, laplace.x)[0]))
+    if given.nonlinear:
+        latent = _with_negative_rate(latent, given, to_host(_values(latent, given, laplace.x)[0]))
     fast_latent = Latent(latent.prior, for_gradients(single_precision(latent.field)))
     return PosteriorDensity(whiten(latent, laplace), latent, exact, fast_latent, fast, None)
+
+
+def projection_error(target: PosteriorDensity, z: np.ndarray) -> float:
+    """How much the log-likelihood varies over the points z when the projection loses its finest modes."""
+    assert target.intensity.projection is not None
+    coarse = dataclasses.replace(target.intensity, projection=target.intensity.projection.coarsened())
+    whole, cut = (exact_draws(one, z).log_likelihood for one in (target, dataclasses.replace(target, intensity=coarse)))
+    with np.errstate(invalid="ignore"):
+        return float(np.nan_to_num(np.std(whole - cut), nan=np.inf))
+
+
+def posterior_density(latent: Latent, intensity: Intensity, states: int) -> PosteriorDensity | None:
+    """The posterior in whitened coordinates, still without a surrogate; None if it has no start.
+
+    A parametric halo is projected on the smallest basis that resolves it, as judged at that many ``states``. If none
+    does, the largest only steers.
+    """
+    for x_max in BASES:
+        target = _whitened(latent, intensity, projected(intensity, x_max))
+        if target is None or target.intensity.projection is None:
+            return target
+        z = START * np.random.default_rng(0).standard_normal((states, len(target.coordinates.offset)))
+        if projection_error(target, z) < PROJECTION_TOLERANCE / 2:
+            return target
+    return target and dataclasses.replace(target, intensity=_stored_forms(intensity)[0])

@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax.inference.likelihood.intensity import Intensity, Part
+from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.matrices import Part
 from fbjax.inference.sampling.latent import Point
 
 FLOOR = 0.25  # of an event's typical rate
@@ -26,11 +27,6 @@ class Softened(eqx.Module):
         return _soft_log(rates / self.typical).sum() - count + intensity.parameters.log_constraint(point.values)
 
 
-def joined_vector(parts: list[Part]) -> Array:
-    """All that an experiment's rates are linear in."""
-    return jnp.concatenate([part.vector for part in parts])
-
-
 class Reduced(eqx.Module):
     """One experiment's sum of log(1 + d) over events, less its count. Here d is a rate's relative change.
 
@@ -39,20 +35,20 @@ class Reduced(eqx.Module):
     a weighted subset, which holds every event whose d is large.
     """
 
-    centre: Array  # (C,) of the `joined_vector`
-    reduction: Array  # (1 + R, C): from its change to the linear term, and to y
+    reductions: tuple[Array, ...]  # (1 + R, K C) for each part: to the linear term, and to y
+    centre: Array  # (1 + R,) their sum at the centre of the posterior
     rows: Array  # (R, kept): from y to d, for the subset
     ratios: Array  # (kept,) 1, unless the rate at the centre is not positive
     extra: Array  # (kept,) how many other events each stands for
 
-    def __call__(self, vector: Array) -> Array:
-        change = (vector - self.centre).astype(self.reduction.dtype)
-        linear, y = jnp.split(jnp.matmul(self.reduction, change, precision="highest"), [1])
+    def __call__(self, parts: list[Part]) -> Array:
+        total = sum(part.applied(reduction) for part, reduction in zip(parts, self.reductions, strict=True))
+        linear, y = jnp.split(total - self.centre, [1])
         d = jnp.matmul(y, self.rows, precision="highest")
         bounded = jnp.clip(d, -0.6, 1.0)  # keeps the estimate from growing without limit far from the centre
         remainders = _soft_log(self.ratios + d) - _to_second_order(d)
         remainders += self.extra * (jnp.log1p(bounded) - _to_second_order(bounded))
-        return (linear[0] - 0.5 * (y * y).sum() + remainders.sum()).astype(vector.dtype)
+        return (linear[0] - 0.5 * (y * y).sum() + remainders.sum()).astype(float)
 
 
 def _to_second_order(d: Array) -> Array:
@@ -65,6 +61,6 @@ class Compressed(eqx.Module):
     experiments: tuple[Reduced, ...]
 
     def __call__(self, intensity: Intensity, point: Point) -> Array:
-        vectors = map(joined_vector, intensity.parts(point.coefficients, point.values))
-        value = sum(reduced(vector) for reduced, vector in zip(self.experiments, vectors, strict=True))
+        every = intensity.parts(point.coefficients, point.values)
+        value = sum(reduced(parts) for reduced, parts in zip(self.experiments, every, strict=True))
         return value + intensity.parameters.log_constraint(point.values)

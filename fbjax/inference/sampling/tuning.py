@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg
 
-from fbjax._numerics.compiling import brief_jit, quick_jit
+from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sample_rules import importance_subset
 from fbjax._numerics.sharding import to_host
 from fbjax.inference.likelihood.intensity import Intensity
@@ -18,12 +18,12 @@ from fbjax.inference.likelihood.matrices import Dense
 from fbjax.inference.sampling.kernel import PosteriorDensity
 from fbjax.inference.sampling.laplace import rate_floor
 from fbjax.inference.sampling.latent import Point
-from fbjax.inference.sampling.surrogate import Compressed, Reduced, Softened, joined_vector
+from fbjax.inference.sampling.surrogate import Compressed, Reduced, Softened
 
 KEPT = 1024  # events that a compressed likelihood keeps as they are
 TYPICAL = 96  # points that give the centre, and each event's spread
-_RANKS = (32, 64, 96, 128, 192, 256, 384, 512, 768)  # few sizes, few compilations
-_LEFT_OUT = 0.05  # the scatter in the log-likelihood that the dimensions left out may cause
+_RANKS = (16, 32, 64, 96, 128, 192, 256, 384, 512, 768)  # few sizes, few compilations
+_LEFT_OUT = 0.01  # the scatter in the log-likelihood that the dimensions left out may cause
 _COSTLY = 1e6  # numbers in the matrices
 
 
@@ -43,12 +43,12 @@ def points_needed(target: PosteriorDensity) -> int:
 class _Survey(NamedTuple):
     """One experiment at the points."""
 
-    centre: Any  # (C,) of the joined vector
+    centre: Any  # (C,) of the parts' vectors, joined
     changes: Any  # (points, C)
     weights: Any  # (N,) 1 over each event's typical rate, or 0 for padding
-    kept: Any  # (C, kept) the subset's columns, times those
+    index: Any  # (kept,) of the subset
+    shares: Any  # (kept,) how many events each stands for, or 0 for an unused place
     ratios: Any
-    extra: Any
 
 
 def _survey(parts: list[Dense], real: Array, vectors: Array) -> _Survey:
@@ -64,13 +64,15 @@ def _survey(parts: list[Dense], real: Array, vectors: Array) -> _Survey:
     deviation = jnp.sqrt((jax.vmap(rates)(changes[: TYPICAL // 2]) ** 2).mean(0))
     spread = jnp.where(at_centre == scale, deviation / scale, 1e3)
     index, shares = importance_subset((spread**3 + 1e-30) * real, min(KEPT, len(real)))
-    weights = real / scale
-    kept = jnp.concatenate([columns.at_rows(index) for columns in parts]) * (weights[index] * (shares > 0))
     ratios = jnp.where(shares > 0, (at_centre / scale)[index], 1.0)
-    return _Survey(centre, changes, weights, kept.astype(jnp.float32), ratios, jnp.maximum(shares - 1, 0))
+    return _Survey(centre, changes, real / scale, index, shares, ratios)
 
 
-@partial(quick_jit, once=lambda target, z: target.fast_intensity.stored and target.fast_intensity.rows < 1e5)
+def _is_brief(intensity: Intensity) -> bool:
+    return intensity.stored and not intensity.tabulated and intensity.rows < 1e5
+
+
+@partial(quick_jit, once=lambda target, z: _is_brief(target.fast_intensity))
 def _look(target: PosteriorDensity, z: Array) -> tuple[Softened | list[_Survey], Array | None]:
     """A finished surrogate or what is needed for one, and the expected events at the nodes of the negative part."""
     intensity, negative_rate = target.fast_intensity, target.latent.negative_rate
@@ -79,7 +81,8 @@ def _look(target: PosteriorDensity, z: Array) -> tuple[Softened | list[_Survey],
         point: Point = target.point(z)
         events = None if negative_rate is None else negative_rate.events(point.coefficients, point.values)
         if compressible(intensity):
-            return list(map(joined_vector, intensity.parts(point.coefficients, point.values))), events
+            every = intensity.parts(point.coefficients, point.values)
+            return [jnp.concatenate([part.vector for part in parts]) for parts in every], events
         return intensity(point.coefficients, point.values)[0], events
 
     found, events = jax.lax.map(at, z, batch_size=32 if intensity.stored else None)
@@ -88,7 +91,7 @@ def _look(target: PosteriorDensity, z: Array) -> tuple[Softened | list[_Survey],
     return [_survey(term.columns, term.real, one) for term, one in zip(intensity.terms, found, strict=True)], events
 
 
-@brief_jit
+@partial(quick_jit, once=lambda blocks, weights, _: len(weights) < 2**14)
 def _sums(blocks: list[Array], weights: Array, probes: Array | None) -> tuple[Array, Array]:
     """With Z the blocks one above the other, times the weights: its rows' sums, and Z Z^T times the probes."""
     ends = np.cumsum([len(block) for block in blocks[:-1]])
@@ -133,9 +136,14 @@ def _reduced(parts: list[Dense], survey: _Survey, rank: int | None) -> Reduced:
     mixing = vectors[:, :rank] * (usable / np.sqrt(np.where(usable, values[:rank], 1.0)))
     counts = np.concatenate([to_host(columns.counts) for columns in parts])
     reduction = np.vstack([slope - counts, (images @ mixing).T])
-    rows = (mixing.T @ changes).astype(np.float32) @ survey.kept
-    single = (np.ascontiguousarray(x, np.float32) for x in (reduction, rows, survey.ratios, survey.extra))
-    return Reduced(survey.centre, *single)  # type: ignore[arg-type]
+    kept = np.concatenate([columns.on_host(survey.index) for columns in parts], dtype=np.float32)
+    rows = (mixing.T.astype(np.float32) @ changes) @ kept * (survey.weights[survey.index] * (survey.shares > 0))
+    single = partial(np.ascontiguousarray, dtype=np.float32)
+    reductions = np.split(reduction, np.cumsum([columns.counts.size for columns in parts[:-1]]), axis=1)
+    centre = single(reduction) @ survey.centre
+    return Reduced(
+        tuple(map(single, reductions)), *map(single, (centre, rows, survey.ratios, np.maximum(survey.shares - 1, 0)))
+    )  # type: ignore[arg-type]
 
 
 def tuned(target: PosteriorDensity, z: np.ndarray) -> PosteriorDensity:
