@@ -1,10 +1,14 @@
 """Showing what a long call is doing. Code marks its stages; nothing is shown unless a caller asks with `shown`."""
 
 import contextlib
+import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
 
 DELAY = 1.0  # seconds before a stage appears, and between its updates
 _COUNTED = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
@@ -22,9 +26,6 @@ class Stage:
         self.total = total
         self.done = 0
         self.inner: Stage | None = None
-
-    def advance(self) -> None:
-        self.done += 1
 
     def show_on(self, bar: Any) -> None:
         """The outermost stage that is counted within this one has the bar, or else the innermost one."""
@@ -85,3 +86,29 @@ def stage(name: str, total: int | None = None) -> Iterator[Stage]:
         _innermost.reset(token)
         if outer is not None:
             outer.inner = None
+
+
+def staged(name: str) -> Callable[[Function], Function]:
+    """Make a public call a stage, which is shown if the call is given ``progress=True``."""
+
+    def decorate(function: Any) -> Any:
+        @functools.wraps(function)
+        def call(*arguments: Any, **options: Any) -> Any:
+            with shown(options.get("progress", False)), stage(name):
+                return function(*arguments, **options)
+
+        return call
+
+    return decorate
+
+
+def counted(items: Sequence[Item], name: str) -> Iterator[Item]:
+    """The items, with the present stage counting them under this name."""
+    if (present := _innermost.get()) is None:
+        yield from items
+        return
+    before = present.name, present.total, present.done
+    present.name, present.total = name, len(items)
+    for present.done, item in enumerate(items):
+        yield item
+    present.name, present.total, present.done = before

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from fbjax import __version__
+from fbjax._numerics import progress
 from fbjax.cli.interrupt import ending_on_interrupt
 from fbjax.cli.wording import reworded
 
@@ -41,6 +42,19 @@ class _Notices(logging.Handler):
         click.echo(f"Warning: {reworded(str(message), self.command)}", err=True)
 
 
+def _use_cache() -> None:
+    """A cache that the user has given JAX stays as it is. Without a place for one, the command only takes longer."""
+    import jax
+
+    from fbjax.io.cache import cache_compilations
+
+    if jax.config.jax_enable_compilation_cache and jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        try:
+            cache_compilations()
+        except OSError as error:
+            click.echo(f"Compiled code cannot be kept ({_explain(error, None)}): --no-cache does not try.", err=True)
+
+
 def _call(module: str, function: str, **arguments: Any) -> None:
     """Run a subcommand, giving each notice, warning and mistake one line."""
     context = click.get_current_context()
@@ -49,7 +63,10 @@ def _call(module: str, function: str, **arguments: Any) -> None:
     with warnings.catch_warnings(), ending_on_interrupt():
         warnings.showwarning = notices.show_warning
         try:
-            getattr(importlib.import_module(f"fbjax.cli.{module}"), function)(**arguments)
+            if not arguments.pop("no_cache"):
+                _use_cache()
+            with progress.shown(not arguments.pop("quiet")):
+                getattr(importlib.import_module(f"fbjax.cli.{module}"), function)(**arguments)
         except (click.exceptions.Exit, BrokenPipeError):  # click deals with these
             raise
         except Exception as error:
@@ -73,7 +90,15 @@ def main(traceback: bool) -> None:
     """
 
 
-@main.command()
+def _command(function: Any) -> click.Command:
+    """A subcommand, with the options that all have."""
+    command = main.command()(function)
+    click.option("--quiet", is_flag=True, help="Show no progress.")(command)
+    click.option("--no-cache", is_flag=True, envvar="FBJAX_NO_CACHE", help="Keep no compiled code on disk.")(command)
+    return command
+
+
+@_command
 @click.argument("folder", type=_PATH)
 @_overwrite
 def init(**arguments: Any) -> None:
@@ -81,14 +106,13 @@ def init(**arguments: Any) -> None:
     _call("inputs", "init", **arguments)
 
 
-@main.command()
+@_command
 @_analysis
 @click.option("--out", type=_PATH, help="Folder for the results.  [default: out, beside ANALYSIS]")
 @_seed
 @_overwrite
 @click.option("--restart", is_flag=True, help="Discard the checkpoint of an interrupted run.")
 @click.option("--strict", is_flag=True, help="Exit with status 3 if a result is not valid.")
-@click.option("--quiet", is_flag=True, help="Show no progress.")
 def run(**arguments: Any) -> None:
     """Fit and sample; write result.nc and report.html.
 
@@ -97,7 +121,7 @@ def run(**arguments: Any) -> None:
     _call("results", "run", **arguments)
 
 
-@main.command()
+@_command
 @_analysis
 @click.option("--out", type=_PATH, help="Folder for the events.  [default: the files that ANALYSIS names]")
 @click.option("-n", "--events", "count", type=click.IntRange(0), help="Events per experiment.  [default: Poisson]")
@@ -109,7 +133,7 @@ def simulate(**arguments: Any) -> None:
     _call("inputs", "simulate", **arguments)
 
 
-@main.command()
+@_command
 @_analysis
 @click.option("--out", type=_PATH, help="Also write the figures to a .json file, or the objects to a .nc file.")
 @_overwrite
@@ -118,7 +142,7 @@ def forecast(**arguments: Any) -> None:
     _call("forecast", "forecast", **arguments)
 
 
-@main.command()
+@_command
 @click.argument("particles", type=_PATH)
 @click.option("--out", type=_PATH, required=True, help="A .nc file for fb.load, or a .csv table.")
 @click.option("--v-esc", default=544.0, show_default=True, help="Escape speed, km/s.")
@@ -137,7 +161,7 @@ def project(**arguments: Any) -> None:
     _call("inputs", "project", **arguments)
 
 
-@main.command()
+@_command
 @click.argument("result", type=_PATH)
 @click.option("--out", type=_PATH, help="The page to write.  [default: report.html, beside RESULT]")
 @_overwrite

@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import click
+import jax
 import pandas as pd
 
 import fbjax as fb
+from fbjax._numerics import progress
 from fbjax.cli.outputs import claimed, write_or_keep
 from fbjax.io.analysis import Analysis, read_analysis
 from fbjax.io.atomic import file_checksum, replacing
@@ -87,7 +89,8 @@ def project(
     with claimed([out], overwrite):
         velocities, weights = fb.read_particles(particles, _columns(options.pop("columns")), **options)
         notes = {"inputs": {str(particles): file_checksum(particles)}}
-        g = basis.project_samples(velocities, weights)
+        with progress.stage("Projecting"):
+            g = jax.block_until_ready(basis.project_samples(velocities, weights))
         write_or_keep(out, write)
     outside = f"{float(g.outside_fraction):.2%} of the weight lay beyond v_esc = {v_esc:g} km/s and was left out"
     click.echo(f"Projected {len(velocities):,} particles on {basis.size} modes; {outside}.\nWrote {out}")

@@ -2,7 +2,7 @@
 
 import contextlib
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -59,25 +59,23 @@ def _invert(settings: Analysis, likelihood: Any) -> dict[str, Any]:
         return {pair[0].name: fb.invert_events(basis, likelihood.wimp, *pair, **options) for pair in data}
 
 
-def _infer(settings: Analysis, results: Results, sampling: dict[str, Any], quiet: bool) -> None:
+def _infer(settings: Analysis, results: Results, sampling: dict[str, Any]) -> None:
     """Add each result, the quickest first, and print it as soon as it is known."""
-    say: Callable[[str], None] = (lambda text: None) if quiet else (lambda text: click.echo(text, err=True))
     likelihood, checkpoint = results["likelihood"], sampling["checkpoint"]
     if settings.inversion:
         results["inversions"] = inversions = _invert(settings, likelihood)
         click.echo("\n".join(f"{name}: {inversion!r}" for name, inversion in inversions.items()))
     if settings.tests:
-        say("Testing ...")
         for name, test in run_tests(settings, likelihood.data):
             results.setdefault("tests", {})[name] = test
             click.echo(f"{name}: {test!r}")
     if settings.fit.enabled:
-        say("Fitting ...")
         results["fit"] = fb.fit(likelihood, **settings.fit.given("enabled"))
         click.echo(repr(results["fit"]))
     if settings.sample.enabled:
-        say(f"Resuming from {checkpoint.path} ..." if checkpoint.path.exists() else "Sampling ...")
-        results["posterior"] = fb.sample(likelihood=likelihood, progress=not quiet, **sampling)
+        if checkpoint.path.exists():
+            click.echo(f"Resuming from {checkpoint.path}", err=True)
+        results["posterior"] = fb.sample(likelihood=likelihood, **sampling)
         click.echo(repr(results["posterior"]))
 
 
@@ -109,9 +107,7 @@ def _say_verdict(results: Mapping[str, Any]) -> bool:
     return verdict.good
 
 
-def run(
-    analysis: Path, out: Path | None, seed: int | None, overwrite: bool, restart: bool, strict: bool, quiet: bool
-) -> None:
+def run(analysis: Path, out: Path | None, seed: int | None, overwrite: bool, restart: bool, strict: bool) -> None:
     settings = read_analysis(analysis, seed)
     out = analysis.parent / "out" if out is None else out
     result, page, unfinished = out / "result.nc", out / "report.html", out / "unfinished.nc"
@@ -125,7 +121,7 @@ def run(
 
         results: Results = {"likelihood": likelihood, "fit": None, "posterior": None}
         try:
-            _infer(settings, results, sampling, quiet)
+            _infer(settings, results, sampling)
         except Exception:
             _keep_unfinished(unfinished, results, notes)
             raise

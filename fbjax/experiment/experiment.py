@@ -21,7 +21,7 @@ from fbjax.experiment.detector.response import Response
 from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS
 from fbjax.experiment.detector.run import Run
 from fbjax.experiment.detector.table_warnings import warn_of_poor_tables
-from fbjax.experiment.rates import measure
+from fbjax.experiment.rates import measure, stored
 from fbjax.recoil.earth import SUN_VELOCITY
 from fbjax.recoil.target import Target
 from fbjax.recoil.times import to_datetime, to_seconds
@@ -150,7 +150,7 @@ class Experiment(Detector):
 
     def expected_count(self, halo: Halo, wimp: Wimp) -> Array:
         """The expected number of events in the energy range, backgrounds included."""
-        return measure.total_count(*self._checked(halo, wimp, "the count"))
+        return jnp.asarray(stored.counts(*self._checked(halo, wimp, "the count")).sum())
 
     def _checked(self, halo: Halo, wimp: Wimp, what: str) -> tuple[Detector, Halo, Wimp]:
         """The arguments of a compiled call."""

@@ -17,6 +17,7 @@ from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import quick_filter_jit
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
@@ -72,6 +73,7 @@ class Reach(eqx.Module, Judged):
         return f"Reach({self.message}; {', '.join(texts)})"
 
 
+@stages.staged("Forecasting the significance")
 def expected_significance(
     halo: Halo,
     wimp: Wimp,
@@ -81,6 +83,7 @@ def expected_significance(
     *,
     toys: int = 0,
     key: Array | None = None,
+    progress: bool = False,
     **quadrature: Any,
 ) -> Reach:
     """The median significance, in sigma, with which ``null`` is rejected if ``halo`` and ``wimp`` are the truth.
@@ -96,6 +99,7 @@ def expected_significance(
             is right at low counts and on bounds, but does not pass through `jax.grad` or `jax.vmap`.
         key: for the toys; ``jax.random.key(0)`` by default.
         quadrature: ``energies`` and ``degree`` refine the Asimov data; ``species=True`` tags events by element.
+        progress: whether to show what is being done.
     """
     problem, value = against(unnamed(hypothesis(halo, wimp, experiments)), null, free)
     toys, rule = toy_count(toys, problem), Quadrature.resolving(halo.order, quadrature)
@@ -109,6 +113,7 @@ def expected_significance(
     return result
 
 
+@stages.staged("Finding the exposure")
 def required_exposure(
     halo: Halo,
     wimp: Wimp,
@@ -120,12 +125,15 @@ def required_exposure(
     power: ArrayLike = 0.5,
     toys: int = 0,
     key: Array | None = None,
+    progress: bool = False,
     **quadrature: Any,
 ) -> Reach:
     """The exposure at which a share ``power`` of experiments rejects ``null`` with ``significance`` sigma or more.
 
     It is in tonne years, summed over the experiments, which keep their proportions. It is infinite if systematic
     errors forbid that significance. ``free``, ``toys``, ``key`` and ``quadrature`` are as in `expected_significance`.
+
+    ``progress`` shows what is being done.
     """
     problem, value = against(unnamed(hypothesis(halo, wimp, experiments)), null, free)
     sigma, power = _checks.positive(significance, "significance", shape=()), _checks.level(power, "power")

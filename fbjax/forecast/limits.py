@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import quick_filter_jit, quick_jit
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
@@ -53,6 +54,7 @@ from fbjax.inference.likelihood.selection import Data, checked_data
 from fbjax.recoil.wimp import Wimp
 
 
+@stages.staged("Forecasting the limit")
 def expected_limit(
     halo: Halo,
     wimp: Wimp,
@@ -62,6 +64,7 @@ def expected_limit(
     confidence: ArrayLike = 0.9,
     toys: int = 0,
     key: Array | None = None,
+    progress: bool = False,
     **quadrature: Any,
 ) -> Reach:
     """The median upper limit on the cross section (cm^2) if there is only background, with its bands.
@@ -74,6 +77,7 @@ def expected_limit(
         toys: if not zero, the limits come from rounds of this many toys, as in `upper_limit`. That is right at low
             counts, but slower, and does not pass through `jax.grad` or `jax.vmap`.
         key: for the toys; ``jax.random.key(0)`` by default.
+        progress: whether to show what is being done.
     """
     level = _checks.level(confidence, "confidence")
     problem, unit = limit_problem(unnamed(hypothesis(halo, wimp, experiments)), free)
@@ -94,6 +98,7 @@ def expected_limit(
     return result
 
 
+@stages.staged("Finding the limit")
 def upper_limit(
     halo: Halo,
     wimp: Wimp,
@@ -103,6 +108,7 @@ def upper_limit(
     confidence: float = 0.9,
     toys: int | None = None,
     key: Array | None = None,
+    progress: bool = False,
 ) -> Interval:
     """The observed upper limit on the cross section (cm^2), as the ``high`` end of an interval from zero.
 
@@ -115,6 +121,7 @@ def upper_limit(
             not enough, the result is not valid. By default a round has 1,000 if fewer than 80 events carry the limit
             or a nuisance parameter is on a bound or has no effect, and there are none if not. With 0, the answer is
             asymptotic and warns in those cases.
+        progress: whether to show what is being done.
 
     Example:
         >>> import numpy as np, fbjax as fb

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import quick_jit
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
@@ -136,6 +137,7 @@ def toy_number(toys: int | None, problem: Problem, doubts: Doubts) -> int:
     return DEFAULT_TOYS * doubts.need_toys if toys is None else toy_count(toys, problem)
 
 
+@stages.staged("Testing")
 def significance(
     halo: Halo,
     wimp: Wimp,
@@ -145,6 +147,7 @@ def significance(
     *,
     toys: int | None = None,
     key: Array | None = None,
+    progress: bool = False,
 ) -> Significance:
     """Test ``null`` on observed events by the profile likelihood ratio.
 
@@ -157,6 +160,7 @@ def significance(
             not; if only a handful of them are as extreme as the data, there are 20,000. With 0, the answer is
             asymptotic and warns in those cases.
         key: for the toys; ``jax.random.key(0)`` by default.
+        progress: whether to show what is being done.
     """
     data = checked_data(data)
     problem, value = against(observed_model(halo, wimp, data), null, free)
@@ -188,14 +192,24 @@ def tagged(data: Data) -> tuple[bool, ...]:
     return tuple(events.species_index is not None for _, events in data)
 
 
+@stages.staged("Finding the interval")
 def profile_interval(
-    halo: Halo, wimp: Wimp, data: Data, name: str, free: Parameters = None, *, confidence: float = 0.9
+    halo: Halo,
+    wimp: Wimp,
+    data: Data,
+    name: str,
+    free: Parameters = None,
+    *,
+    confidence: float = 0.9,
+    progress: bool = False,
 ) -> Interval:
     """The values of the parameter ``name`` whose profile likelihood ratio is within the chi-squared quantile.
 
     The interval is asymptotic, and warns where that is doubtful; `significance` with ``null={name: value}`` then tests
     any value by toys. It is the connected interval round the best fit. Give the bounds of ``name`` in ``free``.
     The ends have that parameter's unit, and hold it with this ``confidence``. ``data`` is as in `significance`.
+
+    ``progress`` shows what is being done.
     """
     level = float(_checks.level(confidence, "confidence"))
     data = checked_data(data)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
@@ -84,6 +85,7 @@ def _with_errors(values: np.ndarray, errors: np.ndarray) -> str:
     return f"[{text}]" if np.ndim(values) else text
 
 
+@stages.staged("Preparing the toys")
 def fit_toys(
     key: Array,
     halo: Halo,
@@ -98,6 +100,7 @@ def fit_toys(
     species: bool = False,
     capacity: int = 0,
     devices: Sequence[Any] | None = None,
+    progress: bool = False,
 ) -> Toys:
     """Simulate ``toys`` sets of experiments from ``halo`` and ``wimp``, and fit each, starting from the truth.
 
@@ -114,6 +117,7 @@ def fit_toys(
             compilation, so give the largest count of a scan over exposure.
         devices: spread the toys over these; by default, all those of this process. With `jax.distributed`, give
             ``jax.devices()`` and make the same call in every process.
+        progress: whether to show what is being done.
     """
     model, trial = hypothesis(halo, wimp, experiments), None
     if null is not None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax._numerics.blocks import sum_blocks
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis import lab
@@ -55,6 +56,7 @@ class EventInversion(eqx.Module):
         )
 
 
+@stages.staged("Inverting")
 def invert_events(
     basis: Basis,
     wimp: Wimp,
@@ -63,12 +65,15 @@ def invert_events(
     *,
     reference: Halo | None = None,
     fill: bool = False,
+    progress: bool = False,
 ) -> EventInversion:
     """g^n_lm = 2 c_ln x the sum over events of cos(u_ln (w + v_lab.q) - l pi/2) S_lm(q) / A(w), with its covariance.
 
     The formula needs every w from 0 up, and an energy window hides some. How much can only be said of a model: that is
     ``reference``, by default the standard halo. With ``fill`` the hidden part is taken from it, scaled to the events.
     Efficiency is corrected for. Resolutions, backgrounds and focusing are not, and draw a warning.
+
+    ``progress`` shows what is being done.
     """
     require_directions(experiment, events)
     _require_invertible(wimp, experiment)

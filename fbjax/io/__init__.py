@@ -1,12 +1,14 @@
 """Files: events, tables, particles, results and the analysis file."""
 
 from fbjax.io.atomic import Checkpoint
+from fbjax.io.cache import cache_compilations
 from fbjax.io.events import read_events, write_events
 from fbjax.io.results import load, read_provenance, save
 from fbjax.io.tables import read_particles, read_table
 
 __all__ = [
     "Checkpoint",
+    "cache_compilations",
     "load",
     "read_events",
     "read_particles",

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from fbjax._checks import warn
+from fbjax._numerics import progress as stages
 from fbjax.experiment.detector.events import Events
 from fbjax.io import directions, ignored
 from fbjax.io.atomic import PathLike, replacing
@@ -149,7 +150,10 @@ def _events(found: Mapping[str, Column], given: EventFormat) -> Events:
     )
 
 
-def read_events(source: Any, columns: Any = None, *, site: Site | None = None, **options: Any) -> Events:
+@stages.staged("Reading the events")
+def read_events(
+    source: Any, columns: Any = None, *, site: Site | None = None, progress: bool = False, **options: Any
+) -> Events:
     """Events from a text, ECSV, JSON, FITS, NumPy, HDF5, ROOT or Parquet file, a DataFrame, or a dict of arrays.
 
     Columns are found by name: ``energy`` and, if known, a direction (``qx, qy, qz``; ``dx, dy, dz``; ``Ex, Ey, Ez``;
@@ -163,6 +167,7 @@ def read_events(source: Any, columns: Any = None, *, site: Site | None = None, *
         site: lets the check for a reversed sense cover directions in the detector's frame.
         **options: ``key``, ``separator``, ``decimal``, ``encoding``, ``flatten``, ``energy_unit``, ``frame``,
             ``sense``, ``angle_unit``, ``normalize``, ``time_format``, ``time_origin``, ``timezone`` and ``day_first``.
+        progress: whether to show what is being done.
 
     Example:
         >>> import pathlib, fbjax as fb

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fbjax import __version__, _checks
+from fbjax._numerics import progress as stages
 from fbjax.io import draws
 from fbjax.io.atomic import PathLike, replacing
 from fbjax.io.options import nearest
@@ -100,8 +101,12 @@ def _opened(path: PathLike) -> Iterator[Any]:
         raise ValueError(f"{path} cannot be loaded: {cause}") from error
 
 
-def load(path: PathLike, name: str | None = None) -> Any:
-    """What `save` was given or, from a dict, only the entry ``name``. Loading a likelihood builds it anew."""
+@stages.staged("Loading")
+def load(path: PathLike, name: str | None = None, *, progress: bool = False) -> Any:
+    """What `save` was given or, from a dict, only the entry ``name``. Loading a likelihood builds it anew.
+
+    ``progress`` shows what is being done.
+    """
     _checks.require_x64("Loading a result")
     with _opened(path) as file:
         record = json.loads(file.attrs["fbjax_contents"])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fbjax._checks import warn
+from fbjax._numerics import progress as stages
 from fbjax.experiment.detector.curves import Table
 from fbjax.io import ignored
 from fbjax.io.column import Column
@@ -157,7 +158,10 @@ def read_table(source: Any, columns: Any = None, **options: Any) -> Table:
     return Table(energy[order], values[order], given.hold_ends)
 
 
-def read_particles(source: Any, columns: Any = None, **options: Any) -> tuple[np.ndarray, np.ndarray | None]:
+@stages.staged("Reading the particles")
+def read_particles(
+    source: Any, columns: Any = None, *, progress: bool = False, **options: Any
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Galactocentric velocities (N, 3) in km/s and Galactic axes, and weights (N,) or None, for `project_samples`.
 
     Args:
@@ -166,6 +170,7 @@ def read_particles(source: Any, columns: Any = None, **options: Any) -> tuple[np
         columns: a name for each column ("" skips one), or a dict from the source's names to those above.
         **options: ``velocity_unit`` (km/s unless the file has one), ``key``, ``separator``, ``decimal``,
             ``encoding`` and ``flatten``.
+        progress: whether to show what is being done.
     """
     given = ParticleFormat.parse({"columns": columns, **options})
     with open_columns(source, given) as table:

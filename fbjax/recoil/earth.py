@@ -1,5 +1,6 @@
 """The Earth's orbit and rotation, in Galactic axes."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.compiling import quick_filter_jit
 from fbjax.recoil.constants import ASTRONOMICAL_UNIT, DAY
 from fbjax.recoil.times import to_datetime, to_seconds
 
@@ -152,7 +154,7 @@ def lab_velocity(
     return _lab_velocity(ephemeris, seconds, site, _checks.vectors(sun_velocity, "sun_velocity"), frame)
 
 
-@eqx.filter_jit
+@partial(quick_filter_jit, once=True)
 def _lab_velocity(ephemeris: Ephemeris, seconds: Array, site: Site | None, sun_velocity: Array, frame: str) -> Array:
     velocity = sun_velocity + ephemeris.velocity(seconds)
     if site is None:

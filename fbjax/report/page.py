@@ -84,6 +84,7 @@ def render(
     )
 
 
+@stages.staged("Drawing the report")
 def write_report(
     path: PathLike,
     likelihood: Any,
@@ -103,6 +104,6 @@ def write_report(
     `upper_limit` and `profile_interval`, by name: the verdict lists them, and takes them into account.
     ``title`` heads the page, and ``progress`` shows what is being done.
     """
-    with replacing(path, overwrite) as temporary, stages.shown(progress), stages.stage("Drawing the report"):
+    with replacing(path, overwrite) as temporary:
         page = render(likelihood, fit, posterior, title, check=check, tests=tests)
         temporary.write_text(page, "utf-8", errors="replace")

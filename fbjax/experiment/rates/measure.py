@@ -89,9 +89,3 @@ def total_rate(experiment: Detector, halo: Halo, wimp: Wimp, observations: Obser
     """`signal_rate` plus the backgrounds at their scales."""
     backgrounds = background_rates(experiment, observations) @ background_scales(experiment)
     return signal_rate(experiment, halo, wimp, observations) + backgrounds
-
-
-@quick_jit
-def total_count(experiment: Detector, halo: Halo, wimp: Wimp) -> Array:
-    """`signal_count` plus the backgrounds at their scales."""
-    return signal_count(experiment, halo, wimp) + background_counts(experiment) @ background_scales(experiment)

@@ -14,6 +14,7 @@ from jax import Array
 
 from fbjax._numerics.compiling import brief_jit, outermost
 from fbjax._numerics.host_loops import in_fixed_blocks
+from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.backgrounds.measured import Background
 from fbjax.experiment.backgrounds.neutrinos import NeutrinoSeries, SolarNeutrinos
@@ -177,3 +178,19 @@ def background_count(experiment: Detector, background: Background) -> Array:
     if isinstance(background, SolarNeutrinos):  # compiled already, when it was checked
         return background.count(experiment)
     return _count(bare(experiment), background)
+
+
+_signal_count = brief_jit(measure.signal_count)
+
+
+def counts(experiment: Detector, halo: Halo, wimp: Wimp) -> Any:
+    """The expected numbers of events (1 + B,) from the WIMP, and from each background at its scale."""
+    if not outermost():
+        backgrounds = measure.background_counts(experiment) * measure.background_scales(experiment)
+        return jnp.append(measure.signal_count(experiment, halo, wimp), backgrounds)
+    shares, parts = zip(*halo.parts(), strict=True)
+    for part in parts[:-1]:
+        _signal_count.prepare(bare(experiment), part, wimp)
+    each = [_signal_count(bare(experiment), part, wimp) for part in parts]
+    backgrounds = [float(one.scale) * float(background_count(experiment, one)) for one in experiment.backgrounds]
+    return float(experiment.exposure) * np.array([np.dot(*jax.device_get((shares, each))), *backgrounds])

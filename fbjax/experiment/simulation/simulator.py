@@ -1,6 +1,6 @@
 """Simulated events, drawn collision by collision."""
 
-import functools
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
+from fbjax._numerics.compiling import quick_filter_jit
 from fbjax._numerics.keys import generator
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
@@ -18,7 +20,7 @@ from fbjax.experiment.backgrounds.neutrinos import SolarNeutrinos
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.rates import measure
+from fbjax.experiment.rates import stored
 from fbjax.experiment.simulation.proposals import (
     MeasuredProposal,
     NeutrinoProposal,
@@ -37,8 +39,16 @@ _POOR_ACCEPTANCE = 0.01  # below this, the halo's own sampler may not be the qui
 _BYTES_PER_EVENT = 200
 
 
+@stages.staged("Simulating")
 def simulate(
-    key: Array, halo: Halo, wimp: Wimp, experiment: Experiment, n: int | None = None, *, species: bool = False
+    key: Array,
+    halo: Halo,
+    wimp: Wimp,
+    experiment: Experiment,
+    n: int | None = None,
+    *,
+    species: bool = False,
+    progress: bool = False,
 ) -> Events:
     """The events that ``experiment`` records, backgrounds included, in random order and in Galactic axes.
 
@@ -48,6 +58,7 @@ def simulate(
         n: the number of events; by default, a Poisson number about ``experiment.expected_count(halo, wimp)``.
             With ``n`` given, the call may be inside `jax.jit` or `jax.vmap`.
         species: whether to record which element recoiled.
+        progress: whether to show what is being done.
 
     Example:
         >>> import jax, fbjax as fb
@@ -91,9 +102,8 @@ class Simulator(eqx.Module):
             if isinstance(part, Expansion):
                 part.require_nearly_positive()
         self.species, self.anisotropy = bool(species), anisotropy
-        self.expected = _expected(
-            experiment, measure.signal_count(experiment, halo, wimp), measure.background_counts(experiment)
-        )
+        expected = stored.counts(experiment, halo, wimp)
+        self.expected = jax.device_put(expected * (expected > 0))  # the clipped expansion has no negative count
         prepared = [_wimp_proposal(halo, wimp, experiment, self.expected), *_background_proposals(experiment)]
         self.proposals, self.bounds = zip(*prepared, strict=True)
 
@@ -114,7 +124,7 @@ class Simulator(eqx.Module):
         members = (labels == np.arange(len(keys))[:, None]) & wanted[None]
         totals = jnp.where(self.expected > 0, members.sum(axis=1), 0)
         parts = [
-            accept(functools.partial(proposal.propose, self.experiment), bound, key, max(size, 1), total)
+            accept(partial(proposal.propose, self.experiment), bound, key, max(size, 1), total)
             for proposal, bound, key, total in zip(self.proposals, self.bounds, keys, totals, strict=True)
         ]
         ranks = jnp.cumsum(members, axis=1)[labels, np.arange(size)] - 1
@@ -137,7 +147,10 @@ class Simulator(eqx.Module):
             )
         sizes = [min(_CHUNK, n - start) for start in range(0, max(n, 1), _CHUNK)]
         keys = generator(key).spawn(1)[0].integers(2**32, size=(len(sizes), 2), dtype=np.uint32)
-        chunks = [_chunk(unnamed(self), data, np.asarray(size)) for data, size in zip(keys, sizes, strict=True)]
+        chunks = [
+            jax.device_get(_chunk(unnamed(self), data, np.asarray(size), n <= _CHUNK))
+            for data, size in zip(keys, stages.counted(sizes, "Simulating"), strict=True)
+        ]
         events = jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)[:n]), *chunks)
         if np.isnan(events.energy).any():
             raise ValueError(
@@ -147,8 +160,8 @@ class Simulator(eqx.Module):
         return events
 
 
-@eqx.filter_jit
-def _chunk(simulator: Simulator, data: Any, n: Any) -> Events:
+@partial(quick_filter_jit, once=lambda simulator, data, n, brief: brief)
+def _chunk(simulator: Simulator, data: Any, n: Any, brief: bool) -> Events:
     return simulator.draw(jax.random.wrap_key_data(data, impl="threefry2x32"), _CHUNK, n)
 
 
@@ -156,12 +169,6 @@ def _require_room(n: float) -> None:
     if not n >= 0:
         raise ValueError(f"the expected count must be zero or positive, got {n}")
     _checks.require_memory(_BYTES_PER_EVENT * n, f"simulating {n:.3g} events", "lower the exposure, or give n")
-
-
-@jax.jit
-def _expected(experiment: Experiment, signal: Array, backgrounds: Array) -> Array:
-    # The clipped expansion has no negative count.
-    return jnp.append(jnp.maximum(signal, 0.0), backgrounds * measure.background_scales(experiment))
 
 
 def _wimp_proposal(halo: Halo, wimp: Wimp, experiment: Experiment, expected: Array) -> tuple[Proposal, Array]:
@@ -178,13 +185,13 @@ def _wimp_proposal(halo: Halo, wimp: Wimp, experiment: Experiment, expected: Arr
     return sampled
 
 
-@eqx.filter_jit
+@partial(quick_filter_jit, once=True)
 def _by_density(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Proposal, Array]:
     proposal = WimpDensityProposal(halo, wimp, experiment, fastest_speed(halo, experiment))
     return proposal, proposal.bound(experiment)
 
 
-@eqx.filter_jit
+@partial(quick_filter_jit, once=True)
 def _by_sampling(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Proposal, Array]:
     if not isinstance(halo, ParticleHalo):
         proposal = WimpProposal(halo, wimp, experiment, fastest_speed(halo, experiment))
@@ -202,7 +209,7 @@ def _by_sampling(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Propos
     return proposal, proposal.bound(experiment)
 
 
-@eqx.filter_jit
+@partial(quick_filter_jit, once=True)
 def _background_proposals(experiment: Experiment) -> list[tuple[Proposal, Array]]:
     proposals: list[Proposal] = []
     for background in experiment.backgrounds:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import quick_filter_jit
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis, Expansion
@@ -36,6 +37,7 @@ from fbjax.recoil.wimp import Wimp
 _UNRESOLVED = 1e-2  # the share of an information that may come from rates too small to be told from zero
 
 
+@stages.staged("Computing the information")
 def fisher(
     halo: Halo,
     wimp: Wimp,
@@ -44,6 +46,7 @@ def fisher(
     *,
     basis: Basis | None = None,
     nuisances: Parameters = None,
+    progress: bool = False,
     **quadrature: Any,
 ) -> Information:
     """The information that ``experiments`` will have if ``halo`` and ``wimp`` are the truth.
@@ -57,6 +60,7 @@ def fisher(
         basis: puts its P coefficients first. With no ``parameters``, an `Expansion`'s own basis is the default.
         nuisances: like ``parameters``, but marginalised. Free and constrained backgrounds join them unasked.
         quadrature: ``energies`` and ``degree`` refine the integral; ``species=True`` tags events by element.
+        progress: whether to show what is being done.
 
     Example:
         >>> import fbjax as fb

@@ -16,6 +16,7 @@ from jax import Array
 from jax.sharding import NamedSharding
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax._numerics import sharding
 from fbjax._numerics.compiling import quick_filter_jit
 from fbjax._numerics.keys import generator
@@ -178,7 +179,7 @@ class Study:
         offsets = np.cumsum(counts, axis=0) - counts
         streams, task = sharding.replicate(((self.simulators, keys), (self.problem, analysis)), mesh)
         results = []
-        for first in range(0, toys, piece):
+        for first in stages.counted(range(0, toys, piece), "Fitting toys"):
             here = slice(first, first + piece)
             noise = noise_stream.standard_normal((piece, len(self.truth)))
             marks = _marks(mark_stream, counts[here], sizes)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax._numerics.keys import typed_key
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
@@ -82,6 +83,7 @@ def _true_values(true: Model, names: Sequence[str], same_kind: bool) -> dict[str
     return {name: np.asarray(true.get(name)) for name in names if same_kind or not name.startswith("halo.")}
 
 
+@stages.staged("Simulating the toys")
 def coverage(
     key: Array,
     truth: Halo,
@@ -128,7 +130,7 @@ def coverage(
         priors["speed_distribution"] = speed_band(model, draws["coefficients"], speeds, level)[::2]
     events = [toys.draw_events(jax.random.fold_in(k_events, run), sources) for run in range(runs)]
     rows, failures = [], []
-    for _, posterior in toys.posteriors(k_sample, template, events, progress, options | {"prior": prior}):
+    for _, posterior in toys.posteriors(k_sample, template, events, options | {"prior": prior}):
         draws = posterior.parameters | {"amplitudes": getattr(posterior, "amplitudes", None)}
         rows.append({name: np.quantile(draws[name], quantiles, axis=(0, 1)) for name in values if name in draws})
         if len(speeds):

@@ -121,13 +121,11 @@ def _part(draws: Ensemble, index: int, rule: bins.Rule, part: Part, weights: np.
     if not dependence.reshaping(draws.values, draws.model, part, index):
         return np.tensordot(weights, columns(0, [draws.basis] if part == "expansion" else None), (1, 2))
     counts = []
-    with stages.stage("Predicting the events of each draw", len(draws)) as stage:
-        for i, row in enumerate(weights):
-            if part == "expansion":
-                counts.append(columns(i, [Expansion(draws.basis, row)])[..., 0])  # type: ignore[arg-type]
-            else:
-                counts.append(columns(i, None) @ row)
-            stage.advance()
+    for i, row in enumerate(stages.counted(weights, "Predicting the events of each draw")):  # type: ignore[arg-type]
+        if part == "expansion":
+            counts.append(columns(i, [Expansion(draws.basis, row)])[..., 0])  # type: ignore[arg-type]
+        else:
+            counts.append(columns(i, None) @ row)
     return np.stack(counts)
 
 
@@ -201,6 +199,7 @@ def _compare(
     return energy, comparison(counts, (bands, *map(np.degrees, angles)), observed, direction_p_value)
 
 
+@stages.staged("Checking the model against the events")
 def predictive_check(
     likelihood: Any, result: Any, *, draws: int | None = None, seed: int = 0, progress: bool = False
 ) -> PredictiveCheck:
@@ -228,9 +227,7 @@ def predictive_check(
     random = np.random.default_rng(_checks.integer(seed, "seed"))
     given = [experiment.name for experiment, _ in likelihood.data]
     names = tuple(name if given.count(name) == 1 else f"{name} [{i}]" for i, name in enumerate(given))
-    with stages.shown(progress), stages.stage("Checking the model against the events"):
-        comparisons = [_compare(likelihood, chosen, i, frugal, random) for i in range(len(names))]
-    energy, direction = zip(*comparisons, strict=True)
+    energy, direction = zip(*(_compare(likelihood, chosen, i, frugal, random) for i in range(len(names))), strict=True)
     p_values = PredictiveCheck(True, "", names, energy, direction).p_values
     failed = ", ".join(f"{test} ({p_text(p)})" for test, p in p_values.items() if p < LEVEL / len(p_values))
     advice = (

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax._numerics.keys import generator, typed_key
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
@@ -107,6 +108,7 @@ def _rank(rng: np.random.Generator, likelihood: Any, posterior: Any, values: dic
     return ranks
 
 
+@stages.staged("Simulating the toys")
 def calibrate(
     key: Array,
     model: Basis | Halo,
@@ -147,7 +149,7 @@ def calibrate(
     truths = list(itertools.islice(_candidates(k_truth, template, prior, window), runs))
     events = [_simulate(jax.random.fold_in(k_events, run), template, *truth) for run, truth in enumerate(truths)]
     rng, rows, failures = generator(key), [], []
-    results = toys.posteriors(k_sample, template, events, progress, options | {"prior": prior})
+    results = toys.posteriors(k_sample, template, events, options | {"prior": prior})
     for (likelihood, posterior), truth in zip(results, truths, strict=True):
         rows.append(_rank(rng, likelihood, posterior, *truth[:2]))
         failures.append("" if posterior.valid else posterior.message)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics import progress
 from fbjax._numerics.keys import generator
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.events import Events
@@ -39,13 +40,11 @@ def empty_likelihood(model: Any, wimp: Any, sources: Sequence[Simulator], free: 
 
 
 def posteriors(
-    key: Array, template: Any, toys: Sequence[Sequence[Events]], progress: bool, options: Mapping[str, Any]
+    key: Array, template: Any, toys: Sequence[Sequence[Events]], options: Mapping[str, Any]
 ) -> Iterator[tuple[Any, Any]]:
     """Each toy's likelihood and posterior."""
-    from tqdm import tqdm
-
     rows = np.max([[len(events) for events in toy] for toy in toys], axis=0).tolist()
-    for run, toy in enumerate(tqdm(toys, disable=not progress, unit="run")):
+    for run, toy in enumerate(progress.counted(toys, "Sampling each toy")):
         likelihood = template.with_events(toy, rows)
         yield likelihood, sample(jax.random.fold_in(key, run), likelihood, **options)
 

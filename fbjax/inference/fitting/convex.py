@@ -1,6 +1,7 @@
 """The best coefficients and scale parameters, subject to g >= 0, when all else is fixed."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -99,7 +100,11 @@ def smooth_start(intensity: Intensity, values: dict[str, Array], smoothness: Arr
     return start, 2 * jnp.stack([smoothness * power * (basis.layout.wavenumbers / np.pi) ** 4, RIDGE * power])
 
 
-@quick_jit
+def _is_small(first: Any, *others: Any) -> bool:
+    return getattr(first, "affine", first).intensity.small
+
+
+@partial(quick_jit, once=_is_small)
 def pose(affine: AffineRates, smoothness: Array) -> ConvexProblem:
     assert affine.intensity.basis is not None
     values = affine.intensity.parameters.nominal()
@@ -107,7 +112,7 @@ def pose(affine: AffineRates, smoothness: Array) -> ConvexProblem:
     return ConvexProblem(affine, constraint_nodes(affine.intensity.basis), affine.join(start, values), stiffness)
 
 
-@quick_jit
+@partial(quick_jit, once=_is_small)
 def solve(problem: ConvexProblem) -> ConvexSolution:
     events, nodes = problem.affine.intensity.rows, problem.nodes.volumes.size
     optimizer = interior_point(problem.rates_and_limits, problem.curvature, events, problem.first_iterate)
@@ -125,7 +130,7 @@ def solve(problem: ConvexProblem) -> ConvexSolution:
     return ConvexSolution(x, steps, state.gap, penalties.sum(), penalties[1], (density < 1e-4 * density.mean()).sum())
 
 
-@quick_jit
+@partial(quick_jit, once=_is_small)
 def conditional_covariance(problem: ConvexProblem, x: Array) -> tuple[Array, Array]:
     """The inverse Hessian without the constraints, and how many of its directions the ridge alone holds."""
     hessian = problem.affine.gram(problem.affine(x)[0] ** -2) + jnp.diag(problem.quadratic_diagonal())

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import quick_jit
 from fbjax.basis.expansion import Expansion
 from fbjax.inference.fitting import convex
@@ -30,11 +31,14 @@ from fbjax.inference.results.summary import verdict
 MAX_NEGATIVE_MASS = 0.02
 
 
-def fit(likelihood: Likelihood | ParametricLikelihood, smoothness: float = 0.0) -> Any:
+@stages.staged("Fitting")
+def fit(likelihood: Likelihood | ParametricLikelihood, smoothness: float = 0.0, *, progress: bool = False) -> Any:
     """Maximise a likelihood: a `Fit` for a `Likelihood`, subject to g >= 0, and a `ParametricFit` for the other kind.
 
     ``smoothness`` subtracts that multiple of the integral of (Laplacian of g)^2, in units of the lowest mode's, from
     the log-likelihood. Values from 0.1 to 1 tame the noise of a few hundred modes.
+
+    ``progress`` shows what is being done.
 
     Example:
         >>> import jax, fbjax as fb

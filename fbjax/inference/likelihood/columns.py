@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics import progress
 from fbjax._numerics.compiling import brief_jit, outermost, quick_jit
 from fbjax._numerics.host_loops import take_rows
 from fbjax._numerics.sharding import over_rows, split_columns, to_host
@@ -59,7 +60,8 @@ def mode_columns(
         return split_columns(np.ascontiguousarray(table(take_rows(rows, index)).T, dtype), mesh)
 
     rows = to_host(observations)
-    return Dense(tuple(map(block, _blocks(len(rows), 0 if whole else len(rows) * basis.size * dtype.itemsize))), counts)
+    blocks = _blocks(len(rows), 0 if whole else len(rows) * basis.size * dtype.itemsize)
+    return Dense(tuple(map(block, progress.counted(blocks, "Storing the rates") if blocks[1:] else blocks)), counts)
 
 
 @partial(quick_jit, static_argnames="mesh")

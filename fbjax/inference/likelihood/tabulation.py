@@ -67,15 +67,13 @@ def tabulated(build: Callable[[Model], Dense], model: Model, axes: tuple[Axis, .
         return build(model)
     nodes = list(itertools.product(*(axis.nodes() for axis in axes)))
     matrices, counts = None, []
-    with progress.stage(f"Tabulating in {', '.join(axis.name for axis in axes)}", len(nodes)) as stage:
-        for k, values in enumerate(nodes):
-            node = to_host(build(model.with_values({axis.name: x for axis, x in zip(axes, values, strict=True)})))
-            factor = math.prod(axis.factor(x) for axis, x in zip(axes, values, strict=True))
-            matrix = node.blocks[0] if len(node.blocks) == 1 else np.concatenate(node.blocks, axis=1)
-            matrices = np.empty((len(nodes), *matrix.shape), matrix.dtype) if matrices is None else matrices
-            np.divide(matrix, factor, out=matrices[k])
-            counts.append(node.counts / factor)
-            stage.advance()
+    for k, values in enumerate(progress.counted(nodes, f"Tabulating in {', '.join(axis.name for axis in axes)}")):
+        node = to_host(build(model.with_values({axis.name: x for axis, x in zip(axes, values, strict=True)})))
+        factor = math.prod(axis.factor(x) for axis, x in zip(axes, values, strict=True))
+        matrix = node.blocks[0] if len(node.blocks) == 1 else np.concatenate(node.blocks, axis=1)
+        matrices = np.empty((len(nodes), *matrix.shape), matrix.dtype) if matrices is None else matrices
+        np.divide(matrix, factor, out=matrices[k])
+        counts.append(node.counts / factor)
     assert matrices is not None
     whole = split_columns(matrices.reshape(-1, matrices.shape[-1]), mesh)
     return Dense((whole,), jax.device_put(np.concatenate(counts)), axes)

@@ -18,6 +18,7 @@ from fbjax.inference.likelihood.intensity import Intensity, continued_log
 from fbjax.inference.likelihood.matrices import Dense
 from fbjax.inference.sampling.latent import Latent, single_precision
 
+_EVENTS_PER_GAIN = 2e5  # very many events make a long ridge, along which warm-up climbs more cheaply
 _RETURNS = 4
 _MOST_ROWS = 16384  # of the Jacobian, if there are over twice as many
 
@@ -178,6 +179,6 @@ def approximate(latent: Latent, intensity: Intensity, x: np.ndarray) -> Laplace 
 
         better = _uphill(partial(_evaluate, latent, intensity, floor), latent.modes, state, x, value)
         x, floor, gain = better or (x, floor, 0.0)
-        if iteration > 1 and gain < 0.1 and shift < 0.1:
+        if iteration > 1 and max(gain, shift) < max(0.1, intensity.rows / _EVENTS_PER_GAIN):
             break
     return Laplace(here, u, hessian, gradient, np.diag(np.linalg.inv(state.curvature)) ** 0.5)
