@@ -1,6 +1,7 @@
 """`jax.jit` with less time spent in XLA's CPU compiler, which is most of the wait for a first result."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
@@ -39,6 +40,7 @@ class _Quick:
         self._once = once if callable(once) else lambda *arguments: once
         self._plain = jit(function, **settings)
         self._quick = functools.cache(lambda once: jit(function, compiler_options=_options(once), **settings))
+        self._prepared: weakref.WeakSet = weakref.WeakSet()
         self._compiling: list[Future] = []
 
     def __call__(self, *arguments: Any) -> Any:
@@ -54,11 +56,13 @@ class _Quick:
 
         Shapes may stand for arrays among the arguments. Not for equinox's jit.
         """
-        lowered = self._quick(self._once(*arguments)).lower(*arguments)
-        pool = ThreadPoolExecutor(1)
-        self._compiling.append(pool.submit(lowered.compile))
-        pool.shutdown(wait=False)
-        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), lowered.out_info)
+        traced = self._quick(self._once(*arguments)).trace(*arguments)
+        if traced.jaxpr not in self._prepared:  # JAX keeps each trace, so the same one means the same code
+            self._prepared.add(traced.jaxpr)
+            pool = ThreadPoolExecutor(1)
+            self._compiling.append(pool.submit(traced.lower().compile))
+            pool.shutdown(wait=False)
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), traced.out_info)
 
 
 def quick_jit(function: Callable[..., Any], *, once: Any = False, jit: Any = jax.jit, **settings: Any) -> _Quick:

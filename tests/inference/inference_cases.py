@@ -31,6 +31,24 @@ def xenon():
 
 
 @cache
+def smeared(count=300):
+    """Directions, times, both resolutions, a doubtful sense, and two kinds of background."""
+    options = {
+        "response": fb.Response(energy_resolution=0.15, angular_resolution=25.0, head_tail=0.8),
+        "run": fb.Run([("2026-01-10", "2026-11-20")], fb.Site(42.4691, 13.5654)),
+        "backgrounds": [fb.FlatBackground(0.01, mode="free"), fb.SolarNeutrinos(scale=30.0)],
+    }
+    experiment = scaled_experiment(HALO, WIMP, count, "F19", (4.0, 120.0), **options)
+    return experiment, fb.simulate(jax.random.key(2), HALO, WIMP, experiment, count)
+
+
+@cache
+def stream_in_xenon():
+    free = {"halo.components[1].mean[1]": fb.Free(-350.0, 350.0)}
+    return fb.ParametricLikelihood(HALO, WIMP, [xenon()], free)
+
+
+@cache
 def likelihood(count, seed=0):
     return fb.Likelihood(BASIS, WIMP, [ideal(count, seed)])
 

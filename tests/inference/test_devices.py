@@ -4,21 +4,22 @@ import re
 import socket
 import subprocess
 import sys
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from inference_cases import BASIS, WIMP, ideal, likelihood, two_targets
+from inference_cases import BASIS, MASS, WIMP, ideal, likelihood, smeared, stream_in_xenon, truth, two_targets, xenon
 
 import fbjax as fb
+from fbjax.experiment.rates import separable, stored
 from fbjax.inference.fitting import convex
-from fbjax.inference.likelihood import assembly
+from fbjax.inference.likelihood import assembly, columns
 from fbjax.inference.likelihood.affine import AffineRates
-from fbjax.inference.sampling import kernel, session, surrogate
+from fbjax.inference.sampling import chains, kernel, start, surrogate, tuning
 from fbjax.inference.sampling.diagnostics import r_hat_and_ess
-from fbjax.inference.sampling.latent import Latent
+from fbjax.inference.sampling.sample import plan
 
 
 @cache
@@ -80,8 +81,10 @@ def lowered_for_cuda(function, *arguments):
 
 def test_the_gradient_lowers_for_cuda(monkeypatch):
     single = fb.Likelihood(BASIS, WIMP, [ideal(500)], dtype="float32")
+    monkeypatch.setattr(columns, "BLOCKED_BYTES", 0)
+    blocked = fb.Likelihood(BASIS, WIMP, [ideal(500)], dtype="float32")
     monkeypatch.setattr(assembly, "STORED_BYTES", 0)
-    for like in (single, two_targets(), fb.Likelihood(BASIS, WIMP, [ideal(500)])):
+    for like in (single, blocked, two_targets(), fb.Likelihood(BASIS, WIMP, [ideal(500)])):
         gradient = jax.grad(lambda c, values, like: like.log_prob(c, values), (0, 1))
         assert "dot_general" in lowered_for_cuda(gradient, np.ones(BASIS.size), like.parameters, like)
 
@@ -93,15 +96,38 @@ def test_a_fit_lowers_for_cuda():
     assert "stablehlo.while" in text
 
 
-def test_a_nuts_step_lowers_for_cuda(monkeypatch):
-    prior = fb.LogNormalPrior()
-    target = session.posterior_density(Latent(prior, prior.field(BASIS)), likelihood(500).intensity)
-    monkeypatch.setattr(surrogate, "KEPT", 100)
+@pytest.mark.parametrize(
+    "case", [lambda: likelihood(500), two_targets, stream_in_xenon], ids=["plain", "mass", "stream"]
+)
+def test_a_chunk_of_the_sampler_lowers_for_cuda(monkeypatch, case):
+    like = case()
+    monkeypatch.setattr(tuning, "KEPT", 100)
+    target = start.posterior_density(plan(jax.random.key(0), like, None).latent, like.intensity, 104)
+    dimension, random = len(target.coordinates.offset), np.random.default_rng(0)
+    target = tuning.tuned(target, random.standard_normal((tuning.points_needed(target), dimension)))
+    assert isinstance(target.surrogate, surrogate.Compressed)
+    schedules = chains._stacked([kernel.draw_schedule(random, dimension, np.zeros(2), 0.9) for _ in range(4)])
+    states = kernel.Chain(np.zeros((4, dimension)), np.zeros(4))
+    assert "xf32" in lowered_for_cuda(partial(chains._walk_all, mesh=None), target, states, schedules)
 
-    def step(target, chains):
-        stand_in = surrogate.compress(target.intensity, jax.vmap(target.point)(chains.z))
-        ready = kernel.PosteriorDensity(**vars(target) | {"surrogate": stand_in})
-        return jax.vmap(lambda chain: kernel.advance(ready, chain, kernel.Schedule(np.zeros(1), 0.9)))(chains)
 
-    chains = kernel.Chain(np.zeros((4, 2), np.uint32), np.zeros((4, len(target.coordinates.offset))), np.zeros(4))
-    assert "xf32" in lowered_for_cuda(step, target, chains)
+def test_the_steps_of_a_table_lower_for_cuda():
+    experiment = smeared()[0]
+    for source in (BASIS, experiment.backgrounds[1]):
+        table, rows = stored.table(experiment, source, WIMP), separable.blank_rows(experiment, 8)
+
+        def rates(source, experiment, rows):
+            moments = separable._moments(source, experiment, rows)[0]
+            harmonics = separable._harmonics(source, moments.shape[1] - 1, rows)
+            return separable._series(source, moments, np.eye(8), harmonics, rows)
+
+        assert "dot_general" in lowered_for_cuda(rates, table.source, table.experiment, rows)
+
+
+def test_a_table_in_the_mass_is_split_across_devices():
+    split = fb.Likelihood(BASIS, WIMP, [xenon()], MASS, devices=jax.devices())
+    whole = fb.Likelihood(BASIS, WIMP, [xenon()], MASS)
+    assert all(len(one.matrix.sharding.device_set) == len(jax.devices()) for one in split.intensity.columns)
+    assert split.log_prob(truth(), {"wimp.mass": 70.0}) == pytest.approx(
+        float(whole.log_prob(truth(), {"wimp.mass": 70.0})), abs=1e-9
+    )

@@ -9,7 +9,7 @@ from scipy import stats
 
 import fbjax as fb
 from fbjax.inference.priors.field import for_gradients, neumann_modes
-from fbjax.inference.sampling import kernel, session
+from fbjax.inference.sampling import kernel
 from fbjax.inference.sampling import sample as sampling
 from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tail_ess
 
@@ -112,20 +112,6 @@ def test_mass_and_background_are_sampled_with_the_halo():
     low, high = posterior.interval("wimp.mass", 0.99)
     assert low < 50 < high and posterior.prior_share["wimp.mass"] < 0.3 and posterior.max_r_hat < 1.05
     assert np.corrcoef(posterior.unseen_speed.ravel(), posterior.parameters["wimp.mass"].ravel())[0, 1] < -0.9
-
-
-@pytest.mark.slow
-def test_draws_that_are_lost_when_a_chain_leaves_the_tabulated_masses_are_reported(monkeypatch):
-    step = session.Session.step
-
-    def with_no_room_after_50_draws(self):
-        if self.draws == 50 and self.masses is not None:
-            self.masses = (50.0, 50.0)
-        step(self)
-
-    monkeypatch.setattr(session.Session, "step", with_no_room_after_50_draws)
-    posterior = fb.sample(KEY, two_targets(), draws=75, target_accept=0.9)
-    assert "the first 75 draws of each were discarded" in posterior.message and posterior.warmup == 275
 
 
 def test_a_parametric_posterior_matches_quadrature():

@@ -183,14 +183,19 @@ def background_count(experiment: Detector, background: Background) -> Array:
 _signal_count = brief_jit(measure.signal_count)
 
 
+def prepare_counts(experiment: Detector, halo: Halo, wimp: Wimp) -> None:
+    """Start to compile what `counts` needs. A stream takes the longest, and tends to come last."""
+    for _, part in reversed(halo.parts()):
+        _signal_count.prepare(bare(experiment), part, wimp)
+
+
 def counts(experiment: Detector, halo: Halo, wimp: Wimp) -> Any:
     """The expected numbers of events (1 + B,) from the WIMP, and from each background at its scale."""
     if not outermost():
         backgrounds = measure.background_counts(experiment) * measure.background_scales(experiment)
         return jnp.append(measure.signal_count(experiment, halo, wimp), backgrounds)
     shares, parts = zip(*halo.parts(), strict=True)
-    for part in parts[:-1]:
-        _signal_count.prepare(bare(experiment), part, wimp)
+    prepare_counts(experiment, halo, wimp)
     each = [_signal_count(bare(experiment), part, wimp) for part in parts]
     backgrounds = [float(one.scale) * float(background_count(experiment, one)) for one in experiment.backgrounds]
     return float(experiment.exposure) * np.array([np.dot(*jax.device_get((shares, each))), *backgrounds])

@@ -11,7 +11,7 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax._numerics import progress as stages
-from fbjax._numerics.compiling import quick_filter_jit
+from fbjax._numerics.compiling import brief_jit, outermost, quick_filter_jit
 from fbjax._numerics.keys import generator
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
@@ -102,6 +102,11 @@ class Simulator(eqx.Module):
             if isinstance(part, Expansion):
                 part.require_nearly_positive()
         self.species, self.anisotropy = bool(species), anisotropy
+        if outermost():
+            stored.prepare_counts(experiment, halo, wimp)
+            _background_proposals.prepare(experiment)
+            if not experiment.focusing and not any(isinstance(part, Expansion) for _, part in halo.parts()):
+                _by_sampling.prepare(halo, wimp, experiment)
         expected = stored.counts(experiment, halo, wimp)
         self.expected = jax.device_put(expected * (expected > 0))  # the clipped expansion has no negative count
         prepared = [_wimp_proposal(halo, wimp, experiment, self.expected), *_background_proposals(experiment)]
@@ -185,13 +190,13 @@ def _wimp_proposal(halo: Halo, wimp: Wimp, experiment: Experiment, expected: Arr
     return sampled
 
 
-@partial(quick_filter_jit, once=True)
+@brief_jit
 def _by_density(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Proposal, Array]:
     proposal = WimpDensityProposal(halo, wimp, experiment, fastest_speed(halo, experiment))
     return proposal, proposal.bound(experiment)
 
 
-@partial(quick_filter_jit, once=True)
+@brief_jit
 def _by_sampling(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Proposal, Array]:
     if not isinstance(halo, ParticleHalo):
         proposal = WimpProposal(halo, wimp, experiment, fastest_speed(halo, experiment))
@@ -209,7 +214,7 @@ def _by_sampling(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Propos
     return proposal, proposal.bound(experiment)
 
 
-@partial(quick_filter_jit, once=True)
+@brief_jit
 def _background_proposals(experiment: Experiment) -> list[tuple[Proposal, Array]]:
     proposals: list[Proposal] = []
     for background in experiment.backgrounds:

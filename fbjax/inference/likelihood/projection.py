@@ -22,7 +22,7 @@ from fbjax.halo.gaussian import GaussianHalo, bell
 from fbjax.inference.parameters import Model, ParameterSet
 
 _COARSE = 0.8  # of the basis's x_max
-_STEERING, _WEIGHING = 8, 40  # nodes along each axis of the grid, beyond x_max
+_STEERING, _WEIGHING = 0, 24  # nodes along each axis of the grid, beyond x_max
 
 
 def _window(halo: Halo) -> tuple[Array, Array, Array]:
@@ -79,13 +79,17 @@ class Projection(eqx.Module):
     basis: Basis
     fixed: tuple[Array | None, ...]
     kept: Array  # (P,) 1, or 0 for a mode that is left out
+    edge: Array  # (P,) on those modes, the coefficients of the edge modes that stand in for them, of unit norm
     nodes: int = eqx.field(static=True)
 
     def __call__(self, halo: Halo, weights: Array) -> Array:
         """(P,) for the ``weights`` (C,) of its parts."""
         pairs = zip(halo.parts(), self.fixed, strict=True)
         parts = [project_part(self.basis, part, self.nodes) if known is None else known for (_, part), known in pairs]
-        return self.kept * sum(weight * part for weight, part in zip(weights, parts, strict=True))
+        whole = sum(weight * part for weight, part in zip(weights, parts, strict=True))
+        harmonic = self.basis.layout.harmonic
+        overlaps = jax.ops.segment_sum(self.basis.unit_weights * self.edge * whole, harmonic, harmonic.max() + 1)
+        return self.kept * whole + self.edge * overlaps[harmonic]
 
     def for_steering(self) -> "Projection":
         """The same on a coarser grid."""
@@ -93,8 +97,14 @@ class Projection(eqx.Module):
 
     def coarsened(self) -> "Projection":
         """The same without the finest fifth of the wavenumbers. What that changes bounds what the basis misses."""
-        fine = (self.basis.layout.wavenumbers > _COARSE * self.basis.x_max) & (self.basis.modes[:, 0] > 0)
-        return dataclasses.replace(self, kept=jax.device_put(1.0 - fine))
+        layout, weights = self.basis.layout, self.basis.unit_weights
+        fine = layout.wavenumbers > _COARSE * layout.x_max
+        # An edge mode is what the other modes leave of v^l.
+        r, dr = gauss(len(layout.tables.profile), 0.0, 1.0)
+        profiles = np.polynomial.chebyshev.chebval(r, layout.tables.profile)[layout.slot, layout.labels[:, 1]]
+        edge = fine * (profiles * r ** (layout.labels[:, 1:2] + 2) @ dr)
+        edge /= np.sqrt(np.bincount(layout.harmonic, weights * edge**2))[layout.harmonic]
+        return dataclasses.replace(self, kept=jax.device_put(1.0 - fine), edge=jax.device_put(edge))
 
 
 def projection(model: Model, parameters: ParameterSet, x_max: int) -> Projection | None:
@@ -110,7 +120,7 @@ def projection(model: Model, parameters: ParameterSet, x_max: int) -> Projection
         _project_once(basis, part, nodes) if _same_leaves(part, other) else None
         for part, other in zip(parts, moved, strict=True)
     ]
-    return Projection(basis, tuple(fixed), jax.device_put(np.ones(basis.size)), nodes)
+    return Projection(basis, tuple(fixed), *jax.device_put((np.ones(basis.size), np.zeros(basis.size))), nodes)
 
 
 def _same_leaves(first: Halo, second: Halo) -> bool:
