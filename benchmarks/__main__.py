@@ -5,25 +5,24 @@ import sys
 
 SETS = {
     "speed": [
+        "waits headline others",
+        "likelihood gradient fit",
         "kernels",
-        "likelihood gradient",
-        "likelihood fit",
-        "likelihood cold_start",
-        "posterior",
+    ],
+    "studies": [
+        "waits others_on_the_release",
+        "rivals",
         "likelihood scale",
-        "detector fixed_mass free_mass",
         "focusing build",
         "forecasts speed",
         "toys speed",
         "particles",
         "readers",
-    ],
-    "studies": [
         "reconstruction",
         "calibration",
         "cresst",
         "responses",
-        "detector agreement",
+        "detector",
         "focusing peak",
         "forecasts accuracy gradients mean_cosine isotropy gas_mixture modes",
         "toys errors significance counting_limits directional_limits bands",

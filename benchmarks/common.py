@@ -61,7 +61,7 @@ def race(repeats=7, **functions):
 
 def chain_figures(posterior):
     checks = {"r_hat": posterior.max_r_hat, "ess": posterior.min_ess, "divergences": posterior.divergences}
-    checks["ess_tail"] = posterior.min_ess_tail
+    checks["ess_tail"] = getattr(posterior, "min_ess_tail", None)  # the first release has none
     return {"valid": posterior.valid, "warmup": posterior.warmup, "draws": posterior.log_likelihood.shape[1]} | checks
 
 

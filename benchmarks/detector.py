@@ -1,14 +1,4 @@
-"""A detector with a full response: is its rate right, and what does its likelihood cost?
-
-    python -m benchmarks.detector [agreement] [fixed_mass] [free_mass]
-
-Each part runs in a process of its own, so that its peak memory is its own. The first takes minutes, and runs
-only if it is named.
-"""
-
-import multiprocessing
-import sys
-from concurrent.futures import ProcessPoolExecutor
+"""Whether the rate of a detector with a full response is right: python -m benchmarks.detector"""
 
 import jax
 import numpy as np
@@ -19,7 +9,7 @@ from benchmarks import common, cygnus
 from fbjax._numerics.quadrature import frame, gauss
 from fbjax.experiment.detector.run import SIDEREAL_DAY
 
-SIMULATED, EVENTS = 400_000, 10_000
+SIMULATED = 400_000
 ENERGY_EDGES = np.array([6.0, 10.0, 20.0, 33.0, 50.0, 70.0, 100.0])
 COSINE_EDGES, AZIMUTH_EDGES = np.linspace(-1, 1, 5), np.array([-np.pi, 0, np.pi])
 
@@ -64,31 +54,5 @@ def agreement():
     }
 
 
-def _cost(free):
-    halo, wimp, basis = fb.StandardHalo(), common.reference_wimp(), fb.Basis(544.0, 17.0, edge=True)
-    full, ideal = cygnus.detector(halo, wimp, EVENTS), common.scaled_experiment(halo, wimp, EVENTS)
-    data = [(one, fb.simulate(jax.random.key(0), halo, wimp, one, EVENTS)) for one in (full, ideal)]
-    likelihood, seconds = common.timed(lambda: fb.Likelihood(basis, wimp, data[:1], free=free))
-    memory = common.peak_memory_gb()
-    plain, coefficients = fb.Likelihood(basis, wimp, data[1:]), basis.project(halo).coefficients
-    values = likelihood.parameters | {name: 55.0 for name in free}
-    gradient = jax.jit(jax.value_and_grad(lambda c, values, model: model.log_prob(c, values), (0, 1)))
-    times = common.race(
-        25, full=lambda: gradient(coefficients, values, likelihood), ideal=lambda: gradient(coefficients, {}, plain)
-    )
-    ratios = {call: times["full"][call] / times["ideal"][call] for call in ("first_s", "run_s")}
-    return {"modes": basis.size, "build_s": seconds, "peak_gb": memory, "gradient": times, "gradient_ratios": ratios}
-
-
-def fixed_mass():
-    return _cost({})
-
-
-def free_mass():
-    return _cost({"wimp.mass": fb.Free(20.0, 500.0, log=True)})
-
-
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["fixed_mass", "free_mass"]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            common.record(f"detector_{name}", pool.submit(globals()[name]).result())
+    common.run_parts("detector", agreement)

@@ -1,14 +1,7 @@
-"""The likelihood's gradient, the constrained fit, a cold start, and a million events.
+"""The likelihood's gradient, the constrained fit, and a million events.
 
-python -m benchmarks.likelihood [gradient] [fit] [cold_start] [scale]
+python -m benchmarks.likelihood [gradient] [fit] [scale]
 """
-
-import compileall
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -17,14 +10,6 @@ import fbjax as fb
 from benchmarks import common
 from fbjax.inference.fitting import convex
 from fbjax.inference.likelihood.affine import AffineRates
-
-COLD = """
-import fbjax as fb, numpy as np
-events = fb.Events(**np.load("events.npz"))
-experiment = fb.Experiment(fb.Target("F19"), {exposure}, (3.0, 150.0))
-likelihood = fb.Likelihood(fb.Basis(544.0, 14.0, edge=True), fb.Wimp(50.0, 1e-45), [(experiment, events)])
-assert fb.fit(likelihood).valid
-"""
 
 
 def _data(count):
@@ -67,22 +52,6 @@ def fit():
     return {"modes": likelihood.basis.size, "steps": fb.fit(likelihood).steps} | times
 
 
-def cold_start():
-    """A new process imports fbjax, builds a likelihood of 1,000 events and fits it."""
-    compileall.compile_dir(Path(fb.__file__).parent, quiet=1)  # as pip does, but not for an editable install
-    ((experiment, events),) = _data(1_000)[1]
-    script = COLD.format(exposure=float(experiment.exposure))
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(Path(folder, "events.npz"), energy=events.energy, direction=events.direction)
-        cache = {"JAX_COMPILATION_CACHE_DIR": folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-
-        def start(**more):
-            subprocess.run([sys.executable, "-c", script], cwd=folder, env=os.environ | more, check=True)
-
-        times = common.race(5, cold=lambda: start(JAX_ENABLE_COMPILATION_CACHE="false"), cached=lambda: start(**cache))
-    return {f"{name}_s": one["run_s"] for name, one in times.items()}
-
-
 def _large(count):
     basis, case = fb.Basis(544.0, 30.0, edge=True), _data(count)
     likelihood, build = common.timed(lambda: fb.Likelihood(basis, *case))
@@ -100,4 +69,4 @@ def scale():
 
 
 if __name__ == "__main__":
-    common.run_parts("likelihood", gradient, fit, cold_start, scale)
+    common.run_parts("likelihood", gradient, fit, scale)

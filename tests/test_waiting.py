@@ -57,6 +57,7 @@ for size in range(1, 30):
     assert 1 < len(sizes) < 29 and sum(sizes) <= 30_000
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache folder follows XDG_CACHE_HOME on Linux")
 def test_the_command_keeps_its_cache_in_the_users_folder_unless_told_not_to(tmp_path):
     (tmp_path / "v.csv").write_text("vx,vy,vz\n10,20,30\n-100,50,0\n")

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 
-DELAY = 1.0  # seconds before a stage appears, and between its updates
+DELAY = 2.0  # seconds before a stage appears, and between its updates
 _COUNTED = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
 _UNCOUNTED = "{desc} ... {elapsed}"
 
@@ -109,6 +109,7 @@ def counted(items: Sequence[Item], name: str) -> Iterator[Item]:
         return
     before = present.name, present.total, present.done
     present.name, present.total = name, len(items)
-    for present.done, item in enumerate(items):
+    for done, item in enumerate(items):
+        present.done = done
         yield item
     present.name, present.total, present.done = before

@@ -34,7 +34,7 @@ def fbjax(*arguments, status=0):
 
 
 def refused(*arguments):
-    lines = fbjax(*arguments, status=1).stderr.splitlines()
+    lines = fbjax(*arguments, "--quiet", status=1).stderr.splitlines()
     assert len(lines) == 1 and lines[0].startswith("Error: ")
     return lines[0]
 
@@ -105,7 +105,7 @@ def test_run(finished):
     result = fb.load(folder / "out/result.nc")
     assert result["fit"].valid and result["fit"].amplitude == pytest.approx(1, abs=0.3)
     assert result["posterior"].coefficients.shape == (2, 50, result["likelihood"].basis.size)
-    assert repr(result["fit"]) in command.stdout and "draw" in command.stderr
+    assert repr(result["fit"]) in command.stdout and "/100 [" in command.stderr
     assert f"NOT VALID: the posterior. {result['posterior'].message}" in command.stdout.splitlines()[-2:]
     assert "PredictiveCheck" in command.stdout
     notes = fb.read_provenance(folder / "out/result.nc")["notes"]

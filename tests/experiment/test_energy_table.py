@@ -42,7 +42,7 @@ def anywhere(experiment, count=200):
 @pytest.mark.parametrize("case", ["gas", "past the endpoint", *SLOW])
 def test_the_table_gives_the_plain_rates_and_counts(case):
     experiment = CASES[case]()
-    rows, table = anywhere(experiment), stored.table(experiment, BASIS, WIMP)
+    rows, table = anywhere(experiment), stored.table_of(experiment, BASIS, WIMP)
     plain = np.asarray(measure.signal_matrix(experiment, BASIS, WIMP, rows))
     error = np.linalg.norm((table(rows) - plain) / BASIS.unit_weights, axis=1)
     assert np.all(error <= 5e-5 * np.linalg.norm(plain / BASIS.unit_weights, axis=1))
@@ -53,7 +53,7 @@ def test_the_table_gives_the_plain_rates_and_counts(case):
         assert table.count() @ standard == pytest.approx(count, rel=2e-6)
     for background in experiment.backgrounds:
         plain = np.asarray(measure.background_rates(experiment, rows))[:, 0]
-        np.testing.assert_allclose(stored.background_rate(experiment, background, rows), plain, atol=2e-5 * plain.max())
+        np.testing.assert_allclose(stored.rate_of(experiment, background, rows), plain, atol=2e-5 * plain.max())
 
 
 @pytest.mark.parametrize("case", ["past the endpoint", pytest.param("gas", marks=pytest.mark.slow), *SLOW])
@@ -73,7 +73,7 @@ def test_the_table_gives_the_plain_counts_in_cells(case):
 
 def test_a_blur_that_the_series_cannot_hold_has_no_table():
     experiment = fb.Experiment("F19", 1.0, (4.0, 100.0), None, fb.Response(0.1, 2.0, degree=8))
-    assert stored.table(experiment, BASIS, WIMP) is None
+    assert stored.table_of(experiment, BASIS, WIMP) is None
 
 
 def test_other_events_values_and_names_cause_no_compilation(compilations):
@@ -81,7 +81,7 @@ def test_other_events_values_and_names_cause_no_compilation(compilations):
         experiment = fb.Experiment("F19", 1.0, (4.0, 100.0), None, fb.Response(0.1, blur), name=name)
         rows = jax.device_get(anywhere(experiment, count))
         compilations.clear()
-        stored.table(experiment, BASIS, fb.Wimp(blur * 3, 1e-45))(rows)
+        stored.table_of(experiment, BASIS, fb.Wimp(blur * 3, 1e-45))(rows)
         return len(compilations)
 
     assert build("one", 21.0, 50) > 0 and build("another", 30.0, 700) == 0

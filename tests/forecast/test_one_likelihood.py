@@ -30,6 +30,7 @@ def data():
     return [(detector(), fb.Events.concatenate([events, stray])), (small, fb.Events(np.zeros(0)))]
 
 
+@pytest.mark.slow
 def test_the_statistic_is_twice_the_difference_of_two_maxima(data):
     free = FREE | {"halo.fractions[0]": fb.Free(0.0, 1.0)}
     with pytest.warns(fb.FbjaxWarning, match=r"2 of \d+ events .* left out"):

@@ -97,7 +97,9 @@ def test_a_fit_lowers_for_cuda():
 
 
 @pytest.mark.parametrize(
-    "case", [lambda: likelihood(500), two_targets, stream_in_xenon], ids=["plain", "mass", "stream"]
+    "case",
+    [lambda: likelihood(500), two_targets, pytest.param(stream_in_xenon, marks=pytest.mark.slow)],
+    ids=["plain", "mass", "stream"],
 )
 def test_a_chunk_of_the_sampler_lowers_for_cuda(monkeypatch, case):
     like = case()
@@ -114,7 +116,7 @@ def test_a_chunk_of_the_sampler_lowers_for_cuda(monkeypatch, case):
 def test_the_steps_of_a_table_lower_for_cuda():
     experiment = smeared()[0]
     for source in (BASIS, experiment.backgrounds[1]):
-        table, rows = stored.table(experiment, source, WIMP), separable.blank_rows(experiment, 8)
+        table, rows = stored.table_of(experiment, source, WIMP), separable.blank_rows(experiment, 8)
 
         def rates(source, experiment, rows):
             moments = separable._moments(source, experiment, rows)[0]

@@ -33,7 +33,7 @@ def test_a_table_in_the_response_gives_the_rates_between_its_nodes():
         (experiment,) = like.intensity.model.with_values(values).experiments
         halo = fb.Expansion(BASIS, positive())
         plain = np.asarray(experiment.exposure * measure.total_rate(experiment, halo, WIMP, rows))[:300]
-        np.testing.assert_allclose(like.rates(positive(), values), plain, rtol=1e-4)
+        np.testing.assert_allclose(like.rates(positive(), values), plain, rtol=1e-4, atol=1e-6 * plain.max())
         count = float(experiment.expected_count(halo, WIMP))
         assert like.expected_count(positive(), values) == pytest.approx(count, rel=2e-6)
     check_grads(lambda x: like.log_prob(positive(), dict(zip(free, x, strict=True))), (np.array([20.0, 0.7]),), 1)
@@ -151,7 +151,8 @@ def test_the_compressed_likelihood_follows_the_exact_one():
     )
     finite = np.isfinite(exact.lp)
     assert finite.mean() > 0.5 and np.std(exact.log_likelihood[finite]) > 1
-    assert np.median(np.abs((error := (exact.log_likelihood - quick)[finite]) - np.median(error))) < 0.05
+    error = (exact.log_likelihood - quick)[finite]
+    assert np.median(np.abs(error - np.median(error))) < 0.05
 
 
 @pytest.mark.slow

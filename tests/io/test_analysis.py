@@ -224,7 +224,7 @@ def test_a_mistake_gets_one_line(read, text, message):
         (response.ResponseSection, [fb.Response], ""),
         (methods.FreeSection, [fb.Free], ""),
         (methods.PriorSection, [fb.LogNormalPrior, fb.GaussianPrior], ""),
-        (methods.FitSection, [fb.fit], "likelihood"),
+        (methods.FitSection, [fb.fit], "likelihood progress"),
         (methods.SampleSection, [fb.sample], "key likelihood prior progress checkpoint devices"),
     ],
 )

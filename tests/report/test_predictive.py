@@ -67,9 +67,9 @@ def test_events_fall_in_the_cells_that_the_rule_integrates(readout):
     seen = Observations(random.uniform(1, 2, kept.sum()), q[kept], None if normal is None else normal[kept])
     bands, edges = np.array([1.0, 1.3, 2.0]), bins.direction_edges(experiment, 100)
     rule = bins.cell_rule(experiment, bands, edges, 0)
-    along = (rule.nodes.direction @ slope).reshape(-1, *rule.points.shape)
+    along = (rule.states.direction @ slope).reshape(-1, *rule.points.shape)
     density = (1 + 2 * sensed * along + along**2) * len(q) / 3.5 / (4 * np.pi if normal is None else 2 * np.pi)
-    expected = np.einsum("ir,rjk,jk->ij", rule.rows, density, rule.points).ravel()
+    expected = np.einsum("ie,t,tjk,jk->ij", rule.weights, rule.shares, density, rule.points).ravel()
     observed = bins.direction_counts(experiment, seen, bands, edges).ravel()
     assert stats.chi2.sf(np.sum((observed - expected) ** 2 / expected), len(observed)) > 0.01
 

@@ -148,7 +148,7 @@ def _rates(experiment: Detector, source: Any, wimp: Any, nodes: Observations) ->
 
 def expected_counts(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.ndarray:
     """Per tonne year, (energy bins, direction cells, X): from each mode of a basis, or a halo or background (X = 1)."""
-    if (table := stored.table(experiment, source, wimp)) is None:
+    if (table := stored.table_of(experiment, source, wimp)) is None:
         return _row_by_row(rule, bare(experiment), source, wimp)
     if rule.states is None:
         return table.spectrum(rule.energy, rule.weights)[:, None]
@@ -167,7 +167,7 @@ def _row_by_row(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.
     for start in range(0, rule.rows, size):
         index = np.minimum(start + np.arange(size), rule.rows - 1)  # the last block is padded to share a compilation
         state, energy = np.divmod(index, len(rule.energy))
-        nodes = Observations(rule.energy[energy])
+        nodes = Observations(rule.energy[energy])  # type: ignore[arg-type]
         if rule.states is not None:
             nodes = take_rows(rule.states, state).replace(energy=nodes.energy)
         rates = np.asarray(_rates(experiment, source, wimp, nodes))[: rule.rows - start]

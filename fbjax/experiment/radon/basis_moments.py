@@ -18,7 +18,7 @@ The indices e, d, i, L and M are those of `moments`. The others are:
 """
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -136,7 +136,7 @@ class BasisMoments(Moments):
         column = first_column[:, None] + np.minimum(np.abs(orders), last_order[:, None])  # (p, M)
         order = np.clip(m, -self.m_max, self.m_max) + self.m_max  # (q,) the index M of each mode
 
-        def add_degree(total: Array, terms: tuple[Array, ...]) -> tuple[Array, None]:
+        def add_degree(total: Array, terms: tuple[Any, ...]) -> tuple[Array, None]:
             weight, table, harmonic, wanted = terms
 
             def added(total: Array) -> Array:
@@ -176,7 +176,7 @@ def _rotated(layout: Modes, rotation: Array, rows: Array) -> Array:
     starts = [0]
     for start in np.flatnonzero(np.diff(labels.l[labels.pair])) + 1:
         if start - starts[-1] >= _LEAST_BLOCK:
-            starts.append(start)
+            starts.append(int(start))
     blocks = [slice(start, end) for start, end in zip(starts, [*starts[1:], None], strict=True)]
     return jnp.concatenate([jnp.einsum("qr,qed->red", rotation[block, block], rows[block]) for block in blocks])
 

@@ -135,7 +135,8 @@ class EnergyTable:
 
     def _divided(self, buried: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The panels' edges, whether each is smooth, and their coefficients (panels, j k, L, C)."""
-        edges = np.linspace(*np.asarray(self.experiment.energy_range) ** 0.25, _PANELS + 1)
+        bottom, top = np.asarray(self.experiment.energy_range) ** 0.25
+        edges = np.linspace(bottom, top, _PANELS + 1)
         panels = np.stack([edges[:-1], edges[1:]], axis=1)
         fit = np.kron(chebyshev_nodes(_TERMS)[1], chebyshev_nodes(self.speeds)[1])
         kept: list[tuple[float, bool, np.ndarray]] = []

@@ -32,7 +32,7 @@ def require_reachable(
     with jax.core.eval_context():  # even inside a jit, the arguments being known
         unexplained = np.ones(len(observations), dtype=bool)
         for background in experiment.backgrounds:
-            unexplained &= ~(np.asarray(stored.background_rate(experiment, background, observations)) > 0)
+            unexplained &= ~(np.asarray(stored.rate_of(experiment, background, observations)) > 0)
             if not unexplained.any():
                 return
         reach = partial(_reach, bare(experiment), v_esc, wimp)

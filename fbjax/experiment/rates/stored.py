@@ -126,7 +126,7 @@ def _unscaled(neutrinos: SolarNeutrinos) -> SolarNeutrinos:
     return eqx.tree_at(lambda old: old.scale, neutrinos, np.ones(()))
 
 
-def table(experiment: Detector, source: Any, wimp: Wimp | None, often: bool = False) -> EnergyTable | None:
+def table_of(experiment: Detector, source: Any, wimp: Wimp | None, often: bool = False) -> EnergyTable | None:
     """That of a basis, or of a background at scale 1, if it can have one. The last few are kept.
 
     ``often`` says that many like it will be made, which repays optimised code.
@@ -142,7 +142,7 @@ def serves(experiment: Detector, rows: Observations) -> bool:
     return rows.species is None and (experiment.run is None or rows.velocity is not None)
 
 
-def prepare(experiment: Detector, basis: Basis | None, wimp: Wimp) -> None:
+def prepare_tables(experiment: Detector, basis: Basis | None, wimp: Wimp) -> None:
     """Start to compile the experiment's tables, which then overlaps with tracing the next."""
     if not outermost() or (experiment.run is not None and not experiment.timing):
         return
@@ -159,9 +159,9 @@ def _background_rate(experiment: Detector, background: Background, rows: Observa
     return measure.background_rate(experiment, background, rows)
 
 
-def background_rate(experiment: Detector, background: Background, rows: Observations, often: bool = False) -> Any:
+def rate_of(experiment: Detector, background: Background, rows: Observations, often: bool = False) -> Any:
     """`measure.background_rate` of one or more rows, (N,)."""
-    if serves(experiment, rows) and (found := table(experiment, background, None, often)) is not None:
+    if serves(experiment, rows) and (found := table_of(experiment, background, None, often)) is not None:
         return found(rows)[:, 0]
     if not outermost() or isinstance(background, SolarNeutrinos):
         return measure.quick_background_rate(bare(experiment), background, rows)

@@ -121,7 +121,7 @@ def _part(draws: Ensemble, index: int, rule: bins.Rule, part: Part, weights: np.
     if not dependence.reshaping(draws.values, draws.model, part, index):
         return np.tensordot(weights, columns(0, [draws.basis] if part == "expansion" else None), (1, 2))
     counts = []
-    for i, row in enumerate(stages.counted(weights, "Predicting the events of each draw")):  # type: ignore[arg-type]
+    for i, row in enumerate(stages.counted(list(weights), "Predicting the events of each draw")):
         if part == "expansion":
             counts.append(columns(i, [Expansion(draws.basis, row)])[..., 0])  # type: ignore[arg-type]
         else:

@@ -96,14 +96,14 @@ def projected(intensity: Intensity, x_max: int) -> Intensity:
         return intensity
     for term, experiment in zip(terms, intensity.model.experiments, strict=True):
         if term.projected:
-            stored.prepare(experiment, found.basis, unit_flux(intensity.model.wimp))
+            stored.prepare_tables(experiment, found.basis, unit_flux(intensity.model.wimp))
     new = precompute(dataclasses.replace(intensity, terms=tuple(terms), projection=found), np.dtype("float32"))
     return new if any(term.projected and term.halo is not None for term in new.terms) else intensity
 
 
 def _hides_fine_modes(experiment: Detector) -> bool:
     response = experiment.response
-    return response.smears_energy and (bool(response.degree) or experiment.readout == "none")
+    return response.smears_energy and (response.degree > 0 or experiment.kind == "none")
 
 
 def assemble(like: Intensity, data: Data, dtype: Any, room: Any = None) -> tuple[Intensity, Array]:
@@ -111,7 +111,7 @@ def assemble(like: Intensity, data: Data, dtype: Any, room: Any = None) -> tuple
     v_esc = (like.model.halo if like.basis is None else like.basis).v_esc
     with progress.stage("Computing the rates at the events"):
         for experiment in like.model.experiments:
-            stored.prepare(experiment, like.basis, unit_flux(like.model.wimp))
+            stored.prepare_tables(experiment, like.basis, unit_flux(like.model.wimp))
         selected = [
             select(*pair, like.model.wimp, v_esc, like.parameters.names, like.mesh, size)
             for pair, size in zip(data, room or [0] * len(data), strict=True)

@@ -45,9 +45,9 @@ def _blocks(rows: int, size: float) -> list[np.ndarray]:
 def mode_columns(
     experiment: Detector, basis: Basis, wimp: Wimp, observations: Observations, dtype: Any, mesh: Any, often: bool
 ) -> Dense:
-    """Those of the modes of a basis. ``often`` is as for `stored.table`."""
+    """Those of the modes of a basis. ``often`` is as for `stored.table_of`."""
     wimp, dtype = dependence.unit_flux(wimp), np.dtype(dtype)
-    table = stored.table(experiment, basis, wimp, often) if stored.serves(experiment, observations) else None
+    table = stored.table_of(experiment, basis, wimp, often) if stored.serves(experiment, observations) else None
     model = bare(experiment), basis, wimp
     counts = jax.device_put(table.count()) if table is not None and table.smooth.all() else _count_vector(*model)
     whole = mesh is not None or experiment.focusing or not outermost()  # focusing would redo its table for each block
@@ -86,6 +86,6 @@ def background_columns(experiment: Detector, observations: Observations, mesh: A
         rates = over_rows(measure.background_rates, mesh, experiment, observations)
         return Dense((rates.T,), jnp.stack([background.count(experiment) for background in experiment.backgrounds]))
     rows = to_host(observations)
-    rates = np.stack([stored.background_rate(experiment, one, rows, often) for one in experiment.backgrounds])
+    rates = np.stack([stored.rate_of(experiment, one, rows, often) for one in experiment.backgrounds])
     counts = np.array([stored.background_count(experiment, background) for background in experiment.backgrounds])
     return Dense((split_columns(rates, mesh),), jax.device_put(counts))

@@ -23,8 +23,8 @@ class Axis(eqx.Module):
     last v_min changes by a fixed fraction, so the rate varies about as fast at every mass.
     """
 
-    ends: Array  # (2,) of the variable
-    nucleus: Array | None
+    ends: Any  # (2,) of the variable
+    nucleus: Any  # its mass, or None
     name: str = eqx.field(static=True)
     log: bool = eqx.field(static=True)
     terms: int = eqx.field(static=True)

@@ -120,7 +120,8 @@ def projection(model: Model, parameters: ParameterSet, x_max: int) -> Projection
         _project_once(basis, part, nodes) if _same_leaves(part, other) else None
         for part, other in zip(parts, moved, strict=True)
     ]
-    return Projection(basis, tuple(fixed), *jax.device_put((np.ones(basis.size), np.zeros(basis.size))), nodes)
+    kept, edge = jax.device_put((np.ones(basis.size), np.zeros(basis.size)))
+    return Projection(basis, tuple(fixed), kept, edge, nodes)
 
 
 def _same_leaves(first: Halo, second: Halo) -> bool:

@@ -32,7 +32,7 @@ def _axis(name: str, parameters: ParameterSet, experiment: Detector, basis: Basi
     if manner != "linear" and not bounds[0] > 0:
         return None
     nucleus = np.asarray(experiment.target.masses).max() if manner == "mass" else None
-    axis = Axis(bounds, nucleus, name, manner == "width", 2)  # type: ignore[arg-type]
+    axis = Axis(bounds, nucleus, name, manner == "width", 2)
     low, high = axis.variable(bounds, np)
     terms = 2
     if manner == "mass":

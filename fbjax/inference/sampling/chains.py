@@ -12,7 +12,7 @@ from fbjax._numerics.host_loops import side_by_side, take_rows
 from fbjax._numerics.sharding import over_rows, split, to_host
 from fbjax.inference.sampling.kernel import Chain, Draw, Path, PosteriorDensity, Record, Schedule, resample, walk, weigh
 
-_walk_one = quick_jit(walk, once=lambda target, *_: target.intensity.small)
+_walk_one = quick_jit(walk)
 _weigh = quick_jit(weigh, once=lambda target, *_: target.intensity.small)
 
 

@@ -115,7 +115,7 @@ def _nuts(target: PosteriorDensity, key: Array, state: IntegratorState, step: Ar
 def walk(target: PosteriorDensity, chain: Chain, schedule: Schedule) -> Path:
     """A path on the surrogate."""
 
-    def step(carry: tuple[Any, ...], inputs: tuple[Schedule, Array]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def step(carry: tuple[Any, ...], inputs: tuple[Schedule, Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         (state, start, log_step), (now, moving) = carry, inputs
         state = jax.tree.map(lambda a, b: jnp.where(now.restart, a, b), start, state)
         size, depth = moving * jnp.exp(log_step), jnp.where(moving, MAX_TREE_DEPTH, 1)

@@ -103,7 +103,7 @@ def _hessian(latent: Latent, intensity: Intensity, floor: np.ndarray, x: np.ndar
     if intensity.rows <= 2 * _MOST_ROWS:
         return to_host(_curvature(rough, intensity, floor, x, np.ones(intensity.rows)))
     probes = 1e-3 * np.random.default_rng(0).standard_normal((3, len(x)))
-    scores = sum((to_host(_evaluate(latent, intensity, floor, x + probe)[2]) / floor - 1) ** 2 for probe in probes)
+    scores: Any = sum((to_host(_evaluate(latent, intensity, floor, x + probe)[2]) / floor - 1) ** 2 for probe in probes)
     some, rows, shares = _thinned(intensity, np.nan_to_num(scores + np.median(scores)) + 1e-100)
     return to_host(_curvature(rough, some, floor[rows], x, shares))
 

@@ -138,12 +138,11 @@ def _reduced(parts: list[Dense], survey: _Survey, rank: int | None) -> Reduced:
     reduction = np.vstack([slope - counts, (images @ mixing).T])
     kept = np.concatenate([columns.on_host(survey.index) for columns in parts], dtype=np.float32)
     rows = (mixing.T.astype(np.float32) @ changes) @ kept * (survey.weights[survey.index] * (survey.shares > 0))
-    single = partial(np.ascontiguousarray, dtype=np.float32)
-    reductions = np.split(reduction, np.cumsum([columns.counts.size for columns in parts[:-1]]), axis=1)
-    centre = single(reduction) @ survey.centre
-    return Reduced(
-        tuple(map(single, reductions)), *map(single, (centre, rows, survey.ratios, np.maximum(survey.shares - 1, 0)))
-    )  # type: ignore[arg-type]
+    reduction = reduction.astype(np.float32)
+    by_part = np.split(reduction, np.cumsum([columns.counts.size for columns in parts[:-1]]), axis=1)
+    arrays = by_part, reduction @ survey.centre, rows, survey.ratios, np.maximum(survey.shares - 1, 0)
+    by_part, *others = jax.tree.map(partial(np.ascontiguousarray, dtype=np.float32), arrays)
+    return Reduced(tuple(by_part), *others)  # type: ignore[arg-type]
 
 
 def tuned(target: PosteriorDensity, z: np.ndarray) -> PosteriorDensity:
