@@ -78,7 +78,8 @@ def _command(tree, count, cache_folder):
     """Seconds for `fbjax run` on one core, with that many events of pure background."""
     random = np.random.default_rng(count)
     times = np.datetime64("2024-07-01T00:00:00") + random.integers(180 * 86400, size=count)
-    rows = zip(random.uniform(20, 200, count), *random.standard_normal((3, count)), times, strict=True)
+    directions = random.standard_normal((3, count))
+    rows = zip(random.uniform(20, 200, count), *directions / np.linalg.norm(directions, axis=0), times, strict=True)
     lines = ["energy,q_north,q_west,q_zenith,time", *(",".join(map(str, row)) + "Z" for row in rows)]
     (FOLDER / "events.csv").write_text("\n".join(lines))
     (FOLDER / "analysis.toml").write_text(SMALL_ANALYSIS)
@@ -86,7 +87,7 @@ def _command(tree, count, cache_folder):
     one_core = ["taskset", "-c", str(min(os.sched_getaffinity(0)))] if shutil.which("taskset") else []
     options = {"cwd": _tree(tree), "env": _environment(XDG_CACHE_HOME=str(FOLDER / cache_folder))}
     start = time.perf_counter()
-    subprocess.run([*one_core, *command], capture_output=True, check=True, **options)
+    subprocess.run([*one_core, *command], stdout=subprocess.DEVNULL, check=True, **options)
     return time.perf_counter() - start
 
 
