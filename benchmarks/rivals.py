@@ -5,6 +5,9 @@
 Each runs in a process of its own, and its time includes compilation.
 """
 
+import os
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,8 +138,7 @@ def _blackjax_inside(likelihood):
 
 
 def _posterior(sampler):
-    jax.config.update("jax_num_cpu_devices", CHAINS if sampler is _nuts else 1)  # for NumPyro's parallel chains
-    likelihood = _likelihood(3_000, 14.0)
+    likelihood = _likelihood(1_000, 10.5)
     (draws, divergences), seconds = common.timed(lambda: sampler(likelihood))
     wanted = [
         np.asarray(draws[name]) for name in ("coefficients", "amplitude", "prior.fluctuation", "prior.smoothness")
@@ -147,9 +149,12 @@ def _posterior(sampler):
 
 
 def posterior():
-    return {
-        one.__name__[1:]: common.in_own_process(_posterior, one) for one in (_ours, _nuts, _blackjax, _blackjax_inside)
-    }
+    figures = {}
+    for sampler in (_ours, _blackjax_inside, _blackjax, _nuts):
+        os.environ["JAX_NUM_CPU_DEVICES"] = str(CHAINS if sampler is _nuts else 1)  # for NumPyro's parallel chains
+        figures[sampler.__name__[1:]] = common.in_own_process(_posterior, sampler)
+        print(figures, file=sys.stderr)
+    return figures
 
 
 if __name__ == "__main__":
