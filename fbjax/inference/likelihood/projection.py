@@ -75,7 +75,7 @@ def project_part(basis: Basis, halo: Halo, nodes: int, dtype: Any = float) -> Ar
 
     table, top = basis.layout.tables.profile, basis.l_max
     chebyshev = jnp.cos(np.arange(len(table))[:, None] * jnp.arccos(r / basis.v_esc))
-    factors = r, t, jnp.sqrt(1 - t * t + 1e-30), jnp.cos(phi), jnp.sin(phi), volumes, chebyshev
+    factors: tuple[Array, ...] = r, t, jnp.sqrt(1 - t * t + 1e-30), jnp.cos(phi), jnp.sin(phi), volumes, chebyshev
     factors += _waves(top, jnp.arccos(t)), _waves(top, phi)
     # Without the barrier XLA takes each sine anew at every point of the grid.
     r, t, sine, cos_phi, sin_phi, volumes, chebyshev, in_theta, in_phi = jax.lax.optimization_barrier(
