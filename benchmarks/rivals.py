@@ -113,17 +113,8 @@ def _microcanonical(log_density, starts, describe, steps, draws):
     return found, divergent.sum()
 
 
-def _blackjax(likelihood):
-    from numpyro import infer
-
-    first, potential, describe, _ = infer.util.initialize_model(
-        KEY, _model, model_args=(likelihood,), init_strategy=infer.init_to_median
-    )
-    return _microcanonical(lambda z: -potential(z), [first.z] * CHAINS, describe, 32.0, 1000)
-
-
 def _blackjax_inside(likelihood):
-    """The same in place of our NUTS: after our warm-up, on our surrogate, and spared the exact likelihood."""
+    """BlackJAX in place of our NUTS: after our warm-up, on our surrogate, and spared the exact likelihood."""
     key, latent, settings, *_ = plan(KEY, likelihood, None)
     run = session.Session(key, start.posterior_density(latent, likelihood.intensity, settings.states), settings, None)
     while run.done < max(run.renewals):
@@ -150,7 +141,7 @@ def _posterior(sampler):
 
 def posterior():
     figures = {}
-    for sampler in (_ours, _blackjax_inside, _blackjax, _nuts):
+    for sampler in (_ours, _blackjax_inside, _nuts):
         os.environ["JAX_NUM_CPU_DEVICES"] = str(CHAINS if sampler is _nuts else 1)  # for NumPyro's parallel chains
         figures[sampler.__name__[1:]] = common.in_own_process(_posterior, sampler)
         print(figures, file=sys.stderr)

@@ -118,6 +118,7 @@ def test_a_projected_stream_has_the_posterior_of_the_plain_likelihood():
 def test_a_basis_that_does_not_resolve_the_halo_only_steers(monkeypatch):
     like = stream_in_xenon()
     monkeypatch.setattr(start, "BASES", (5,))
+    monkeypatch.setattr(start, "PROJECTION_TOLERANCE", 1e-6)
     target = start.posterior_density(plan(KEY, like, None).latent, like.intensity, 8)
     assert target.intensity.projection is None and target.fast_intensity.projection is not None
 
