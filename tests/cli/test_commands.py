@@ -20,6 +20,7 @@ import pytest
 from click.testing import CliRunner
 
 import fbjax as fb
+from fbjax._numerics import progress
 from fbjax.cli import main
 from fbjax.cli.outputs import claimed
 from fbjax.forecast.expected import Reach
@@ -53,7 +54,9 @@ def finished(starter, tmp_path_factory):
     text = (starter / "analysis.toml").read_text().replace("x_max = 18.0", "x_max = 6.0").replace("= 250.0", "= 15.0")
     (folder / "analysis.toml").write_text(text.replace("chains = 4", "chains = 2\ndraws = 50\nwarmup = 50"))
     fb.write_events(folder / "events.csv", fb.read_events(starter / "events.csv")[:200])
-    return folder, fbjax("run", folder / "analysis.toml", "--out", folder / "out")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(progress, "DELAY", 0.01)  # so that the bar shows however quick the machine is
+        return folder, fbjax("run", folder / "analysis.toml", "--out", folder / "out")
 
 
 @pytest.fixture
