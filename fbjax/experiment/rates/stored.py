@@ -112,12 +112,14 @@ def _kept_table(arguments: _ByValue, buried: bool, often: bool) -> EnergyTable |
         return None
 
 
-def _tabulable(experiment: Detector, source: Any) -> bool:
+def hides_fine_modes(experiment: Detector) -> bool:
+    """Whether all that it records has a resolution: the energy, and the direction if there is one."""
     response = experiment.response
-    directional = experiment.readout != "none"
-    if not outermost() or not response.smears_energy or per_event(experiment, directional):
-        return False
-    if directional and not response.degree:
+    return response.smears_energy and (response.degree > 0 or experiment.kind == "none")
+
+
+def _tabulable(experiment: Detector, source: Any) -> bool:
+    if not outermost() or not hides_fine_modes(experiment) or per_event(experiment, experiment.kind != "none"):
         return False
     return isinstance(source, SolarNeutrinos) or (isinstance(source, Basis) and not experiment.focusing)
 

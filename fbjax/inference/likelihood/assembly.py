@@ -12,7 +12,6 @@ from fbjax import _checks
 from fbjax._numerics import progress
 from fbjax._numerics.compiling import brief_jit
 from fbjax.basis.expansion import Basis
-from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.rates import stored
 from fbjax.inference.dependence import is_affine, manner, reshaping, unit_flux
 from fbjax.inference.likelihood.columns import background_columns, halo_columns, mode_columns
@@ -87,7 +86,7 @@ def precompute(intensity: Intensity, dtype: Any, for_sampler: bool = False) -> I
 def projected(intensity: Intensity, x_max: int) -> Intensity:
     """For a sampler: the intensity with its parametric halo in a basis, wherever that halo is reshaped and smeared."""
     terms = [
-        dataclasses.replace(term, projected=term.halo is None and _hides_fine_modes(experiment))
+        dataclasses.replace(term, projected=term.halo is None and stored.hides_fine_modes(experiment))
         for term, experiment in zip(intensity.terms, intensity.model.experiments, strict=True)
     ]
     if intensity.model.halo is None or not any(term.projected for term in terms):
@@ -99,11 +98,6 @@ def projected(intensity: Intensity, x_max: int) -> Intensity:
             stored.prepare_tables(experiment, found.basis, unit_flux(intensity.model.wimp))
     new = precompute(dataclasses.replace(intensity, terms=tuple(terms), projection=found), np.dtype("float32"))
     return new if any(term.projected and term.halo is not None for term in new.terms) else intensity
-
-
-def _hides_fine_modes(experiment: Detector) -> bool:
-    response = experiment.response
-    return response.smears_energy and (response.degree > 0 or experiment.kind == "none")
 
 
 def assemble(like: Intensity, data: Data, dtype: Any, room: Any = None) -> tuple[Intensity, Array]:

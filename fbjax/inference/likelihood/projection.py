@@ -126,7 +126,7 @@ class Projection(eqx.Module):
         return dataclasses.replace(self, nodes=self.nodes - _SPARE_NODES, dtype=np.float32)
 
     def coarsened(self) -> "Projection":
-        """The same without the finest fifth of the wavenumbers. What that changes bounds what the basis misses."""
+        """The same without the finest fifth of the wavenumbers. That change estimates what the basis misses."""
         layout, weights = self.basis.layout, self.basis.unit_weights
         fine = layout.wavenumbers > _COARSE * layout.x_max
         # An edge mode is what the other modes leave of v^l.
