@@ -6,8 +6,9 @@ from fbjax.inference.calibration.ranks import Calibration, calibrate
 from fbjax.inference.fitting.fit import fit
 from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood
 from fbjax.inference.parameters import Free
-from fbjax.inference.priors.priors import GaussianPrior, LogNormalPrior
-from fbjax.inference.results.results import Fit, ParametricFit, ParametricPosterior, Posterior
+from fbjax.inference.priors.priors import GaussianPrior, HaloPrior, LogNormalPrior
+from fbjax.inference.results.fits import Fit, ParametricFit
+from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 from fbjax.inference.sampling.sample import sample
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "Fit",
     "Free",
     "GaussianPrior",
+    "HaloPrior",
     "Likelihood",
     "LogNormalPrior",
     "ParametricFit",

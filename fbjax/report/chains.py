@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter
 
 from fbjax import _checks
-from fbjax.inference.results.results import ParametricPosterior, Posterior
+from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 from fbjax.inference.results.summary import elements
 from fbjax.report import canvas
 

@@ -10,7 +10,8 @@ from fbjax import __version__
 from fbjax._numerics import progress as stages
 from fbjax.inference.calibration.predictive import PredictiveCheck, predictive_check
 from fbjax.inference.results.draws import ensemble, require_match
-from fbjax.inference.results.results import Fit, ParametricFit, ParametricPosterior
+from fbjax.inference.results.fits import Fit, ParametricFit
+from fbjax.inference.results.posteriors import ParametricPosterior
 from fbjax.io.atomic import PathLike, replacing
 from fbjax.report import markup, sections
 from fbjax.report.verdict import judge

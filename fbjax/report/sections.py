@@ -7,7 +7,7 @@ import numpy as np
 from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS
 from fbjax.inference.calibration.predictive import PredictiveCheck, p_text
 from fbjax.inference.results.draws import Ensemble
-from fbjax.inference.results.results import ParametricPosterior
+from fbjax.inference.results.posteriors import ParametricPosterior
 from fbjax.report import chains, data, halo
 from fbjax.report.markup import gallery, picture, table, text
 

@@ -15,9 +15,10 @@ from fbjax.basis.expansion import Basis
 from fbjax.experiment.experiment import Experiment, as_experiments
 from fbjax.inference.calibration import toys
 from fbjax.inference.parameters import Free, Model
-from fbjax.inference.priors.priors import LogNormalPrior, Prior
+from fbjax.inference.priors.priors import HaloPrior, Prior
 from fbjax.inference.results.below_threshold import unseen_speed
-from fbjax.inference.results.results import speed_band, tails
+from fbjax.inference.results.halo_draws import halo_draws
+from fbjax.inference.results.posteriors import band, tails
 from fbjax.inference.results.summary import Result, verdict
 from fbjax.recoil.wimp import Wimp
 
@@ -125,9 +126,11 @@ def coverage(
             speeds = lowest + (float(truth.v_esc) - lowest) * (np.arange(SPEEDS) + 0.5) / SPEEDS
             values["speed_distribution"] = np.asarray(truth.speed_distribution(speeds))
         values["amplitudes"] = np.ones(())
-        draws = (prior or LogNormalPrior()).draw(k_prior, model, 1000)
-        priors["amplitudes"] = np.quantile(draws["amplitudes"], tails(level))
-        priors["speed_distribution"] = speed_band(model, draws["coefficients"], speeds, level)[::2]
+        smooth, streams = (prior or HaloPrior()).draw_parts(k_prior, model, 1000)
+        ratio = 0.0 if streams is None else streams.ratio.sum(-1)
+        priors["amplitudes"] = np.quantile(smooth["amplitudes"] * (1 + ratio), tails(level))
+        curves = halo_draws(model, smooth["coefficients"], streams).speed_distribution(speeds)
+        priors["speed_distribution"] = band(curves, level)[::2]
     events = [toys.draw_events(jax.random.fold_in(k_events, run), sources) for run in range(runs)]
     rows, failures = [], []
     for _, posterior in toys.posteriors(k_sample, template, events, options | {"prior": prior}):

@@ -25,7 +25,8 @@ from fbjax.inference.likelihood.likelihood import (
 )
 from fbjax.inference.parameters import ParameterSet
 from fbjax.inference.results.below_threshold import unseen
-from fbjax.inference.results.results import Fit, ParametricFit
+from fbjax.inference.results.fits import Fit, ParametricFit
+from fbjax.inference.results.halo_draws import HaloDraws
 from fbjax.inference.results.summary import verdict
 
 MAX_NEGATIVE_MASS = 0.02
@@ -155,7 +156,7 @@ def _fit_expansion(likelihood: Likelihood, smoothness: float) -> Fit:
     jacobian = (np.eye(basis.size) - np.outer(unit, basis.integrals)) / (amplitude if amplitude > 0 else 1.0)
     block, expansion = covariance[: basis.size, : basis.size], Expansion(basis, unit)
     negative = float(expansion.negative_mass())
-    speed, fraction = unseen(basis, intensity.model, unit[None], {name: x[None] for name, x in values.items()})
+    speed, fraction = unseen(HaloDraws(basis, unit[None]), intensity.model, {name: x[None] for name, x in values.items()})
     if not problems:
         problems += more + interpolation_problems(intensity, [(coefficients, values)])
         if not (amplitude > 0 and negative < MAX_NEGATIVE_MASS):

@@ -7,8 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from fbjax._numerics.sharding import split_columns
 from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.observations import Observations
 from fbjax.inference import dependence
@@ -28,12 +30,13 @@ class Term(eqx.Module):
     signal: Dense | None = None
     halo: Dense | None = None
     backgrounds: Dense | None = None
+    streams: Dense | None = None  # only in a sampler, which gives their weights
     projected: bool = eqx.field(static=True, default=False)  # whether the halo's columns are the modes of a basis
 
     @property
     def columns(self) -> list[Dense]:
         """The parts that are stored."""
-        return [one for one in (self.signal, self.halo, self.backgrounds) if one is not None]
+        return [one for one in (self.signal, self.halo, self.backgrounds, self.streams) if one is not None]
 
     def with_columns(self, change: Callable[[Dense], Dense | None]) -> "Term":
         """The same with ``change`` applied to each of those."""
@@ -92,6 +95,15 @@ class Intensity(eqx.Module):
         """The same with ``change`` applied to all that is stored."""
         return dataclasses.replace(self, terms=tuple(term.with_columns(change) for term in self.terms))
 
+    def with_streams(self, matrix: np.ndarray, counts: np.ndarray) -> "Intensity":
+        """The same with columns (C, rows) for streams, whose ``counts`` (C,) are those of all the experiments."""
+        blocks = np.split(matrix, np.cumsum([len(term.real) for term in self.terms[:-1]]), axis=1)
+        terms = [
+            dataclasses.replace(term, streams=Dense((split_columns(block, self.mesh),), jax.device_put(counts * (not i))))
+            for i, (term, block) in enumerate(zip(self.terms, blocks, strict=True))
+        ]
+        return dataclasses.replace(self, terms=tuple(terms))
+
     def untabulated(self) -> "Intensity":
         """The same without interpolation."""
         return self.with_columns(lambda columns: None if columns.axes else columns)
@@ -117,8 +129,8 @@ class Intensity(eqx.Module):
             weights = self.projection(model.halo, weights)
         return Part(term.halo, weights, term.halo.node_weights(model))
 
-    def parts(self, coefficients: Array | None, values: Mapping[str, Array]) -> list[list[Part]]:
-        """Those of each experiment."""
+    def parts(self, coefficients: Array | None, values: Mapping[str, Array], streams: Any = None) -> list[list[Part]]:
+        """Those of each experiment. ``streams`` are the weights of the terms' columns of that name."""
         model = self.model.with_values(values)
         every = []
         for index, (term, experiment) in enumerate(zip(self.terms, model.experiments, strict=True)):
@@ -128,12 +140,14 @@ class Intensity(eqx.Module):
             if experiment.backgrounds:
                 columns = term.backgrounds or background_columns(experiment, term.observations, self.mesh)
                 parts.append(Part(columns, dependence.background_weights(model, index), columns.node_weights(model)))
+            if term.streams is not None:
+                parts.append(Part(term.streams, streams))
             every.append(parts)
         return every
 
-    def __call__(self, coefficients: Array | None, values: Mapping[str, Array]) -> tuple[Array, Array]:
+    def __call__(self, coefficients: Array | None, values: Mapping[str, Array], streams: Any = None) -> tuple[Array, Array]:
         """Exposure x rate for every row, 1 for padding, and the expected count."""
-        every = self.parts(coefficients, values)
+        every = self.parts(coefficients, values, streams)
         rates = [jnp.where(term.real, _rates(parts), 1.0) for term, parts in zip(self.terms, every, strict=True)]
         return jnp.concatenate(rates), _count(every)
 

@@ -83,7 +83,7 @@ def for_gradients(tree: Any) -> Any:
 _harmonics = brief_jit(harmonics, static_argnums=0)
 
 
-def _synthesis(labels: np.ndarray, radial: np.ndarray, directions: np.ndarray, axis: Any) -> Synthesis:
+def field_synthesis(labels: np.ndarray, radial: np.ndarray, directions: np.ndarray, axis: Any) -> Synthesis:
     """For modes with labels (slot, l, m) and radial parts (shells, modes); m = 0 is about ``axis`` if there is one."""
     slot, l, m = labels.T
     l_max = int(l.max())
@@ -123,7 +123,16 @@ def neumann_modes(x_max: float, zonal: bool) -> tuple[np.ndarray, np.ndarray]:
     return np.array(labels), np.array(wavenumbers)
 
 
-def _half_grid(basis: Basis, field_x_max: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def field_modes(x_max: float, zonal: bool, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`neumann_modes`, and their radial parts (shells, modes). A mode has unit mean square, unless boosted."""
+    labels, wavenumbers = neumann_modes(x_max, zonal)
+    slot, l, _ = labels.T
+    squares = spherical_jn(l, wavenumbers) ** 2 * (1 - l * (l + 1) / wavenumbers**2) * 3 / (8 * np.pi)
+    boost = np.where((l == 0) & (slot < 2), RADIAL_BOOST, 1)
+    return labels, wavenumbers, spherical_jn(l, radii[:, None] * wavenumbers) / np.sqrt(squares) * boost
+
+
+def half_grid(basis: Basis, field_x_max: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Radii, the directions of a hemisphere, and weights (shells, Q / 2), for products of a mode and the field."""
     degree = 4 * int((basis.l_max + 1.2 * field_x_max) / 4) + 3  # an even number of rings, so none is on the equator
     radii, radial_weights = gauss(BallGrid.resolving(basis.x_max + field_x_max).shells - 5, 0.0, 1.0)
@@ -132,10 +141,11 @@ def _half_grid(basis: Basis, field_x_max: float) -> tuple[np.ndarray, np.ndarray
     return radii, directions[north], np.outer(radial_weights * radii**2, weights[north])
 
 
-def _basis_synthesis(basis: Basis, radii: np.ndarray, directions: np.ndarray) -> Synthesis:
+def mode_synthesis(basis: Basis, radii: np.ndarray, directions: np.ndarray) -> Synthesis:
+    """For the modes of the basis."""
     slot, (_, l, m) = basis.layout.slot, basis.modes.T
     radial = np.polynomial.chebyshev.chebval(radii, basis.layout.tables.profile)[slot, l].T
-    return _synthesis(np.stack([slot, l, m], 1), radial, directions, basis.axis)
+    return field_synthesis(np.stack([slot, l, m], 1), radial, directions, basis.axis)
 
 
 @brief_jit
@@ -144,7 +154,7 @@ def _density(halo: Halo, v: Array) -> Array:
 
 
 class LogNormalField(eqx.Module):
-    """g = reference x exp(sum of modes), projected on the basis. A mode has unit mean square, unless boosted."""
+    """g = reference x exp(sum of modes), projected on the basis."""
 
     field: Synthesis
     basis: Synthesis
@@ -152,18 +162,13 @@ class LogNormalField(eqx.Module):
     integrals: Array
     wavenumbers: Array
 
+    extras = 0  # variables that are no modes
+
     def __init__(self, basis: Basis, reference: Halo, x_max: float):
-        labels, wavenumbers = neumann_modes(x_max, basis.axis is not None)
-        radii, directions, weights = _half_grid(basis, x_max)
-        l = labels[:, 1]
-        squares = spherical_jn(l, wavenumbers) ** 2 * (1 - l * (l + 1) / wavenumbers**2) * 3 / (8 * np.pi)
-        radial = (
-            spherical_jn(l, radii[:, None] * wavenumbers)
-            / np.sqrt(squares)
-            * np.where((l == 0) & (labels[:, 0] < 2), RADIAL_BOOST, 1)
-        )
-        self.field = _synthesis(labels, radial, directions, basis.axis)
-        self.basis = _basis_synthesis(basis, radii, directions)
+        radii, directions, weights = half_grid(basis, x_max)
+        labels, wavenumbers, radial = field_modes(x_max, basis.axis is not None, radii)
+        self.field = field_synthesis(labels, radial, directions, basis.axis)
+        self.basis = mode_synthesis(basis, radii, directions)
         points = float(basis.v_esc) * radii[:, None, None] * directions
         masses = np.asarray(_density(reference, np.stack([points, -points]))) * weights
         if not (masses.min() >= 0 and masses.sum() > 0):
@@ -191,9 +196,11 @@ class GaussianField(eqx.Module):
     stiffness: Array  # at the nodes
     wavenumbers: Array
 
+    extras = 0  # variables that are no modes
+
     def __init__(self, basis: Basis, reference: Halo, tolerance: Array):
-        radii, directions, weights = _half_grid(basis, basis.x_max / 2)
-        self.basis = _basis_synthesis(basis, radii, directions)
+        radii, directions, weights = half_grid(basis, basis.x_max / 2)
+        self.basis = mode_synthesis(basis, radii, directions)
         unit = np.asarray(basis.project(reference).normalized().coefficients)
         power = np.sum(basis.unit_weights * unit**2)
         stiffness = np.sqrt(basis.size * weights / power) / float(tolerance)

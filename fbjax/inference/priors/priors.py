@@ -1,6 +1,7 @@
-"""Priors on the halo, each a smooth random departure from a reference."""
+"""Priors on the halo: a smooth random departure from a reference and, in the default, streams beside it."""
 
 import abc
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,15 +12,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.keys import generator
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
 from fbjax.halo.standard import StandardHalo
 from fbjax.inference.parameters import Free
 from fbjax.inference.priors.field import GaussianField, LogNormalField
+from fbjax.inference.priors.projected_streams import whole_coefficients
+from fbjax.inference.priors.shaped_field import ShapedField
+from fbjax.inference.priors.streams import Gaussians, StreamPrior
 
 KNEE = 5.0  # the wavenumber, in units of 1 / v_esc, past which the spectrum falls as a power
 HYPERS = ("fluctuation", "smoothness")
+Field = LogNormalField | GaussianField | ShapedField
 
 
 def spectral_slope(wavenumbers: Array) -> Array:
@@ -33,13 +39,34 @@ def log_deviations(wavenumbers: Array, fluctuation: Array, smoothness: Array) ->
     return jnp.log(fluctuation) + shape - 0.5 * jax.nn.logsumexp(2 * shape)
 
 
-def _realize(field: Any, noise: Array, hypers: dict[str, Array]) -> tuple[Array, Array]:
-    return field(noise * jnp.exp(log_deviations(field.wavenumbers, **hypers)))
+def _realize(field: Field, noise: Array, hypers: dict[str, Array]) -> tuple[Array, Array]:
+    return field(noise * jnp.append(jnp.exp(log_deviations(field.wavenumbers, **hypers)), jnp.ones(field.extras)))
 
 
-@jax.jit
-def _realize_each(field: Any, noise: Array, hypers: dict[str, Array]) -> Array:
-    return jax.lax.map(lambda one: _realize(field, *one)[0], (noise, hypers))
+@partial(quick_jit, once=lambda field, noise, _: len(noise) <= 256)
+def _realize_each(field: Field, noise: Array, hypers: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+    """The coefficients, and what else of the smooth halo is learned."""
+
+    def one(noise: Array, hypers: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+        return _realize(field, noise, hypers)[0], learned_reference(field, noise)
+
+    return jax.lax.map(lambda row: one(*row), (noise, hypers))
+
+
+def learned_reference(field: Field | None, variables: Array) -> dict[str, Array]:
+    """The reference's parameters by name, for a vector that starts with the field's variables."""
+    return field.reference(variables[len(field.wavenumbers) :]) if isinstance(field, ShapedField) else {}
+
+
+def _field_x_max(x_max: float | None) -> float | None:
+    _checks.require_concrete(x_max, "the field's x_max")
+    if x_max is not None and not 4.5 <= x_max <= 64:
+        raise ValueError(f"the field's x_max must be from 4.5 to 64, got {x_max}")
+    return None if x_max is None else float(x_max)
+
+
+def _three_quarters(basis: Basis) -> float:
+    return max(0.75 * basis.x_max, 4.6)
 
 
 def _above(low: Array, u: Array) -> tuple[Array, Array]:
@@ -58,7 +85,7 @@ def _hyper(value: Free | ArrayLike | None, default: Free | float, name: str) -> 
 
 
 class Prior(eqx.Module):
-    """What the two priors share. A number in place of a `Free` fixes ``fluctuation`` or ``smoothness``."""
+    """What the priors share. A number in place of a `Free` fixes ``fluctuation`` or ``smoothness``."""
 
     reference: Halo | None
     fluctuation: Free | Array
@@ -78,8 +105,12 @@ class Prior(eqx.Module):
         return self.reference
 
     @abc.abstractmethod
-    def field(self, basis: Basis) -> LogNormalField | GaussianField:
-        """The map from this prior's modes to coefficients."""
+    def field(self, basis: Basis) -> Field:
+        """The map from this prior's modes to the coefficients of the smooth halo in ``basis``."""
+
+    def stream_prior(self, basis: Basis) -> StreamPrior | None:
+        """That of the streams in the ball of ``basis``, if there may be any."""
+        return None
 
     def hypers(self, u: Array) -> tuple[dict[str, Array], Array]:
         """The fluctuation and smoothness for unconstrained u (2,), and the log density of u."""
@@ -94,7 +125,10 @@ class Prior(eqx.Module):
         return values, log_density
 
     def model(self, basis: Basis) -> Array:
-        """Inside a NumPyro model of your own: sample this prior, and return amplitude x unit-norm coefficients (P,)."""
+        """Inside a NumPyro model of your own: sample this prior, and return amplitude x unit-norm coefficients (P,).
+
+        That is the smooth halo alone, since NUTS cannot change a number of streams.
+        """
         import numpyro
         from numpyro import distributions
 
@@ -104,9 +138,11 @@ class Prior(eqx.Module):
         logistic = distributions.Logistic(jnp.zeros(2)).to_event()
         u = numpyro.sample("prior.unconstrained", logistic)
         hypers, log_density = self.hypers(u)
-        noise = numpyro.sample("prior.modes", distributions.Normal(jnp.zeros(len(field.wavenumbers))).to_event())
+        size = len(field.wavenumbers) + field.extras
+        noise = numpyro.sample("prior.modes", distributions.Normal(jnp.zeros(size)).to_event())
         coefficients, residuals = _realize(field, noise, hypers)
-        for name, value in hypers.items():
+        residuals = residuals[field.extras :]  # the site has the prior of those already
+        for name, value in (hypers | learned_reference(field, noise)).items():
             numpyro.deterministic(f"prior.{name}", value)
         numpyro.factor("prior", log_density - logistic.log_prob(u) - 0.5 * (residuals**2).sum())
         amplitude = numpyro.sample("amplitude", distributions.LogNormal(0.0, self.amplitude_spread))
@@ -117,12 +153,22 @@ class Prior(eqx.Module):
 
         They are unit-norm ``"coefficients"`` (n, P), ``"amplitudes"`` (n,), and the hyperparameters that are learned.
         """
+        smooth, streams = self.draw_parts(key, basis, n)
+        if streams is None:
+            return smooth
+        coefficients = whole_coefficients(basis, smooth["coefficients"], streams)
+        return smooth | {"coefficients": coefficients, "amplitudes": smooth["amplitudes"] * (1 + streams.ratio.sum(-1))}
+
+    def draw_parts(self, key: Array, basis: Basis, n: int) -> tuple[dict[str, np.ndarray], Gaussians | None]:
+        """The same ``n`` draws in ``basis`` for the smooth halo alone, and their streams."""
         rng, n = generator(key), _checks.integer(n, "n", 1)
         specs = {name: getattr(self, name) for name in HYPERS}
         coefficients, hypers = self._draw_shapes(rng, basis, specs, n)
-        learned = {f"prior.{name}": np.asarray(x) for name, x in hypers.items() if isinstance(specs[name], Free)}
+        fixed = [name for name, spec in specs.items() if not isinstance(spec, Free)]
+        learned = {f"prior.{name}": np.asarray(x) for name, x in hypers.items() if name not in fixed}
         amplitudes = rng.lognormal(0.0, float(self.amplitude_spread), n)
-        return {"coefficients": np.asarray(coefficients), "amplitudes": amplitudes} | learned
+        smooth = {"coefficients": np.asarray(coefficients), "amplitudes": amplitudes} | learned
+        return smooth, None if (streams := self.stream_prior(basis)) is None else streams.draw(rng, n)
 
     def _draw_shapes(self, rng: Any, basis: Basis, specs: dict[str, Any], n: int) -> tuple[Array, dict[str, Any]]:
         field = self.field(basis)
@@ -130,11 +176,66 @@ class Prior(eqx.Module):
             name: spec.quantile(rng.uniform(size=n)) if isinstance(spec, Free) else np.full(n, spec)
             for name, spec in specs.items()
         }
-        return _realize_each(field, rng.standard_normal((n, len(field.wavenumbers))), hypers), hypers
+        noise = rng.standard_normal((n, len(field.wavenumbers) + field.extras))
+        coefficients, reference = _realize_each(field, noise, hypers)
+        return coefficients, hypers | reference
+
+
+class HaloPrior(Prior):
+    """The default: a reference of learned shape, times exp(Gaussian random field), plus any number of streams.
+
+    Args:
+        streams: the mean number of streams, which may lie anywhere and be as cold as 5 km/s.
+        disks: the mean number of slow ones that rotate with the Galaxy's disk. With both zero, g is smooth.
+        fluctuation: the field's root mean square, which also scales the reference's departure from a centred sphere.
+            By default it is learned, under a prior that is flat in its logarithm from 0.03 to 1.5.
+        smoothness: the power with which the field's spectrum falls; by default learned, from 0.5 to 3.
+        amplitude_spread: the standard deviation of the log of the smooth halo's amplitude, about 0.
+        x_max: the field's largest wavenumber; by default 3/4 of the basis's, since exp makes finer structure.
+
+    Example:
+        >>> import jax, fbjax as fb
+        >>> draws = fb.HaloPrior().draw(jax.random.key(0), fb.Basis(544.0, x_max=7.0, edge=True), 10)
+        >>> draws["coefficients"].shape
+        (10, 33)
+    """
+
+    streams: float = eqx.field(static=True)
+    disks: float = eqx.field(static=True)
+    x_max: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        streams: float = 0.5,
+        disks: float = 0.2,
+        fluctuation: Free | ArrayLike | None = None,
+        smoothness: Free | ArrayLike | None = None,
+        amplitude_spread: ArrayLike = 5.0,
+        x_max: float | None = None,
+    ):
+        self._set(None, (fluctuation, smoothness), (Free(0.03, 1.5, log=True), Free(0.5, 3.0)), amplitude_spread)
+        self.streams, self.disks = _mean_number(streams, "streams"), _mean_number(disks, "disks")
+        self.x_max = _field_x_max(x_max)
+
+    def field(self, basis: Basis) -> ShapedField:
+        return ShapedField(basis, self.x_max or _three_quarters(basis))
+
+    def stream_prior(self, basis: Basis) -> StreamPrior | None:
+        """That of the streams in the ball of ``basis``. One with an ``axis`` has none, since they would break it."""
+        if not self.streams + self.disks or basis.axis is not None:
+            return None
+        return StreamPrior(float(basis.v_esc), (self.streams, self.disks))
+
+
+def _mean_number(value: float, name: str) -> float:
+    _checks.require_concrete(value, name)
+    _checks.require(_checks.finite(value, name, shape=()), name, lambda x: (x >= 0) & (x <= 2), "from 0 to 2")
+    return float(value)
 
 
 class LogNormalPrior(Prior):
-    """g = reference x exp(Gaussian random field), projected on the basis. Positive by construction; the default.
+    """g = reference x exp(Gaussian random field), projected on the basis. Its reference is fixed.
 
     Args:
         reference: the halo to fall back on where events say nothing; the standard halo if not given.
@@ -157,13 +258,10 @@ class LogNormalPrior(Prior):
     ):
         defaults = Free(0.1, mean=0.0, sigma=1.0), Free(0.5, 3.0)
         self._set(reference, (fluctuation, smoothness), defaults, amplitude_spread)
-        _checks.require_concrete(x_max, "the field's x_max")
-        if x_max is not None and not 4.5 <= x_max <= 64:
-            raise ValueError(f"the field's x_max must be from 4.5 to 64, got {x_max}")
-        self.x_max = None if x_max is None else float(x_max)
+        self.x_max = _field_x_max(x_max)
 
     def field(self, basis: Basis) -> LogNormalField:
-        return LogNormalField(basis, self.reference_halo(basis), self.x_max or max(0.75 * basis.x_max, 4.6))
+        return LogNormalField(basis, self.reference_halo(basis), self.x_max or _three_quarters(basis))
 
 
 class GaussianPrior(Prior):

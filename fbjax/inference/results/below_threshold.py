@@ -14,6 +14,8 @@ from fbjax.basis.expansion import Basis
 from fbjax.basis.lab import wind_axes
 from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.inference.parameters import Model
+from fbjax.inference.results.halo_draws import HaloDraws
+from fbjax.inference.results.stream_curves import stream_share_below
 from fbjax.recoil.kinematics import v_min
 
 _NODES = 33
@@ -33,15 +35,18 @@ def unseen_speed(model: Model) -> Array:
 
 @partial(quick_jit, once=True)
 def _geometry(basis: Basis, model: Model, draws: Array, values: dict[str, Array]) -> tuple[Array, Array, Array]:
-    """`unseen_speed` of each draw, the lab's speed, and each mode's harmonic along the lab's velocity."""
-    speed, axes = wind_axes(mean_lab_velocity(model.experiments[0]))
+    """`unseen_speed` of each draw, the lab's velocity, and each mode's harmonic along that."""
+    v_lab = mean_lab_velocity(model.experiments[0])
+    axes = wind_axes(v_lab)[1]
     harmonics = basis.product(jnp.ones((1, basis.layout.slots, basis.l_max + 1)), basis.angular(axes[2:]))[0]
-    return jax.vmap(lambda _, values: unseen_speed(model.with_values(values)))(draws, values), speed, harmonics
+    return jax.vmap(lambda _, values: unseen_speed(model.with_values(values)))(draws, values), v_lab, harmonics
 
 
-def unseen(basis: Basis, model: Model, coefficients: Any, values: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """For each of D unit-norm draws, `unseen_speed` and the fraction of g below it."""
-    limits, speed, harmonics = map(np.asarray, _geometry(basis, model, np.zeros(len(coefficients)), values))
+def unseen(draws: HaloDraws, model: Model, values: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """For each of D draws, `unseen_speed` and the fraction of g below it."""
+    basis, coefficients, streams = draws
+    limits, v_lab, harmonics = map(np.asarray, _geometry(basis, model, np.zeros(len(coefficients)), values))
+    speed = np.linalg.norm(v_lab)
     v_esc, l = float(basis.v_esc), basis.modes[:, 1]
     nodes = np.linspace(limits.min(), limits.max(), _NODES if np.ptp(limits) else 1)
     # On the shell of radius r the slow part is a cap about v_lab, over which P_l integrates in closed form.
@@ -52,4 +57,5 @@ def unseen(basis: Basis, model: Model, coefficients: Any, values: dict[str, Any]
     radial = np.polynomial.chebyshev.chebval(r, basis.layout.tables.profile)[basis.layout.slot, l]
     modes = np.einsum("urp,pr->pu", caps, radial * weights * r**2) * (harmonics * basis.unit_weights)[:, None]
     below = np.asarray(coefficients) @ modes
-    return limits, np.array([np.interp(limit, nodes, row) for limit, row in zip(limits, below, strict=True)])
+    share = np.array([np.interp(limit, nodes, row) for limit, row in zip(limits, below, strict=True)])
+    return limits, share if streams is None else share + stream_share_below(streams, limits, v_lab)

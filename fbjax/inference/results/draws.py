@@ -1,7 +1,6 @@
 """A halo, a fit or a posterior as one thing: a central halo and draws about it."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,17 +8,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax._numerics.compiling import brief_jit, quick_filter_jit
+from fbjax._numerics.compiling import brief_jit
+from fbjax._numerics.host_loops import take_rows
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.inference.likelihood.likelihood import require_likelihood
 from fbjax.inference.parameters import Model
+from fbjax.inference.priors.streams import Gaussians
 from fbjax.inference.results.below_threshold import unseen_speed
-from fbjax.inference.results.results import Fit, ParametricFit, ParametricPosterior, Posterior, speed_matrix
+from fbjax.inference.results.fits import Fit, ParametricFit
+from fbjax.inference.results.halo_draws import HaloDraws
+from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 
 _BLOCK = 2048  # velocities at a time, so that every picture shares one compilation
-_FEW_MODES = 100
 _MOST_HALOS = 200  # draws of a parametric halo, each of which is evaluated afresh
 
 
@@ -27,6 +29,7 @@ class Ensemble(eqx.Module):
     """D draws of the expansion's unit-norm ``coefficients`` (D, P), its ``amplitudes`` and the parameters' ``values``.
 
     If ``centred``, the first is the best value and the others, if any, show its error. If not, all are equally likely.
+    With ``streams``, whose ratios are shares of the mass, the coefficients are those of the rest.
     """
 
     basis: Basis | None
@@ -35,6 +38,7 @@ class Ensemble(eqx.Module):
     amplitudes: np.ndarray
     values: dict[str, np.ndarray]
     centred: bool
+    streams: Gaussians | None = None
 
     def __len__(self) -> int:
         return len(self.amplitudes)
@@ -62,8 +66,8 @@ class Ensemble(eqx.Module):
     def thinned(self, count: int) -> "Ensemble":
         """At most ``count`` draws, evenly spaced from the first."""
         index = _spaced(len(self), count)
-        values = {name: x[index] for name, x in self.values.items()}
-        return Ensemble(self.basis, self.model, self.coefficients[index], self.amplitudes[index], values, self.centred)
+        coefficients, amplitudes, values, streams = take_rows((self.coefficients, self.amplitudes, self.values, self.streams), index)
+        return Ensemble(self.basis, self.model, coefficients, amplitudes, values, self.centred, streams)
 
     def model_at(self, index: int) -> Model:
         assert self.model is not None
@@ -77,9 +81,12 @@ class Ensemble(eqx.Module):
         """The `centre` of `density`, (...)."""
         if self.centred:
             return self.thinned(1).density(v)[0]
-        if self.halo is None:  # it is linear in the coefficients
-            return Ensemble(self.basis, None, self.coefficients.mean(0)[None], np.ones(1), {}, True).density(v)[0]
-        return self.density(v).mean(axis=0)
+        if self.halo is not None:
+            return self.density(v).mean(axis=0)
+        assert self.basis is not None
+        streams = self.streams and jax.tree.map(lambda x: x.reshape(1, -1, *x.shape[2:]), self.streams)
+        streams = streams and streams._replace(ratio=streams.ratio / len(self))
+        return HaloDraws(self.basis, self.coefficients.mean(0)[None], streams).density(v)[0]  # it is linear in both
 
     def density(self, v: np.ndarray) -> np.ndarray:
         """g of each draw, with its component and of unit norm, at velocities (..., 3): (D, ...)."""
@@ -91,15 +98,20 @@ class Ensemble(eqx.Module):
         """The same for the Galactic-frame speed distribution at speeds (S,): (D, S)."""
         return self._mixed("speed_distribution", speed)
 
-    def _mixed(self, method: str, points: np.ndarray) -> np.ndarray:
-        series = None if self.basis is None else self.coefficients @ np.asarray(_by_mode(self.basis, method, points)).T
+    def scaled_inverse_speed(self, v_min: np.ndarray, v_lab: np.ndarray) -> np.ndarray:
+        """The same for eta at ``v_min`` (S,) and one ``v_lab``, times the amplitude with the component's: (D, S)."""
+        amplitudes = self.amplitudes + self.values.get("halo_amplitude", 0.0)
+        return amplitudes[:, None] * self._mixed("mean_inverse_speed", v_min, v_lab)
+
+    def _mixed(self, method: str, *points: np.ndarray) -> np.ndarray:
+        series = None if self.basis is None else getattr(HaloDraws(self.basis, self.coefficients, self.streams), method)(*points)
         if self.model is None or self.halo is None:
             assert series is not None
             return series
         own = {name: x for name, x in self.values.items() if name.startswith("halo.")}
         halos = np.asarray(_by_draw(Model(self.halo, None, ()), own, method, points))
         if series is None:
-            return np.broadcast_to(halos, (len(self), len(points)))
+            return np.broadcast_to(halos, (len(self), len(points[0])))
         extra = self.values["halo_amplitude"]
         share = (extra / np.maximum(extra + self.amplitudes, 1e-300))[:, None]
         return (1 - share) * series + share * halos
@@ -123,15 +135,10 @@ def _unseen_ball(model: Model, values: dict[str, Array]) -> tuple[Array, Array]:
     return mean_lab_velocity(model.experiments[0]), unseen_speed(model)
 
 
-@partial(quick_filter_jit, once=lambda basis, method, _: method != "density" or basis.size < _FEW_MODES)
-def _by_mode(basis: Basis, method: str, points: Any) -> Array:
-    return basis.functions(points) * basis.weights[None] if method == "density" else speed_matrix(basis, points)
-
-
 @eqx.filter_jit
 def _by_draw(model: Model, values: dict[str, Any], method: str, points: Any) -> Array:
     def one(values: dict[str, Array]) -> Array:
-        return getattr(model.with_values(values).halo, method)(points)
+        return getattr(model.with_values(values).halo, method)(*points)
 
     return jax.lax.map(one, values) if values else one({})[None]
 
@@ -209,6 +216,10 @@ def ensemble(source: Any, likelihood: Any = None, count: int = 4000) -> Ensemble
     count = min(count, _MOST_HALOS) if any(name.startswith("halo.") for name in source.parameters) else count
     if isinstance(source, Fit | Posterior):
         series = series_ensemble(source, count)
+        if isinstance(source, Posterior):
+            _, *parts = source.halo_draws()
+            coefficients, streams = take_rows(parts, _spaced(source.amplitudes.size, count))
+            series = dataclasses.replace(series, coefficients=coefficients, streams=streams)
         return dataclasses.replace(series, model=model, values=_parameter_draws(source, likelihood, len(series)))
     values = _parameter_draws(source, likelihood, count)
     size = len(next(iter(values.values())))

@@ -29,6 +29,10 @@ def elements(values: Mapping[str, Any], lead: int = 0) -> dict[str, np.ndarray]:
     }
 
 
+def unseen_row(speed: Any, text: str) -> dict[str, str]:
+    return {"unseen part of g": f"{text} of the mass, slower than {np.median(speed):.0f} km/s in the lab"}
+
+
 def verdict(problems: list[str], notes: list[str], success: str) -> tuple[bool, str]:
     """Validity, and a message of the problems, or of success, followed by the notes."""
     return not problems, " ".join((problems or [success]) + notes)

@@ -1,6 +1,5 @@
 """Running several chains at once, in chunks, on the devices at hand."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -10,17 +9,29 @@ import numpy as np
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.host_loops import side_by_side, take_rows
 from fbjax._numerics.sharding import over_rows, split, to_host
-from fbjax.inference.sampling.kernel import Chain, Draw, Path, PosteriorDensity, Record, Schedule, resample, walk, weigh
+from fbjax.inference.sampling.kernel import (
+    Chain,
+    Draw,
+    Path,
+    PosteriorDensity,
+    Record,
+    Schedule,
+    exact_part,
+    resample,
+    walk,
+    weigh,
+)
+from fbjax.inference.sampling.weighing import StreamWeigher
 
 _walk_one = quick_jit(walk)
 _weigh = quick_jit(weigh, once=lambda target, *_: target.intensity.small)
 
 
-@partial(jax.jit, static_argnames="mesh")
-def _walk_all(target: PosteriorDensity, chains: Chain, schedules: Schedule, mesh: Any) -> tuple[Path, Draw]:
-    def batch(target: PosteriorDensity, rows: tuple[Chain, Schedule]) -> tuple[Path, Draw]:
+@partial(jax.jit, static_argnames=("mesh", "weighed"))
+def _walk_all(target: PosteriorDensity, chains: Chain, schedules: Schedule, mesh: Any, weighed: bool) -> tuple[Path, Any]:
+    def batch(target: PosteriorDensity, rows: tuple[Chain, Schedule]) -> tuple[Path, Draw | None]:
         paths = jax.vmap(partial(walk, target))(*rows)
-        return paths, weigh(target, paths.z.reshape(-1, paths.z.shape[-1]))
+        return paths, weigh(target, paths.z.reshape(-1, paths.z.shape[-1])) if weighed else None
 
     return over_rows(batch, mesh, target, (chains, schedules))
 
@@ -36,27 +47,35 @@ def threaded(target: PosteriorDensity, mesh: Any) -> bool:
 
 def prepare_weighing(target: PosteriorDensity, states: int) -> None:
     """Start to compile the exact posterior of that many states, which needs no surrogate."""
-    _weigh.prepare(_exact_part(target), np.zeros((states, len(target.coordinates.offset))))
-
-
-def _exact_part(target: PosteriorDensity) -> PosteriorDensity:
-    return dataclasses.replace(target, fast_latent=target.latent, fast_intensity=target.intensity, surrogate=None)
+    _weigh.prepare(exact_part(target), np.zeros((states, len(target.coordinates.offset))))
 
 
 def exact_draws(target: PosteriorDensity, z: np.ndarray) -> Draw:
     """`weigh`, on the host."""
-    return to_host(_weigh(_exact_part(target), z))
+    return to_host(_weigh(exact_part(target), z))
 
 
 def run_chunk(
-    target: PosteriorDensity, chains: Chain, schedules: list[Schedule], random: np.random.Generator, mesh: Any
+    target: PosteriorDensity,
+    streams: StreamWeigher | None,
+    chains: Chain,
+    schedules: list[Schedule],
+    random: np.random.Generator,
+    mesh: Any,
 ) -> tuple[Chain, Record]:
     """Advance chains, stacked on the leading axis; results are on the host."""
-    numbers = range(len(schedules))
+    numbers, starts, draws = range(len(schedules)), chains._replace(undetected=None), None
     if threaded(target, mesh):
-        paths = _stacked(side_by_side(lambda i: _walk_one(target, take_rows(chains, i), schedules[i]), numbers))
-        draws = exact_draws(target, np.concatenate(paths.z))
+        paths = _stacked(side_by_side(lambda i: _walk_one(target, take_rows(starts, i), schedules[i]), numbers))
     else:
-        paths, draws = to_host(_walk_all(target, *split((chains, _stacked(schedules)), mesh), mesh))
-    draws = jax.tree.map(lambda leaf: leaf.reshape(*paths.potential.shape, *leaf.shape[1:]), draws)
+        paths, draws = to_host(_walk_all(target, *split((starts, _stacked(schedules)), mesh), mesh, streams is None))
+    shape = paths.potential.shape
+    if streams is not None:
+        undetected = streams.undetected(random, paths.potential.size)
+        undetected[:: shape[1]] = chains.undetected
+        draws = streams.draws(target, np.concatenate(paths.z), undetected)
+        paths = paths._replace(potential=paths.potential - streams.expected_gain(undetected).reshape(shape))
+    elif draws is None:
+        draws = exact_draws(target, np.concatenate(paths.z))
+    draws = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), draws)
     return _stacked([resample(random, schedules[i], *take_rows((paths, draws), i)) for i in numbers])

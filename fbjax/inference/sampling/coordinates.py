@@ -57,15 +57,19 @@ class Coordinates(eqx.Module):
     fit_change: Array  # (2, modes): the least-squares fit of size and tilt to a change of log_sd
     centre: Array  # (X,) of the variables that are no modes, taken out to spare single precision
 
-    def __call__(self, latent: Latent, z: Array) -> tuple[Array, dict[str, Array], Array]:
-        """x, the hyperparameters by name, and the log of the Jacobian times the prior of the modes and of u."""
+    def __call__(self, latent: Latent, z: Array, pull: Array | None = None) -> tuple[Array, dict[str, Array], Array]:
+        """x, the hyperparameters by name, and the log of the Jacobian times the prior of the modes and of u.
+
+        A ``pull`` is added to the start of ``linear``. It moves x as a term in the likelihood with that slope would.
+        """
         white, u = jnp.split(self.offset + _apply(self.frame, z), [len(self.linear)])
         log_sd, hypers, log_prior_of_u = latent.spectrum(u)
         size, tilt = (self.fit_change * (log_sd - self.log_sd)[None]).sum(1)
 
         variance = 1 / (1 + self.prior_share * jnp.expm1(-2 * size))
         flowed = _apply(self.rotation, jnp.exp(tilt * self.rates) * white + tilt * self.drift)
-        x = self.centre + _apply(self.directions, variance * self.linear + jnp.sqrt(variance) * flowed)
+        linear = self.linear if pull is None else self.linear.at[: len(pull)].add(pull)
+        x = self.centre + _apply(self.directions, variance * linear + jnp.sqrt(variance) * flowed)
 
         log_jacobian = tilt * self.rates.sum() + 0.5 * jnp.log(variance).sum()
         pulls = x[: latent.modes] * jnp.exp(-log_sd)
@@ -107,7 +111,7 @@ def whiten(latent: Latent, laplace: Laplace) -> Coordinates:
     """The coordinates of a Gaussian approximation, before warm-up has learned its affine map."""
     modes, size = latent.modes, len(laplace.x)
     is_mode = np.arange(size) < modes
-    log_sd, slope = jax.device_get(_spectrum(latent, laplace.u))
+    log_sd, slope = jax.device_get(_spectrum(Latent(latent.prior, latent.field), laplace.u))
 
     # In units of ``scale`` the prior's precision is 1 for a mode and 0 for the rest: prior v = share (H + prior) v.
     scale = np.concatenate([np.exp(log_sd), np.diag(laplace.hessian)[modes:] ** -0.5])

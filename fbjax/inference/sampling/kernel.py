@@ -9,6 +9,8 @@ Unlike a Metropolis test after every draw, this needs the exact likelihood only 
 of matrices.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,6 +22,7 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, velocity_verlet
 
 from fbjax._numerics.host_loops import take_rows
 from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.priors.priors import learned_reference
 from fbjax.inference.sampling.coordinates import Coordinates
 from fbjax.inference.sampling.latent import Latent, Point
 from fbjax.inference.sampling.surrogate import Compressed, Softened
@@ -33,6 +36,8 @@ class Draw(NamedTuple):
     hypers: dict[str, Array]
     log_likelihood: Array
     lp: Array
+    streams: Any = None  # those that were found, and then the undetected ones
+    undetected: Any = None  # the indices of those
 
 
 class PosteriorDensity(eqx.Module):
@@ -57,7 +62,23 @@ class PosteriorDensity(eqx.Module):
         point = self.latent.point(self.intensity, x)
         log_likelihood = self.intensity.log_prob(point.coefficients, point.values)
         lp = log_density + point.log_prior + log_likelihood
+        hypers |= learned_reference(self.latent.field, x)
         return Draw(point._replace(residuals=None), hypers, log_likelihood, jnp.where(jnp.isnan(lp), -jnp.inf, lp))
+
+    def without_streams(self, z: Array, pull: Array) -> tuple[Draw, Array, Array]:
+        """`exact` without the streams and without the sum of log rates; those rates; and x."""
+        x, hypers, log_density = self.coordinates(self.latent, z, pull)
+        point = self.latent.point(self.intensity, x)
+        rates, count = self.intensity(point.coefficients, point.values)
+        rest = self.intensity.parameters.log_constraint(point.values) - count
+        hypers |= learned_reference(self.latent.field, x)
+        draw = Draw(point._replace(residuals=None), hypers, rest, log_density + point.log_prior + rest)
+        return draw, rates, x
+
+
+def exact_part(target: PosteriorDensity) -> PosteriorDensity:
+    """The target without what only steers, so that a new surrogate causes no compilation."""
+    return dataclasses.replace(target, fast_latent=target.latent, fast_intensity=target.intensity, surrogate=None)
 
 
 class Chain(NamedTuple):
@@ -65,6 +86,7 @@ class Chain(NamedTuple):
 
     z: Any
     log_step: Any
+    undetected: Any = None  # as in a `Draw`
 
 
 class Schedule(NamedTuple):
@@ -144,11 +166,17 @@ def walk(target: PosteriorDensity, chain: Chain, schedule: Schedule) -> Path:
     return Path(states.z, states.z_grad, states.potential_energy, stats, log_step)
 
 
-def weigh(target: PosteriorDensity, z: Array) -> Draw:
-    """The exact posterior at the points (n, D), as many at a time as there is room for."""
+def in_batches(target: PosteriorDensity, function: Callable[[Any], Any], rows: Any) -> Any:
+    """``function`` of each row, as many at a time as there is room for their rates."""
     room = _ROOM / target.intensity.rows if target.intensity.stored else 1
-    batch = max(size for size in range(1, len(z) + 1) if not len(z) % size and size <= max(room, 1))
-    return jax.lax.map(target.exact, z, batch_size=batch if batch > 1 else None)
+    count = len(jax.tree.leaves(rows)[0])
+    batch = max(size for size in range(1, count + 1) if not count % size and size <= max(room, 1))
+    return jax.lax.map(function, rows, batch_size=batch if batch > 1 else None)
+
+
+def weigh(target: PosteriorDensity, z: Array) -> Draw:
+    """The exact posterior at the points (n, D), if there are no streams."""
+    return in_batches(target, target.exact, z)
 
 
 def resample(random: np.random.Generator, schedule: Schedule, path: Path, draws: Draw) -> tuple[Chain, Record]:
@@ -167,4 +195,5 @@ def resample(random: np.random.Generator, schedule: Schedule, path: Path, draws:
     stats = {name: x[circle[1:]] for name, x in path.stats.items()}
     stats["exact_accepted"] = np.diff(chosen, prepend=0) != 0
     record = Record(*take_rows((draws, path.z, path.gradient), chosen), stats)  # type: ignore[call-arg]
-    return Chain(record.z[count // 2 - 1], path.log_step), record
+    z, undetected = take_rows((record.z, record.draw.undetected), count // 2 - 1)
+    return Chain(z, path.log_step, undetected), record

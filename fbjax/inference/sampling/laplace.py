@@ -1,6 +1,7 @@
-"""A Gaussian approximation to the posterior, which only sets the sampler's coordinates and starting points."""
+"""A Gaussian approximation to the posterior, which sets the sampler's coordinates and weighs the streams it is given."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from fbjax.inference.sampling.latent import Latent, single_precision
 
 _EVENTS_PER_GAIN = 2e5  # very many events make a long ridge, along which warm-up climbs more cheaply
 _RETURNS = 4
+FLOOR_SHARE = 0.02
 _MOST_ROWS = 16384  # of the Jacobian, if there are over twice as many
 
 
@@ -29,6 +31,10 @@ class Laplace(NamedTuple):
     hessian: np.ndarray  # of minus the log posterior in x, without the modes' prior
     gradient: np.ndarray  # of the same log posterior
     u_scale: np.ndarray
+    covariance: np.ndarray  # of x at that u
+    log_evidence: float  # up to a constant that depends on the number of variables
+    floor: np.ndarray  # a fiftieth of each event's rate
+    jacobian: np.ndarray | None  # (N, X) of the log rates, unless there are very many
 
 
 def rate_floor(rates: Array, real: Array, fraction: float) -> Array:
@@ -42,7 +48,7 @@ def rate_floor(rates: Array, real: Array, fraction: float) -> Array:
 def _terms(latent: Latent, intensity: Intensity, floor: Array, x: Array) -> tuple[Array, Array, Array]:
     """The log posterior, the terms whose Jacobian gives its Gauss-Newton Hessian, and the rates."""
     point, parameters = latent.point(intensity, x), intensity.parameters
-    rates, count = intensity(point.coefficients, point.values)
+    rates, count = intensity(*point.arguments)
     logs = continued_log(rates, floor)
     value = logs.sum() - count + parameters.log_constraint(point.values) + point.log_prior
     return value, jnp.concatenate([logs, point.residuals, parameters.pulls(point.values)]), rates
@@ -56,19 +62,34 @@ def _is_small(latent: Latent, intensity: Intensity, *others: Array) -> bool:
 def _evaluate(latent: Latent, intensity: Intensity, floor: Array, x: Array) -> tuple[Array, Array, Array]:
     """The log posterior, its gradient, and a floor that suits the rates at x."""
     (value, rates), gradient = jax.value_and_grad(lambda x: _terms(latent, intensity, floor, x)[::2], has_aux=True)(x)
-    return value, gradient, rate_floor(rates, intensity.real, 0.02)
+    return value, gradient, rate_floor(rates, intensity.real, FLOOR_SHARE)
 
 
 @partial(quick_jit, once=_is_small)
-def _curvature(latent: Latent, intensity: Intensity, floor: Array, x: Array, stands_for: Array) -> Array:
-    """The Gauss-Newton Hessian, if each of the intensity's rows ``stands_for`` (N,) that many events."""
+def _curvature(latent: Latent, intensity: Intensity, floor: Array, x: Array, stands_for: Array) -> tuple[Array, Array]:
+    """The Gauss-Newton Hessian, if each row ``stands_for`` (N,) that many events, and the Jacobian of the log rates."""
     model = intensity.model.with_values(latent.values(intensity, x)[0])
     intensity = intensity.with_columns(lambda columns: columns.tangent_at(model))
     jacobian = jax.jacfwd(lambda x: _terms(latent, intensity, floor, x)[1])(x)
     weights = jnp.append(stands_for, jnp.ones(len(jacobian) - intensity.rows))
     # A half is about the curvature of a flat prior on an unconstrained parameter.
-    damping = jnp.where(jnp.arange(len(x)) < latent.modes, 0.0, 0.5)
-    return gram(jacobian, weights) + jnp.diag(damping)
+    place = np.arange(len(x)) - latent.first_parameter
+    damping = 0.5 * ((place >= -1) & (place < intensity.parameters.size))
+    return gram(jacobian, weights) + np.diag(damping), jacobian[: intensity.rows]
+
+
+@quick_jit
+def _slopes(latent: Latent, intensity: Intensity, floor: Array, x: Array, directions: Array) -> Array:
+    along = jax.linearize(lambda x: _terms(latent, intensity, floor, x)[1][: intensity.rows], x)[1]
+    return jax.vmap(along, 1, 1)(directions).astype(jnp.float32)
+
+
+def log_rate_slopes(latent: Latent, intensity: Intensity, laplace: Laplace, directions: np.ndarray) -> np.ndarray:
+    """(N, R): the derivatives of the events' log rates along the ``directions`` (X, R), in single precision."""
+    if laplace.jacobian is not None:
+        return (laplace.jacobian @ directions).astype(np.float32)
+    blocks = np.split(directions, range(16, directions.shape[1], 16), axis=1)
+    return np.hstack([to_host(_slopes(_rough(latent), intensity, laplace.floor, laplace.x, one)) for one in blocks])
 
 
 _subset = brief_jit(importance_subset, static_argnums=1)
@@ -97,7 +118,7 @@ def _rough(latent: Latent) -> Latent:
     return dataclasses.replace(latent, field=single_precision(latent.field))
 
 
-def _hessian(latent: Latent, intensity: Intensity, floor: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _hessian(latent: Latent, intensity: Intensity, floor: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, Any]:
     """`_curvature`. Of very many events a subset serves, with all those whose rates change most with x."""
     rough = _rough(latent)
     if intensity.rows <= 2 * _MOST_ROWS:
@@ -105,7 +126,7 @@ def _hessian(latent: Latent, intensity: Intensity, floor: np.ndarray, x: np.ndar
     probes = 1e-3 * np.random.default_rng(0).standard_normal((3, len(x)))
     scores: Any = sum((to_host(_evaluate(latent, intensity, floor, x + probe)[2]) / floor - 1) ** 2 for probe in probes)
     some, rows, shares = _thinned(intensity, np.nan_to_num(scores + np.median(scores)) + 1e-100)
-    return to_host(_curvature(rough, some, floor[rows], x, shares))
+    return to_host(_curvature(rough, some, floor[rows], x, shares)[0]), None
 
 
 @partial(quick_jit, once=True)
@@ -124,11 +145,12 @@ class _Conditional(NamedTuple):
     precision: np.ndarray  # the modes' prior precision, and zero for the rest
     slope: np.ndarray  # of the log evidence by u
     curvature: np.ndarray  # its expected information
+    log_volume: float  # the evidence over the posterior's peak, without the exponent of the modes' prior
 
 
 def _conditional(latent: Latent, u: np.ndarray, hessian: np.ndarray, linear: np.ndarray) -> _Conditional:
     """The posterior of x at fixed u, if its log is linear . x - x . hessian . x / 2 + the modes' prior."""
-    (log_sd, _), (d_log_sd, d_log_prior) = jax.device_get(_spectrum(latent, u))
+    (log_sd, log_prior), (d_log_sd, d_log_prior) = jax.device_get(_spectrum(Latent(latent.prior, latent.field), u))
     modes = latent.modes
     is_mode = np.arange(len(linear)) < modes
     scale = np.concatenate([np.exp(log_sd), np.diag(hessian)[modes:] ** -0.5])
@@ -137,7 +159,10 @@ def _conditional(latent: Latent, u: np.ndarray, hessian: np.ndarray, linear: np.
     resolved = np.eye(modes) - covariance[:modes, :modes]
     slope = d_log_sd.T @ (mean[:modes] ** 2 - np.diag(resolved)) + d_log_prior
     curvature = 2 * d_log_sd.T @ resolved**2 @ d_log_sd + np.eye(len(u))
-    return _Conditional(scale * mean, covariance * np.outer(scale, scale), is_mode / scale**2, slope, curvature)
+    log_determinants = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(curvature)[1]
+    log_volume = log_prior + np.log(scale[modes:]).sum() + log_determinants / 2
+    covariance *= np.outer(scale, scale)
+    return _Conditional(scale * mean, covariance, is_mode / scale**2, slope, curvature, log_volume)
 
 
 def _uphill(evaluate: Any, modes: int, state: _Conditional, x: np.ndarray, value: float) -> tuple[Any, ...] | None:
@@ -158,27 +183,35 @@ def _uphill(evaluate: Any, modes: int, state: _Conditional, x: np.ndarray, value
     return None
 
 
-def approximate(latent: Latent, intensity: Intensity, x: np.ndarray) -> Laplace | None:
-    """Gauss-Newton steps in x, alternating with scoring steps in u on the Laplace evidence. None if x is impossible."""
-    u = np.zeros(latent.hypers)
+def approximate(model: Callable[[np.ndarray], tuple[Latent, Intensity]], x: np.ndarray, u: Any = None) -> Laplace | None:
+    """Gauss-Newton steps in x, alternating with scoring steps in u on the Laplace evidence. None if x is impossible.
+
+    ``model(x)`` need only be right to first order about x. Given a ``u``, the start is taken to be near the peak.
+    """
+    latent, intensity = model(x)
+    settling = 2 if u is None else 0
+    u = np.zeros(latent.hypers) if u is None else u
     ones = np.ones(intensity.rows)
     if intensity.mesh is None and intensity.rows <= 2 * _MOST_ROWS:
         _curvature.prepare(_rough(latent), intensity, ones, x, ones)
     floor = to_host(_evaluate(latent, intensity, ones, x)[2])
     for iteration in range(40):
-        value, gradient, _ = to_host(_evaluate(latent, intensity, floor, x))
-        hessian = _hessian(latent, intensity, floor, x)
+        local = model(x)
+        value, gradient, suited = to_host(_evaluate(*local, floor, x))
+        hessian, jacobian = _hessian(*local, floor, x)
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             return None
         here, linear = x, gradient + hessian @ x
         state, shift = _conditional(latent, u, hessian, linear), 0.0
-        if iteration > 1 and len(u):
+        if iteration >= settling and len(u):
             step = np.linalg.solve(state.curvature, state.slope)
             shift, u = step @ state.slope, u + step / max(1.0, 2 * np.abs(step).max())
             state = _conditional(latent, u, hessian, linear)
 
-        better = _uphill(partial(_evaluate, latent, intensity, floor), latent.modes, state, x, value)
+        peak = value - 0.5 * state.precision @ x**2
+        better = _uphill(lambda x, floor=floor: _evaluate(*model(x), floor, x), latent.modes, state, x, value)
         x, floor, gain = better or (x, floor, 0.0)
         if iteration > 1 and max(gain, shift) < max(0.1, intensity.rows / _EVENTS_PER_GAIN):
             break
-    return Laplace(here, u, hessian, gradient, np.diag(np.linalg.inv(state.curvature)) ** 0.5)
+    u_scale = np.diag(np.linalg.inv(state.curvature)) ** 0.5
+    return Laplace(here, u, hessian, gradient, u_scale, state.covariance, peak + gain + state.log_volume, suited, jacobian)

@@ -10,9 +10,10 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.inference.likelihood.intensity import Intensity
-from fbjax.inference.priors.field import GaussianField, LogNormalField
-from fbjax.inference.priors.priors import Prior, log_deviations
+from fbjax.inference.priors.priors import Field, Prior, log_deviations
+from fbjax.inference.priors.streams import VARIABLES
 from fbjax.inference.sampling.negative_rate import NegativeRate
+from fbjax.inference.sampling.slots import Slots
 
 
 class Point(NamedTuple):
@@ -21,22 +22,35 @@ class Point(NamedTuple):
     values: dict[str, Array]
     residuals: Any  # of the penalty on negative g; a draw keeps none
     log_prior: Array  # of all but the field's modes and hyperparameters, less the rate's negative part
+    streams: Any = None  # the weights of their columns
 
     @property
     def coefficients(self) -> Array | None:
         return None if self.unit is None or self.amplitude is None else self.amplitude * self.unit
 
+    @property
+    def arguments(self) -> tuple[Array | None, dict[str, Array], Any]:
+        """Those of an `Intensity`."""
+        return self.coefficients, self.values, self.streams
+
 
 class Latent(eqx.Module):
-    """The vector x is the field's modes, the log of the expected signal count, then the unconstrained parameters.
+    """The vector x is the field's variables, the log of its expected count, the unconstrained parameters, and streams.
 
     The count stands in for the amplitude, because the events measure it whatever the halo's shape. A parametric
-    likelihood has the parameters alone. The prior's two hyperparameters are kept apart, as u.
+    likelihood has the parameters alone. The prior's two hyperparameters are kept apart, as u. Without ``slots`` the
+    streams' variables are ignored.
     """
 
     prior: Prior | None
-    field: LogNormalField | GaussianField | None
+    field: Field | None
     negative_rate: NegativeRate | None = None
+    slots: Slots | None = None
+
+    @property
+    def first_parameter(self) -> int:
+        """Its place in x."""
+        return 0 if self.field is None else self.modes + self.field.extras + 1
 
     @property
     def modes(self) -> int:
@@ -55,20 +69,28 @@ class Latent(eqx.Module):
 
     def values(self, intensity: Intensity, x: Array) -> tuple[dict[str, Array], Array]:
         """The parameters by name, and the log of their prior."""
-        return intensity.parameters.constrain(x[self.modes + (self.field is not None) :])
+        return intensity.parameters.constrain(self.tail(intensity, x)[0])
+
+    def tail(self, intensity: Intensity, x: Any) -> tuple[Any, Any]:
+        """The unconstrained parameters (..., U), and the streams' variables (..., K, 7)."""
+        end = self.first_parameter + intensity.parameters.size
+        streams = x[..., end:].reshape(*x.shape[:-1], (x.shape[-1] - end) // VARIABLES, VARIABLES)
+        return x[..., self.first_parameter : end], streams
 
     def point(self, intensity: Intensity, x: Array) -> Point:
         values, log_prior = self.values(intensity, x)
         if self.prior is None or self.field is None:
             return Point(None, None, values, jnp.zeros(0), log_prior)
-        unit, residuals = (
-            part.astype(x.dtype) for part in self.field(x[: self.modes].astype(self.field.integrals.dtype))
-        )
-        log_amplitude = x[self.modes] - jnp.log(intensity.signal_count(unit, values))
+        count = self.first_parameter - 1
+        unit, residuals = (part.astype(x.dtype) for part in self.field(x[:count].astype(self.field.integrals.dtype)))
+        log_amplitude = x[count] - jnp.log(intensity.signal_count(unit, values))
         log_prior -= 0.5 * (log_amplitude / self.prior.amplitude_spread) ** 2 + 0.5 * (residuals**2).sum()
         if self.negative_rate is not None:
             log_prior -= self.negative_rate(jnp.exp(log_amplitude) * unit, values)
-        return Point(unit, jnp.exp(log_amplitude), values, residuals, log_prior)
+        if self.slots is None:
+            return Point(unit, jnp.exp(log_amplitude), values, residuals, log_prior)
+        weights, log_density, pulls = self.slots(*self.tail(intensity, x), values, log_amplitude)
+        return Point(unit, jnp.exp(log_amplitude), values, jnp.append(residuals, pulls), log_prior + log_density, weights)
 
 
 def _single(leaf: Array) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.host_loops import cores, take_rows
-from fbjax.basis.expansion import Expansion
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.likelihood import (
     INTERPOLATION_TOLERANCE,
@@ -17,25 +16,26 @@ from fbjax.inference.likelihood.likelihood import (
     log_likelihood_errors,
 )
 from fbjax.inference.parameters import Free
-from fbjax.inference.priors.priors import GaussianPrior
-from fbjax.inference.results.below_threshold import unseen
-from fbjax.inference.results.results import ParametricPosterior, Posterior
+from fbjax.inference.results.no_signal import has_signal
+from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 from fbjax.inference.results.summary import verdict
 from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tail_ess
+from fbjax.inference.sampling.halo_findings import halo_fields, halo_remarks, stream_problems, whole_halo
 from fbjax.inference.sampling.kernel import Draw, Record
 from fbjax.inference.sampling.latent import Latent, Point
 from fbjax.inference.sampling.session import Session
 from fbjax.inference.sampling.start import PROJECTION_TOLERANCE, projection_error
 
-MAX_NEGATIVE_MASS = 0.1
+NO_SIGNAL = (
+    "No signal: the backgrounds alone describe the events, so the halo, the amplitude and the WIMP are the prior's. "
+    "No end of their intervals is a limit: for one, use fb.upper_limit."
+)
 _SHARE = 64
 
 
-def _quantities(draw: Draw) -> dict[str, Any]:
-    """All that must converge. A fixed hyperparameter never moves, and is not among them."""
-    hypers = {f"prior.{name}": x for name, x in draw.hypers.items() if np.ptp(x) > 0}
-    halo = {} if draw.point.unit is None else {"coefficients": draw.point.unit, "amplitudes": draw.point.amplitude}
-    return {**halo, **draw.point.values, **hypers}
+def _parameters(draw: Draw) -> dict[str, Any]:
+    """A fixed hyperparameter never moves, and is not among them."""
+    return draw.point.values | {f"prior.{name}": x for name, x in draw.hypers.items() if np.ptp(x) > 0}
 
 
 def _figures(draws: np.ndarray) -> list[np.ndarray]:
@@ -47,9 +47,9 @@ def _figures(draws: np.ndarray) -> list[np.ndarray]:
         return list(map(np.concatenate, zip(*pool.map(_figures, shares), strict=True)))
 
 
-def _diagnose(draw: Draw) -> Diagnostics:
+def _diagnose(run: Session, draw: Draw) -> Diagnostics:
     result = Diagnostics({}, {}, {})
-    for name, draws in _quantities(draw).items():
+    for name, draws in (whole_halo(run, draw) | _parameters(draw)).items():
         figures = _figures(draws)
         if name == "coefficients":  # unit norm fixes a basis's only l = 0 coefficient
             fixed = (np.ptp(draws, axis=(0, 1)) <= 1e-12 * np.abs(draws[0, 0])) & (np.ptp(draw.log_likelihood) > 0)
@@ -59,10 +59,14 @@ def _diagnose(draw: Draw) -> Diagnostics:
     return result
 
 
-def settled(record: Record) -> Diagnostics | None:
+def settled(run: Session) -> Diagnostics | None:
     """The diagnostics if more draws are pointless: the chains pass, or they fail in a way that draws cannot mend."""
-    diagnostics = _diagnose(record.draw)
-    return diagnostics if not np.isfinite(record.draw.lp[:, -1]).all() or not diagnostics.problems() else None
+    draw = run.record().draw
+    hopeless = not np.isfinite(draw.lp[:, -1]).all()
+    if not hopeless and stream_problems(run, draw):
+        return None
+    diagnostics = _diagnose(run, draw)
+    return diagnostics if hopeless or not diagnostics.problems() else None
 
 
 def _sampler_problems(record: Record) -> list[str]:
@@ -99,22 +103,6 @@ def _prior_shares(specs: dict[str, Any], parameters: dict[str, np.ndarray]) -> d
         / (spec.quantile(0.95) - spec.quantile(0.05))
         for name, spec in specs.items()
         if isinstance(spec, Free) and spec.proper and name in parameters
-    }
-
-
-def _halo_fields(likelihood: Any, prior: Any, point: Any) -> dict[str, Any]:
-    basis, shape = likelihood.basis, point.amplitude.shape
-    flat = jax.tree.map(lambda x: x.reshape(shape[0] * shape[1], *x.shape[2:]), (point.unit, point.values))
-    speed, fraction = unseen(basis, likelihood.intensity.model, *flat)
-    some = flat[0][np.linspace(0, len(flat[0]) - 1, 8).astype(int)]
-    return {
-        "expansion": Expansion(basis, flat[0].mean(0)),
-        "coefficients": point.unit,
-        "amplitudes": point.amplitude,
-        "negative_mass": float(np.median([Expansion(basis, c).negative_mass() for c in some])),
-        "unseen_speed": np.reshape(speed, shape),
-        "unseen_fraction": np.reshape(fraction, shape),
-        "prior": prior,
     }
 
 
@@ -160,8 +148,8 @@ def conclude(
 ) -> ParametricPosterior:
     record = jax.tree.map(lambda leaf: leaf[:, :draws], run.record())
     draw, intensity = record.draw, likelihood.intensity
-    diagnostics = diagnostics or _diagnose(draw)
-    problems = _sampler_problems(record) + diagnostics.problems()
+    diagnostics = diagnostics or _diagnose(run, draw)
+    problems = _sampler_problems(record) + stream_problems(run, draw) + diagnostics.problems()
     notes = left_out_notes(likelihood) + _sampler_notes(run, record)
     if not problems:
         for more, said in (
@@ -170,28 +158,24 @@ def conclude(
         ):
             problems += more
             notes += said
+    signal_found = has_signal(intensity, draw.log_likelihood)
     if not likelihood.event_count:
-        notes.append("There are no events: the halo's shape is the prior's, and the signal has only an upper limit.")
-    parameters = {name: x for name, x in _quantities(draw).items() if name not in ("coefficients", "amplitudes")}
-    specs = intensity.parameters.by_name
+        notes.append("There are no events.")
+    parameters, specs = _parameters(draw), intensity.parameters.by_name
     shares = _prior_shares(specs, parameters)
-    if loose := [name for name, share in shares.items() if np.max(share) > 0.7 and specs[name].sigma is None]:
+    loose = [name for name, share in shares.items() if np.max(share) > 0.7 and specs[name].sigma is None]
+    if loose and signal_found:
         notes.append(f"The events say little about {', '.join(loose)}: the interval rests on the prior.")
-    halo = {} if latent.prior is None else _halo_fields(likelihood, latent.prior, draw.point)
-    if halo and halo["negative_mass"] > MAX_NEGATIVE_MASS:
-        text = f"A typical draw has a negative mass of {halo['negative_mass']:.2g}"
-        if isinstance(latent.prior, GaussianPrior):
-            problems.append(f"{text}: lower the prior's tolerance, or use fb.LogNormalPrior().")
-        else:
-            notes.append(f"{text}: the basis is too small for it.")
-    if isinstance(latent.prior, GaussianPrior):
-        notes.append("The Gaussian prior inflates g where it is small: take speed bands from fb.LogNormalPrior().")
-    if halo and (fraction := np.median(halo["unseen_fraction"])) > 0.25:
-        notes.append(
-            f"{fraction:.0%} of g is too slow to be seen: that part of it, and of the amplitude, is the prior's."
-        )
+    halo = {} if latent.prior is None else halo_fields(likelihood, run, draw)
+    if halo and signal_found:
+        more, said = halo_remarks(likelihood, run, halo)
+        problems += more
+        notes += said
+    valid, message = verdict(problems, notes, "The chains converged.")
     return (Posterior if halo else ParametricPosterior)(
-        *verdict(problems, notes, "The chains converged."),
+        valid,
+        message if signal_found else f"{NO_SIGNAL} {message}",
+        signal_found=signal_found,
         parameters=parameters,
         prior_share=shares,
         log_likelihood=draw.log_likelihood,

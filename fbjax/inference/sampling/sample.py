@@ -11,7 +11,7 @@ from fbjax._numerics import progress as stages
 from fbjax._numerics.keys import typed_key
 from fbjax._numerics.sharding import make_mesh
 from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood, require_likelihood
-from fbjax.inference.priors.priors import LogNormalPrior, Prior
+from fbjax.inference.priors.priors import HaloPrior, Prior
 from fbjax.inference.sampling.fingerprint import fingerprint
 from fbjax.inference.sampling.latent import Latent
 from fbjax.inference.sampling.resuming import Keeper
@@ -27,9 +27,9 @@ CHECKPOINT_SECONDS = 5.0
 def _latent(likelihood: Any, prior: Prior | None) -> Latent:
     require_likelihood(likelihood, "sample")
     if isinstance(likelihood, Likelihood):
-        prior = LogNormalPrior() if prior is None else prior
+        prior = HaloPrior() if prior is None else prior
         if not isinstance(prior, Prior):
-            raise TypeError(f"prior must be an fb.LogNormalPrior() or an fb.GaussianPrior(), got {prior!r:.80}")
+            raise TypeError(f"prior must be an fb.HaloPrior, fb.LogNormalPrior or fb.GaussianPrior, got {prior!r:.80}")
         return Latent(prior, prior.field(likelihood.basis))
     if prior is not None:
         raise ValueError("a parametric likelihood takes its priors from its free parameters, not from prior=")
@@ -105,7 +105,7 @@ def sample(
     """Draw from the posterior: a `Posterior` for a `Likelihood`, and a `ParametricPosterior` for the other kind.
 
     Args:
-        prior: a `LogNormalPrior`, which is the default, or a `GaussianPrior`.
+        prior: a `HaloPrior`, which is the default, a `LogNormalPrior` or a `GaussianPrior`.
         chains: how many are run.
         draws: for each chain. By default 500, and then more, up to 4,000, until R-hat and both ESS pass.
         warmup: draws of each chain that adapt the sampler and are thrown away.
@@ -132,12 +132,12 @@ def sample(
     with stages.shown(progress):
         with stages.stage("Finding the posterior's peak"):
             key, latent, settings, mesh, keeper = plan(key, likelihood, prior, *arguments)
-            if (target := start.posterior_density(latent, likelihood.intensity, settings.states)) is None:
+            if (begun := start.posterior_density(latent, likelihood.intensity, settings.states)) is None:
                 raise ValueError(
                     f"the posterior has no finite density at the start: a WIMP of {float(likelihood.wimp.mass):g} GeV "
                     "may give no recoil inside the energy range. Start from a heavier one, or lower the threshold"
                 )
-            run = session.Session(key, target, settings, mesh)
+            run = session.Session(key, begun, settings, mesh)
             if keeper is not None:
                 keeper.resume(run)
         diagnostics = _drive(run, draws, keeper, outcome.settled)
@@ -153,7 +153,7 @@ def _drive(run: Any, draws: int | None, keeper: Keeper | None, settled: Any) -> 
 
     with stages.stage("Warming up", run.warmup_draws + goal()) as stage:
         while run.draws < (draws or MOST_DRAWS):
-            if run.draws >= goal() and (diagnostics := settled(run.record())):
+            if run.draws >= goal() and (diagnostics := settled(run)):
                 return diagnostics
             run.step()
             stage.name = "Sampling" if run.done >= run.warmup_chunks else "Warming up"

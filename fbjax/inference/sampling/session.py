@@ -11,8 +11,9 @@ from fbjax._numerics.host_loops import take_rows
 from fbjax._numerics.sharding import to_host
 from fbjax.inference.sampling import tuning
 from fbjax.inference.sampling.chains import prepare_weighing, run_chunk, threaded
-from fbjax.inference.sampling.kernel import Chain, PosteriorDensity, Record, draw_schedule, resample, walk, weigh
-from fbjax.inference.sampling.start import START
+from fbjax.inference.sampling.kernel import Chain, Draw, Record, draw_schedule, resample, walk, weigh
+from fbjax.inference.sampling.start import START, Start
+from fbjax.inference.sampling.weighing import EXAMPLES, NONE, UNDETECTED
 
 CHUNK = 25
 SHORTER = 0.6  # the factor on the step size after a divergence
@@ -33,18 +34,23 @@ class Settings(NamedTuple):
 class Session:
     """The state of a run. Warm-up has three stages; the coordinates and the surrogate are renewed after two of them."""
 
-    def __init__(self, key: Array, target: PosteriorDensity, settings: Settings, mesh: Any):
-        self.target, self.settings, self.mesh = target, settings, mesh
+    def __init__(self, key: Array, start: Start, settings: Settings, mesh: Any):
+        self.target, self.streams = start
+        self.settings, self.mesh = settings, mesh
         self.warmup_chunks = -(-settings.warmup // CHUNK)
         self.renewals = {self.warmup_chunks * 3 // 8, self.warmup_chunks * 3 // 4} - {0, 1}
         self.seed = np.asarray(jax.random.key_data(key))
         self.done, self.restarts = 0, 0
+        self.examples = np.zeros(0)  # the points from which the streams' columns were made
         self.records: list[Record] = []  # since the stage began
-        if threaded(target, mesh):
-            prepare_weighing(target, settings.states)
+        if self.streams is not None:
+            self.streams.prepare(self.target, settings.states)
+        elif threaded(self.target, mesh):
+            prepare_weighing(self.target, settings.states)
         self._tune(np.zeros((0, self.dimension)))
         starts = START * self._random("start").standard_normal((settings.chains, self.dimension))
-        self.chains = Chain(starts, np.full(settings.chains, np.log(0.1)))
+        undetected = self.streams and np.full((settings.chains, UNDETECTED), NONE)
+        self.chains = Chain(starts, np.full(settings.chains, np.log(0.1)), undetected)
 
     @property
     def dimension(self) -> int:
@@ -56,9 +62,17 @@ class Session:
 
     def _tune(self, z: np.ndarray) -> None:
         """Fit the surrogate to these draws, and to as many more from the Gaussian approximation as it needs."""
-        random, needed = self._random("tuning"), tuning.points_needed(self.target)
+        random = self._random("tuning")
+        if self.streams is not None:
+            self.examples = np.concatenate([random.permutation(z), random.standard_normal((EXAMPLES, self.dimension))])[:EXAMPLES]
+            self._emulate()
+        needed = tuning.points_needed(self.target)
         more = START * random.standard_normal((needed, self.dimension))
         self.target = tuning.tuned(self.target, np.concatenate([random.permutation(z), more])[:needed])
+
+    def _emulate(self) -> None:
+        assert self.streams is not None
+        self.target = self.streams.emulated(self.target, self.examples, np.random.default_rng(self.seed))
 
     @property
     def draws(self) -> int:
@@ -84,7 +98,7 @@ class Session:
         gains = 2.0 / (age + 4) ** 0.7 * warm
         random = self._random("chunk")
         schedules = [draw_schedule(random, self.dimension, gains, self.settings.acceptance) for _ in self.chains.z]
-        self.chains, record = run_chunk(self.target, self.chains, schedules, random, self.mesh)
+        self.chains, record = run_chunk(self.target, self.streams, self.chains, schedules, random, self.mesh)
         self.records.append(record)
         self.done += 1
         if self.done in self.renewals:
@@ -115,7 +129,7 @@ class Session:
         """All that `restore` needs. Every process that shares the run must ask for it."""
         records = jax.tree.leaves(self.record()) if self.records else []
         state = {f"state_{i}": leaf for i, leaf in enumerate(jax.tree.leaves(to_host(self._changing())))}
-        counters = {"counters": np.array([self.done, self.restarts])}
+        counters = {"counters": np.array([self.done, self.restarts]), "examples": self.examples}
         return counters | state | {f"record_{i}": x for i, x in enumerate(records)}
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
@@ -128,12 +142,24 @@ class Session:
         latent = dataclasses.replace(self.target.fast_latent, negative_rate=short)
         self.target = dataclasses.replace(self.target, coordinates=coordinates, surrogate=surrogate, fast_latent=latent)
         self.done, self.restarts = map(int, saved["counters"])
+        if self.streams is not None:
+            self.examples = saved["examples"]
+            self._emulate()
         if "record_0" in saved:
             random = self._random("shapes")
             schedule = draw_schedule(random, self.dimension, np.zeros(CHUNK), 0.0)
-            path = jax.eval_shape(walk, self.target, take_rows(self.chains, 0), schedule)
-            shapes = path, jax.eval_shape(weigh, self.target, path.z)
-            blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-            record = rebuild("record", resample(random, schedule, *blank)[1])
+            path = _blank(jax.eval_shape(walk, self.target, take_rows(self.chains, 0), schedule))
+            record = rebuild("record", resample(random, schedule, path, self._any_draws(path.z))[1])
             starts = range(0, record.z.shape[1], CHUNK)
             self.records = [jax.tree.map(lambda leaf, i=i: leaf[:, i : i + CHUNK], record) for i in starts]
+
+    def _any_draws(self, z: np.ndarray) -> Draw:
+        """Draws that have the structure of those at z."""
+        if self.streams is None:
+            return _blank(jax.eval_shape(weigh, self.target, z))
+        every = np.zeros((self.settings.states, self.dimension))
+        return take_rows(self.streams.draws(self.target, every, np.full((len(every), UNDETECTED), NONE)), slice(len(z)))
+
+
+def _blank(shapes: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)

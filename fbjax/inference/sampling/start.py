@@ -1,6 +1,7 @@
 """From a likelihood to the density that the sampler walks on: its stored forms, and its first coordinates."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +19,9 @@ from fbjax.inference.sampling.kernel import PosteriorDensity
 from fbjax.inference.sampling.laplace import approximate
 from fbjax.inference.sampling.latent import Latent, single_precision
 from fbjax.inference.sampling.negative_rate import negative_rate
+from fbjax.inference.sampling.search import search_streams
 from fbjax.inference.sampling.tuning import compressible
+from fbjax.inference.sampling.weighing import StreamWeigher
 
 START = 0.7  # of the approximation's width: its own tails are too wide where the field is exponentiated
 BASES = (24, 36)  # x_max, for a parametric halo
@@ -72,17 +75,26 @@ def _for_steering(intensity: Intensity) -> Intensity:
     return dataclasses.replace(intensity, projection=intensity.projection.for_steering())
 
 
-def _whitened(latent: Latent, given: Intensity, intensity: Intensity) -> PosteriorDensity | None:
+class Start(NamedTuple):
+    target: PosteriorDensity
+    streams: StreamWeigher | None
+
+
+def _whitened(latent: Latent, given: Intensity, intensity: Intensity) -> Start | None:
     exact, fast = _stored_forms(intensity)
     fast = _for_steering(fast)
-    start = np.concatenate([np.zeros(latent.modes), to_host(_start(given))])
+    x = np.concatenate([np.zeros(max(latent.first_parameter - 1, 0)), to_host(_start(given))])
     latent = _with_negative_rate(latent, given, given.parameters.nominal())
-    if (laplace := approximate(latent, fast, start)) is None:
+    prior = None if latent.prior is None or given.basis is None else latent.prior.stream_prior(given.basis)
+    found = None if prior is None else search_streams(latent, fast, prior, x)
+    laplace = approximate(lambda _: (latent, fast), x) if prior is None else found and found.laplace
+    if laplace is None:
         return None
     if given.nonlinear:
         latent = _with_negative_rate(latent, given, to_host(_values(latent, given, laplace.x)[0]))
     fast_latent = Latent(latent.prior, for_gradients(single_precision(latent.field)))
-    return PosteriorDensity(whiten(latent, laplace), latent, exact, fast_latent, fast, None)
+    target = PosteriorDensity(whiten(latent, laplace), latent, exact, fast_latent, fast, None)
+    return Start(target, found and StreamWeigher(found))
 
 
 def projection_error(target: PosteriorDensity, z: np.ndarray) -> float:
@@ -94,17 +106,17 @@ def projection_error(target: PosteriorDensity, z: np.ndarray) -> float:
         return float(np.nan_to_num(np.std(whole - cut), nan=np.inf))
 
 
-def posterior_density(latent: Latent, intensity: Intensity, states: int) -> PosteriorDensity | None:
-    """The posterior in whitened coordinates, still without a surrogate; None if it has no start.
+def posterior_density(latent: Latent, intensity: Intensity, states: int) -> Start | None:
+    """The posterior in whitened coordinates, still without a surrogate, and its streams; None if it has no start.
 
     A parametric halo is projected on the smallest basis that resolves it, as judged at that many ``states``. If none
     does, the largest only steers.
     """
     for x_max in BASES:
-        target = _whitened(latent, intensity, projected(intensity, x_max))
-        if target is None or target.intensity.projection is None:
-            return target
-        z = START * np.random.default_rng(0).standard_normal((states, len(target.coordinates.offset)))
-        if projection_error(target, z) < PROJECTION_TOLERANCE / 2:
-            return target
-    return target and dataclasses.replace(target, intensity=_stored_forms(intensity)[0])
+        start = _whitened(latent, intensity, projected(intensity, x_max))
+        if start is None or start.target.intensity.projection is None:
+            return start
+        z = START * np.random.default_rng(0).standard_normal((states, len(start.target.coordinates.offset)))
+        if projection_error(start.target, z) < PROJECTION_TOLERANCE / 2:
+            return start
+    return start and start._replace(target=dataclasses.replace(start.target, intensity=_stored_forms(intensity)[0]))

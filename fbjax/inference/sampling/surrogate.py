@@ -23,7 +23,7 @@ class Softened(eqx.Module):
     typical: Array  # each event's rate
 
     def __call__(self, intensity: Intensity, point: Point) -> Array:
-        rates, count = intensity(point.coefficients, point.values)
+        rates, count = intensity(*point.arguments)
         return _soft_log(rates / self.typical).sum() - count + intensity.parameters.log_constraint(point.values)
 
 
@@ -61,6 +61,6 @@ class Compressed(eqx.Module):
     experiments: tuple[Reduced, ...]
 
     def __call__(self, intensity: Intensity, point: Point) -> Array:
-        every = intensity.parts(point.coefficients, point.values)
+        every = intensity.parts(*point.arguments)
         value = sum(reduced(parts) for reduced, parts in zip(self.experiments, every, strict=True))
         return value + intensity.parameters.log_constraint(point.values)

@@ -81,9 +81,9 @@ def _look(target: PosteriorDensity, z: Array) -> tuple[Softened | list[_Survey],
         point: Point = target.point(z)
         events = None if negative_rate is None else negative_rate.events(point.coefficients, point.values)
         if compressible(intensity):
-            every = intensity.parts(point.coefficients, point.values)
+            every = intensity.parts(*point.arguments)
             return [jnp.concatenate([part.vector for part in parts]) for parts in every], events
-        return intensity(point.coefficients, point.values)[0], events
+        return intensity(*point.arguments)[0], events
 
     found, events = jax.lax.map(at, z, batch_size=32 if intensity.stored else None)
     if not compressible(intensity):

@@ -1,0 +1,177 @@
+"""The measured rates of Gaussian streams of any velocity and dispersions, at rows that are known now.
+
+This is `measure.signal_rate` of a `GaussianHalo` at a thousandth of the cost, and to about a percent. It leaves out the
+cut at the escape speed and the Sun's focusing, and works in single precision.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax._numerics.compiling import brief_jit
+from fbjax._numerics.host_loops import in_fixed_blocks
+from fbjax._numerics.quadrature import gauss
+from fbjax.experiment.detector.angular_blur import knows_sense
+from fbjax.experiment.detector.detector import Detector, bare, mean_lab_velocity
+from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.rates.pieces import Pieces, count_pieces, element_masks, event_pieces
+from fbjax.halo import uncut
+from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
+from fbjax.recoil.kinematics import reduced_mass
+from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.wimp import Wimp
+
+_BLOCK = 1024
+_AZIMUTHS = 8
+_LATITUDES = 64  # along the meridian of a readout plane, at most
+
+
+class Scaling(NamedTuple):
+    """How the pieces of each element change with the WIMP."""
+
+    weight: Any  # (elements,) a factor
+    x: Any  # (elements,) a factor
+    delta: Any  # keV
+
+
+class Views(NamedTuple):
+    """V ways in which each of N rows may have come about: the epochs of a run, or places along a meridian."""
+
+    weight: Any  # (V,)
+    v_lab: Any  # (V, 3, N or 1)
+    direction: Any  # (V, 3, N), or None
+    smear: Any  # (V, 3, N) or None: the standard deviation of the directions that one view stands for
+
+
+class StreamRows(eqx.Module):
+    """All that the rates of streams at N rows depend on. They are per tonne year, in units of ``unit``."""
+
+    pieces: Pieces
+    views: Views
+    unit: Any
+    blurred: bool = eqx.field(static=True)
+    both_senses: bool = eqx.field(static=True)
+    azimuths: int = eqx.field(static=True)
+
+    def __call__(self, mean: Array, dispersion: Array, scaling: Scaling) -> Array:
+        """(N,) for one stream. Its ``mean`` (3,) and ``dispersion`` (3,) are Galactic, in km/s."""
+        pieces, factor = self.pieces, scaling.x[:, None, None]
+        w = factor * pieces.x + scaling.delta * pieces.y
+        spread = (factor * pieces.x_spread - scaling.delta * pieces.y_spread) ** 2
+        weight = scaling.weight[:, None, None] * pieces.weight
+
+        def add(total: Array, view: Views) -> tuple[Array, None]:
+            rates = weight * self._transform(mean[:, None] - view.v_lab, dispersion**2, view, w, spread)
+            flat = rates.reshape(-1, rates.shape[-1])
+            return total + view.weight * jnp.matmul(jnp.ones(len(flat), flat.dtype), flat, precision="highest"), None
+
+        return jax.lax.scan(add, jnp.zeros(w.shape[-1], w.dtype), self.views)[0]
+
+    def _transform(self, u: Array, variances: Array, view: Views, w: Array, spread: Array) -> Array:
+        """The Radon transform, averaged over each piece and over the true directions: (elements, C, N)."""
+        if view.direction is None:
+            return uncut.over_directions(u, variances, w, spread, self.azimuths)
+        sense = self.pieces.sense
+        if self.blurred:
+            ring = uncut.ring(u, variances, view.direction)
+            if not self.both_senses:
+                return uncut.blurred(ring, w, spread, self.pieces.kappa)
+            signs = np.array([1, -1], w.dtype).reshape(2, 1, 1, 1)
+            right, wrong = uncut.blurred(ring.reversed(signs), w, spread, self.pieces.kappa)
+            return sense * right + (1 - sense) * wrong
+        along = uncut.dot(u, view.direction)
+        spread += uncut.quadratic(variances, view.direction, view.direction)
+        if view.smear is not None:
+            spread += uncut.dot(u, view.smear) ** 2
+        right = uncut.normal(w - along, spread)
+        return sense * right + (1 - sense) * uncut.normal(w + along, spread) if self.both_senses else right
+
+
+def scaling(experiment: Detector, wimp: Wimp, made_for: Wimp) -> Scaling:
+    """From pieces that were ``made_for`` a WIMP with the same couplings, to those of ``wimp``."""
+    target, masks = experiment.target, element_masks(experiment.target)
+    old, new = (masks @ rate_factor(one, target, 1e-3) for one in (made_for, wimp))
+    nucleus = masks @ (target.mass_fractions * target.masses) / (masks @ target.mass_fractions)
+    x = reduced_mass(made_for.mass, nucleus) / reduced_mass(wimp.mass, nucleus)
+    return Scaling(new / jnp.where(old > 0, old, 1.0), x, wimp.delta)
+
+
+def _highest(experiment: Detector, wimp: Wimp, speed: Array) -> Array:
+    """A bound (S,) on the true energies that a WIMP of this speed gives, elastic or not."""
+    mu = reduced_mass(wimp.mass, experiment.target.masses)
+    v = speed / SPEED_OF_LIGHT + jnp.sqrt(KEV * jnp.maximum(-wimp.delta, 0) / (2 * mu))
+    return 2 * (mu * v) ** 2 / (KEV * experiment.target.masses)
+
+
+@brief_jit
+def _event_pieces(experiment: Detector, wimp: Wimp, speed: Array, rows: Observations) -> Pieces:
+    pieces = event_pieces(experiment, wimp, rows, _highest(experiment, wimp, speed))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), pieces)
+
+
+@brief_jit
+def _count_pieces(experiment: Detector, wimp: Wimp, speed: Array) -> Pieces:
+    return count_pieces(experiment, wimp, _highest(experiment, wimp, speed))
+
+
+def _epochs(experiment: Detector, velocity: np.ndarray | None) -> Views:
+    centre = np.asarray(mean_lab_velocity(experiment))[None, :, None]
+    if experiment.run is None:
+        return Views(np.ones(1), centre, None, None)
+    if velocity is not None:
+        return Views(np.ones(1), centre + velocity.T, None, None)
+    epochs = jax.device_get(experiment.run.few_epochs)
+    return Views(epochs.weights, centre + epochs.velocity[:, :, None], None, None)
+
+
+def _latitude_count(experiment: Detector, kappa: np.ndarray) -> int:
+    """Enough for the narrowest blur."""
+    return min(8 + 4 * math.ceil(0.75 * kappa.max() ** 0.5), _LATITUDES) if experiment.response.degree else _LATITUDES
+
+
+def _views(experiment: Detector, rows: Observations, kappa: np.ndarray) -> Views:
+    epochs = _epochs(experiment, rows.velocity)  # type: ignore[arg-type]
+    if rows.direction is None:
+        return epochs
+    weights, direction, smear = np.ones(1), rows.direction.T[None], None
+    if rows.normal is not None:
+        latitude, step = (x[:, None, None] for x in gauss(_latitude_count(experiment, kappa), -np.pi / 2, np.pi / 2))
+        north = np.cos(latitude) * rows.normal.T - np.sin(latitude) * direction
+        direction = np.cos(latitude) * direction + np.sin(latitude) * rows.normal.T
+        weights, smear = (step * np.cos(latitude)).ravel(), 0.4 * step * north
+    epoch, place = np.indices((len(epochs.weight), len(weights))).reshape(2, -1)
+    smear = None if smear is None or experiment.response.degree else smear[place]
+    return Views(epochs.weight[epoch] * weights[place], epochs.v_lab[epoch], direction[place], smear)
+
+
+def _in_single(pieces: Pieces, views: Views, blurred: bool, both_senses: bool, azimuths: int = 0) -> StreamRows:
+    unit = max(pieces.weight.max(initial=0), 1e-300)
+    arrays = jax.tree.map(lambda x: np.asarray(x, np.float32), (pieces._replace(weight=pieces.weight / unit), views))
+    return StreamRows(*arrays, np.asarray(unit), blurred, both_senses, azimuths)
+
+
+def stream_rows(experiment: Detector, wimp: Wimp, rows: Observations, speed: float) -> StreamRows:
+    """For rows with one direction each, or none. ``speed``, km/s, bounds the v_min that will matter for this WIMP."""
+    rows = jax.device_get(rows)
+    own = dataclasses.replace(rows, normal=None, seconds=None, velocity=None, position=None)
+    pieces = in_fixed_blocks(lambda rows: _event_pieces(bare(experiment), wimp, np.asarray(speed), rows), own, _BLOCK)
+    pieces = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), pieces)
+    kappa = np.where(pieces.weight > 1e-6 * pieces.weight.max(axis=(0, 1)), pieces.kappa, 0)
+    blurred = bool(experiment.response.degree)
+    return _in_single(pieces, _views(experiment, rows, kappa), blurred, not knows_sense(experiment))
+
+
+def whole_range(experiment: Detector, wimp: Wimp, speed: float) -> StreamRows:
+    """Rows whose rates add up to that in the whole energy range, averaged over the run."""
+    pieces = jax.device_get(_count_pieces(bare(experiment), wimp, np.asarray(speed)))
+    # With its pieces as the last axis, the loop over them is vectorised.
+    pieces = jax.tree.map(lambda leaf: leaf.swapaxes(1, 2), pieces)
+    # A count must share the approximations of its rates, or a fit would gain by the difference.
+    exact = experiment.kind != "none" and not experiment.response.degree
+    return _in_single(pieces, _epochs(experiment, None), False, False, _AZIMUTHS * exact)

@@ -1,0 +1,192 @@
+"""The Radon transform of a Gaussian with no cut, and its integral over directions, for thousands of trial streams.
+
+In a frame in which the Gaussian has the mean u and the covariance C, the transform is Normal(w; u.q, q.C.q). So at one
+w it is a ring about u. Its product with a blur about a measured direction is integrated over the azimuth about u in
+closed form, and over t = cos(u, q) by quadrature. The variance q.C.q changes with that azimuth unless the Gaussian is
+round. Its mean and its own variance there are kept, which leaves an error of third order.
+
+Vectors have their components on the *first* axis, and the arrays' precision is kept.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax._numerics.quadrature import gauss
+
+MOST_KAPPA = 3e4  # a third of a degree: single precision resolves no finer blur
+_NODES = 12
+_REACH = 3.9  # standard deviations of the ring and of the blur
+
+
+def dot(a: Any, b: Any) -> Array:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def quadratic(variances: Any, a: Any, b: Any) -> Array:
+    """a.C.b, for the covariance C with this diagonal."""
+    return variances[0] * a[0] * b[0] + variances[1] * a[1] * b[1] + variances[2] * a[2] * b[2]
+
+
+def normal(offset: Array, variance: Array) -> Array:
+    scale = jax.lax.rsqrt(2 * variance)
+    return jnp.exp(-((offset * scale) ** 2)) * scale / math.sqrt(math.pi)
+
+
+class Ring(NamedTuple):
+    """A Gaussian on three axes: u along its mean, e across that and towards a direction, and n across both."""
+
+    speed: Array
+    cosine: Array  # of that direction to u
+    sine: Array
+    uu: Array  # the elements of the covariance
+    ue: Array
+    un: Array
+    en: Array
+    across: Array  # (ee + nn) / 2
+    unequal: Array  # (ee - nn) / 2
+
+    def reversed(self, sign: Any) -> "Ring":
+        """The same for ``sign`` times the direction."""
+        return self._replace(cosine=sign * self.cosine, ue=sign * self.ue, un=sign * self.un)
+
+
+def _unit(vector: Any) -> tuple[list[Array], Array]:
+    vector = [vector[0] + 3e-7, vector[1] + 5e-7, vector[2] + 7e-7]  # so that it is never zero
+    length = jnp.sqrt(dot(vector, vector))
+    return [one / length for one in vector], length
+
+
+def _cross(a: Any, b: Any) -> list[Array]:
+    return [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
+
+
+def ring(mean: Any, variances: Any, direction: Any) -> Ring:
+    """For a ``mean`` in km/s, and ``variances`` along the same axes."""
+    u, speed = _unit(mean)
+    n, sine = _unit(_cross(u, direction))
+    e = _cross(n, u)
+    uu, ue, un, en, ee, nn = (quadratic(variances, a, b) for a, b in ((u, u), (u, e), (u, n), (e, n), (e, e), (n, n)))
+    return Ring(speed, dot(u, direction), sine, uu, ue, un, en, (ee + nn) / 2, (ee - nn) / 2)
+
+
+def _sine(t: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(1 - t * t, 0))
+
+
+def _azimuth_moments(x: Array) -> tuple[Array, Array, Array, Array]:
+    """The means of cos(k phi), k = 1 to 4, under the weight exp(x cos phi), to a few percent."""
+    first, second, third, fourth = (x / (k - 0.5 + jnp.sqrt(x * x + (k + 0.5) ** 2)) for k in range(1, 5))
+    return first, first * second, first * second * third, first * second * third * fourth
+
+
+def _mean_variance(g: Ring, t: Array, sine: Array, moments: tuple[Any, ...]) -> Array:
+    """Of q.C.q over the azimuth, at the cosine t."""
+    return t * t * g.uu + 2 * t * sine * moments[0] * g.ue + sine * sine * (g.across + moments[1] * g.unequal)
+
+
+def _scatter(g: Ring, moments: tuple[Any, ...]) -> tuple[Array, Array, Array]:
+    """The variance of q.C.q over the azimuth, as the factors of (t sine)^2, t sine^3 and sine^4."""
+    one, two, three, four = moments
+    tilted = 2 * g.ue**2 * (1 + two - 2 * one**2) + 2 * g.un**2 * (1 - two)
+    mixed = 2 * g.ue * g.unequal * (one + three - 2 * one * two) + 2 * g.un * g.en * (one - three)
+    oval = (g.unequal**2 * (1 + four - 2 * two**2) + g.en**2 * (1 - four)) / 2
+    return tilted, mixed, oval
+
+
+def _scaled_bessel(x: Array) -> Array:
+    """I_0(x) exp(-x) to 3e-4, at a fifth of the library's cost."""
+    y = 1 / (1 + 0.5 * x)
+    series: Any = 0.0
+    for coefficient in _BESSEL_SERIES:
+        series = series * y + coefficient
+    return series * jnp.sqrt(y)
+
+
+def _bessel_series() -> list[float]:
+    from scipy.special import i0e
+
+    y = (1 + np.cos(np.pi * (np.arange(64) + 0.5) / 64)) / 2
+    values = i0e(2 / y - 2) / np.sqrt(y)
+    return np.polyfit(y, values, 8, w=1 / values).tolist()
+
+
+_BESSEL_SERIES = _bessel_series()
+
+
+def _window(g: Ring, w: Array, spread: Array, kappa: Array | None, reach: float = _REACH) -> tuple[Array, Array]:
+    """The cosines between which both the ring and the blur are more than negligible."""
+    widest = g.across + jnp.sqrt(g.unequal**2 + g.en**2) / 2
+    variance = jnp.maximum(g.uu, widest)
+    for _ in range(3):  # the ring's width changes across it, so the window closes in from the widest
+        half = reach * jnp.sqrt(spread + variance)
+        low, high = (jnp.clip(end / g.speed, -1, 1) for end in (w - half, w + half))
+        nearest, furthest = jnp.maximum(jnp.maximum(low, -high), 0), jnp.maximum(high, -low)
+        variance = widest + (g.uu - widest) * jnp.where(g.uu > widest, furthest, nearest) ** 2
+    if kappa is None:
+        return low, high
+    cosine = jnp.maximum(1 - (reach**2 / 2 + 1) / kappa, -1)  # of the blur's reach
+    along, aside = g.cosine * cosine, g.sine * _sine(cosine)
+    low = jnp.maximum(low, jnp.where(cosine < -g.cosine, -1, along - aside))
+    high = jnp.minimum(high, jnp.where(cosine < g.cosine, 1, along + aside))
+    return low, jnp.maximum(high, low)
+
+
+def _polar_integral(
+    g: Ring, w: Array, spread: Array, kappa: Array | None, window: tuple[Array, Array], moments: Any, nodes: int
+) -> Array:
+    """The integral over t of the integrand's mean over the azimuth, without the blur's norm."""
+    low, high = window
+    g, low, high, moments, (tilted, mixed, oval) = jax.lax.optimization_barrier(
+        (g, low, high, moments, _scatter(g, moments))
+    )
+
+    def integrand(place: Any) -> Array:
+        t = low + place * (high - low)
+        sine = _sine(t)
+        precision = jax.lax.rsqrt(spread + _mean_variance(g, t, sine, moments))
+        square = ((w - g.speed * t) * precision) ** 2
+        kurtosis = (t * (t * tilted + sine * mixed) + sine * sine * oval) * (sine * precision**2) ** 2 / 8
+        factor = precision * (1 + kurtosis * (3 + square * (square - 6)))
+        if kappa is None:
+            return factor * jnp.exp(-square / 2)
+        distance = (t - g.cosine) ** 2 + (sine - g.sine) ** 2
+        return factor * _scaled_bessel(kappa * sine * g.sine) * jnp.exp(-(square + kappa * distance) / 2)
+
+    places, weights = (x.astype(low.dtype) for x in gauss(nodes, 0.0, 1.0))
+    if kappa is None:
+        total = jnp.tensordot(weights, integrand(places.reshape(-1, *[1] * low.ndim)), 1, precision="highest")
+    else:  # written out, since XLA then vectorises it on a CPU, to three times the speed
+        total = sum(weight * integrand(place) for place, weight in zip(places, weights, strict=True))
+    return jnp.maximum(total, 0) * (high - low) / math.sqrt(2 * math.pi)
+
+
+def blurred(g: Ring, w: Array, spread: Array, kappa: Array) -> Array:
+    """The mean of Normal(w; u.q, q.C.q + ``spread``), in (km/s)^-1, over a von Mises-Fisher blur of q.
+
+    That is centred on the ring's direction. All arrays broadcast.
+    """
+    low, high = _window(g, w, spread, kappa)
+    t = jnp.clip(w / g.speed, low + 0.1 * (high - low), high - 0.1 * (high - low))
+    moments = _azimuth_moments(kappa * _sine(t) * g.sine)
+    return _polar_integral(g, w, spread, kappa, (low, high), moments, _NODES) * kappa / -jnp.expm1(-2 * kappa)
+
+
+def over_directions(mean: Array, variances: Array, w: Array, spread: Any, azimuths: int = 0) -> Array:
+    """The integral of the same over all q. With no spread it is 2 pi times the mean inverse speed above w.
+
+    ``mean`` (3, ...) broadcasts against the rest. With 8 ``azimuths`` as nodes, the error is 1e-4 and not a percent.
+    """
+    if not azimuths:
+        g = ring(mean, variances, (0.36, 0.48, 0.8))
+        return 2 * math.pi * _polar_integral(g, w, spread, None, _window(g, w, spread, None), (0.0,) * 4, _NODES)
+    u = _unit(mean)[0]
+    first = _unit(_cross(u, (0.36, 0.48, 0.8)))[0]
+    angle = np.linspace(0, 2 * np.pi, azimuths, endpoint=False, dtype=w.dtype).reshape(-1, *[1] * w.ndim)
+    g = ring(mean, variances, [np.cos(angle) * a + np.sin(angle) * b for a, b in zip(first, _cross(u, first), strict=True)])
+    window = _window(g, w, spread, None, _REACH + 1.5)
+    return 2 * math.pi * _polar_integral(g, w, spread, None, window, (1.0,) * 4, 2 * _NODES).mean(axis=0)

@@ -1,0 +1,231 @@
+"""Finding streams blind: add the likeliest one, fit the whole model again, and keep it if the evidence allows."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import special
+
+from fbjax._numerics.compiling import brief_jit
+from fbjax._numerics.sharding import to_host
+from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.stream_rates import StreamRates
+from fbjax.inference.priors.streams import SHAPE, VARIABLES, StreamPrior
+from fbjax.inference.sampling.coordinates import whiten
+from fbjax.inference.sampling.emulator import Tangent, joined
+from fbjax.inference.sampling.laplace import FLOOR_SHARE, Laplace, approximate, log_rate_slopes
+from fbjax.inference.sampling.latent import Latent
+from fbjax.inference.sampling.slots import BRIDGE_WIDTH, Gates, Slots
+from fbjax.inference.sampling.trials import Baseline, Candidate, Trials, shape_steps
+
+MOST_STREAMS = 4
+CERTAIN = 7.0  # the log odds beyond which a stream needs no gate
+DIRECTIONS = 96  # of the model, which may make room for a trial
+_WORTH_A_FIT, _WORTH_A_SLOT = -4.0, -1.5  # log odds
+_LEAST_GAIN = 3.0  # a stream that gains less is close to its prior, which the trials cover
+_STEP = 1e-3  # of an unconstrained parameter
+
+
+class Found(NamedTuple):
+    """The model with the K streams that were kept, and what one more would gain."""
+
+    slots: Slots  # with no features
+    laplace: Laplace
+    log_odds: np.ndarray  # (K,) of each, by Laplace's approximation
+    baseline: Baseline
+    trials: Trials
+    gains: np.ndarray
+    pulls: np.ndarray
+    moving: np.ndarray  # (U,) which parameters change a stream's rates
+    crowded: bool  # whether another deserved a slot, and there was none
+
+
+class _Fitted(NamedTuple):
+    slots: Slots
+    laplace: Laplace
+
+
+@brief_jit
+def _constrained(intensity: Intensity, parameters: Array) -> dict[str, Array]:
+    return jax.vmap(lambda one: intensity.parameters.constrain(one)[0])(parameters)
+
+
+@brief_jit
+def _amplitude(latent: Latent, intensity: Intensity, x: Array) -> Array | None:
+    return latent.point(intensity, x).amplitude
+
+
+class _Search:
+    """The state of a search. Its models all have `MOST_STREAMS` slots, so that they share their compiled code."""
+
+    def __init__(self, latent: Latent, intensity: Intensity, prior: StreamPrior):
+        self.latent, self.intensity, self.prior = latent, intensity, prior
+        self.size = intensity.parameters.size
+        self.first = latent.first_parameter + self.size  # the place of the streams in x
+        self.bare = dataclasses.replace(intensity, terms=(), basis=None, projection=None)
+        self.rates: Any = None
+        self.last: tuple[bytes, Any] = b"", None
+
+    @property
+    def moving(self) -> np.ndarray:
+        """(U,) which parameters change a stream's rates."""
+        nominal = self.intensity.parameters.nominal()
+        return np.array([name in self.rates.names for name, x in nominal.items() for _ in range(x.size)], bool)
+
+    def values(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
+        """By name, for rows (n, U) of unconstrained parameters."""
+        return to_host(_constrained(self.bare, parameters)) if self.size else {}
+
+    def columns(self, shape: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A stream's rates (7 + U, rows) and counts: at this point, and their slopes along its `Tangent`."""
+        steps = np.append(shape_steps(self.prior, shape), np.full(self.size, _STEP))
+        points = np.append(shape, parameters) + np.eye(len(steps) + 1, len(steps), -1) * steps
+        needed = np.append(np.ones(VARIABLES, bool), self.moving)
+        points = points[needed]
+        found = self.rates(*self.prior.geometry(points[:, :SHAPE]), self.values(points[:, SHAPE:]))
+        matrix, counts = np.zeros((len(needed), self.intensity.rows), np.float32), np.zeros(len(needed))
+        for whole, part in zip((matrix, counts), found, strict=True):
+            whole[needed] = part
+            whole[1:][needed[1:]] = ((part[1:] - part[0]).T / steps[needed[1:]]).T
+        return matrix, counts
+
+    def model(self, slots: Slots, x: np.ndarray) -> tuple[Latent, Intensity]:
+        """That with these slots, to first order about x."""
+        parameters, variables = self.latent.tail(self.intensity, x)
+        if self.last[0] != (key := x.tobytes() + slots.active.tobytes()):
+            matrix = np.zeros((MOST_STREAMS, VARIABLES + self.size, self.intensity.rows), np.float32)
+            counts = np.zeros(matrix.shape[:2])
+            for k in np.flatnonzero(slots.active):
+                matrix[k], counts[k] = self.columns(variables[k, :SHAPE], parameters)
+            self.last = key, self.intensity.with_streams(matrix.reshape(counts.size, -1), counts.ravel())
+        tangent = Tangent(joined(variables[:, :SHAPE], parameters, np))
+        return dataclasses.replace(self.latent, slots=dataclasses.replace(slots, features=tangent)), self.last[1]
+
+    def fitted(self, slots: Slots, x: np.ndarray, u: Any) -> _Fitted | None:
+        laplace = approximate(lambda x: self.model(slots, x), x, u)
+        return laplace and _Fitted(slots, laplace)
+
+    def smooth(self, x: np.ndarray) -> _Fitted | None:
+        """The model with no stream."""
+        anchor = np.zeros((MOST_STREAMS, SHAPE + self.size))
+        slots = Slots(self.prior, np.zeros(MOST_STREAMS, bool), np.zeros(MOST_STREAMS), anchor, anchor, None)
+        return self.fitted(slots, np.append(x, np.zeros(MOST_STREAMS * VARIABLES)), None)
+
+    def anchored(self, slots: Slots, x: np.ndarray, k: int, shape: np.ndarray, amplitude: float) -> tuple[Slots, np.ndarray]:
+        """The slots and x, with this stream in slot k."""
+        parameters = self.latent.tail(self.intensity, x)[0]
+        count, *slopes = self.columns(shape, parameters)[1]
+        new = dict(active=True, log_count=np.log(count), anchor=np.append(shape, parameters), slope=np.divide(slopes, count))
+        arrays = {name: np.array(getattr(slots, name)) for name in new}
+        for name, value in new.items():
+            arrays[name][k] = value
+        x = x.copy()
+        x[self.first + k * VARIABLES :][:VARIABLES] = np.append(shape, np.log(amplitude * count))
+        return dataclasses.replace(slots, **arrays), x
+
+    def added(self, model: _Fitted, candidate: Candidate, amplitude: float) -> _Fitted | None:
+        k, variables = int(np.argmin(model.slots.active)), candidate.variables
+        start = self.anchored(model.slots, model.laplace.x, k, variables[:SHAPE], amplitude * np.exp(variables[SHAPE]))
+        return self.fitted(*start, model.laplace.u)
+
+    def without(self, model: _Fitted, k: int) -> _Fitted | None:
+        x = model.laplace.x.copy()
+        x[self.first + k * VARIABLES :][:VARIABLES] = 0
+        active = model.slots.active & (np.arange(MOST_STREAMS) != k)
+        return self.fitted(dataclasses.replace(model.slots, active=active), x, model.laplace.u)
+
+    def places(self, model: _Fitted) -> np.ndarray:
+        """Those in x that are in use."""
+        return np.flatnonzero(np.append(np.ones(self.first, bool), np.repeat(model.slots.active, VARIABLES)))
+
+    def narrowed(self, model: _Fitted) -> Laplace:
+        """The approximation without the empty slots."""
+        used, old = self.places(model), model.laplace
+        square = np.ix_(used, used)
+        parts = dict(hessian=old.hessian[square], covariance=old.covariance[square], gradient=old.gradient[used])
+        return old._replace(x=old.x[used], jacobian=None, **parts)
+
+    def amplitude(self, model: _Fitted) -> float:
+        return float(_amplitude(Latent(self.latent.prior, self.latent.field), self.intensity, model.laplace.x))
+
+    def baseline(self, model: _Fitted) -> Baseline:
+        laplace = model.laplace
+        best_known = np.asarray(whiten(self.latent, self.narrowed(model)).directions)[:, :DIRECTIONS]
+        directions = np.zeros((len(laplace.x), DIRECTIONS))
+        directions[self.places(model), : best_known.shape[1]] = best_known
+        slopes = log_rate_slopes(*self.model(model.slots, laplace.x), laplace, directions)
+        real = np.concatenate([to_host(term.real) for term in self.intensity.terms])
+        values = {name: x[0] for name, x in self.values(self.latent.tail(self.intensity, laplace.x)[0][None]).items()}
+        return Baseline(real * FLOOR_SHARE / laplace.floor, slopes, self.amplitude(model), values)
+
+    def covariance(self, model: _Fitted, k: int) -> np.ndarray:
+        """(7, 7) of one stream's variables."""
+        own = self.first + k * VARIABLES + np.arange(VARIABLES)
+        return model.laplace.covariance[np.ix_(own, own)]
+
+    def gain(self, model: _Fitted, k: int, log_odds: float) -> float:
+        """The stream's gain in log L at its peak: its log odds, without the price of its variables."""
+        tail = self.latent.tail(self.intensity, model.laplace.x)
+        log_prior = model.slots.densities(*tail, np.log(self.amplitude(model)), np)[2][k]
+        return log_odds - log_prior - np.linalg.slogdet(2 * np.pi * self.covariance(model, k))[1] / 2
+
+    def final_slots(self, model: _Fitted, log_odds: np.ndarray) -> Slots:
+        """The active ones alone, with gates on those in doubt."""
+        kept, slots = np.flatnonzero(model.slots.active), model.slots
+        slots = Slots(self.prior, *(x[kept] for x in (slots.active, slots.log_count, slots.anchor, slots.slope)), None)
+        if (log_odds[kept] >= CERTAIN).all():
+            return slots
+        variables = self.latent.tail(self.intensity, model.laplace.x)[1][kept]
+        whiteners = np.array([np.linalg.inv(np.linalg.cholesky(self.covariance(model, k)[:SHAPE, :SHAPE])) for k in kept])
+        # The bridge leans so that it meets the densities of both ends.
+        middle = BRIDGE_WIDTH**2 * np.minimum(log_odds[kept], CERTAIN)
+        log_volume = (VARIABLES * np.log(2 * np.pi) / 2 + np.log(BRIDGE_WIDTH) - np.linalg.slogdet(whiteners)[1])
+        log_norm = -log_volume - special.log_ndtr(-middle / BRIDGE_WIDTH)
+        # An absent stream's shapes are as wide as the posterior's, and so gain less than its peak.
+        gains = np.array([self.gain(model, k, min(log_odds[k], CERTAIN)) for k in kept]) - 1.5
+        gates = Gates(log_odds[kept] < CERTAIN, variables[:, SHAPE], variables[:, :SHAPE], whiteners, log_norm, middle, gains)
+        return dataclasses.replace(slots, gates=gates)
+
+
+def _weighed_again(search: _Search, model: _Fitted, log_odds: np.ndarray, newest: int) -> _Fitted:
+    """A later stream may have taken over from an earlier one. Renew the odds, and drop what no longer earns its slot."""
+    for k in np.flatnonzero(model.slots.active):
+        plain = search.covariance(model, k)[SHAPE, SHAPE] < 1 / 8**2 and log_odds[k] > 2 * CERTAIN
+        if k != newest and not plain and (fewer := search.without(model, k)) is not None:
+            log_odds[k] = model.laplace.log_evidence - fewer.laplace.log_evidence
+            model = model if log_odds[k] > _WORTH_A_SLOT else fewer
+    return model
+
+
+def search_streams(latent: Latent, intensity: Intensity, prior: StreamPrior, x: np.ndarray) -> Found | None:
+    """From a start x with no streams; None if x is impossible."""
+    search = _Search(latent, intensity, prior)
+    if (model := search.smooth(x)) is None:
+        return None
+    baseline = search.baseline(model)
+    search.rates = StreamRates(intensity, baseline.values)
+    trials, log_odds = Trials(prior, search.rates), np.zeros(MOST_STREAMS)
+    for attempt in range(MOST_STREAMS + 3):
+        gains, pulls = trials.scan(baseline)
+        found = [one for one in trials.candidates(baseline, gains) if one.gain > _LEAST_GAIN]
+        if DEBUG: print([(np.round(np.concatenate(prior.geometry(c.variables))), np.round(np.exp(c.variables[6]),3), np.round(c.gain,1), np.round(c.log_odds,1)) for c in found[:2]], model.laplace.u, flush=True)
+        last = model.slots.active.all() or attempt == MOST_STREAMS + 2
+        if last or not found or found[0].log_odds < _WORTH_A_FIT:
+            break
+        k = int(np.argmin(model.slots.active))
+        if (more := search.added(model, found[0], baseline.amplitude)) is None:
+            break
+        log_odds[k] = more.laplace.log_evidence - model.laplace.log_evidence
+        if DEBUG: print("odds", log_odds[k], search.gain(more, k, log_odds[k]), flush=True)
+        if log_odds[k] < _WORTH_A_SLOT or search.gain(more, k, log_odds[k]) < _LEAST_GAIN:
+            break
+        model = _weighed_again(search, more, log_odds, k)
+        baseline = search.baseline(model)
+    crowded = last and bool(found) and found[0].log_odds > 3
+    slots, kept = search.final_slots(model, log_odds), log_odds[model.slots.active]
+    return Found(slots, search.narrowed(model), kept, baseline, trials, gains, pulls, search.moving, crowded)
+
+
+DEBUG = False

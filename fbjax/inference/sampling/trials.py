@@ -1,0 +1,169 @@
+"""What one more stream would gain: a matched filter over the whole ball, and the refinement of its best trials.
+
+With e the stream's rate over the model's at each event, and n its expected count, the gain in log L is
+
+    sum of log(1 + e) - n + |b|^2 / 2,    b = sum of e x slope
+
+The last term is what the rest of the model wins back by making room. Its variables are standard normal in the
+posterior, and ``slope`` is the derivative of an event's log rate by them.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from fbjax._numerics import progress
+from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.host_loops import side_by_side
+from fbjax.inference.likelihood.stream_rates import BATCH, StreamRates
+from fbjax.inference.priors.streams import SHAPE, VARIABLES, StreamPrior
+
+_FEWEST, _MOST, _BUDGET = 1024, 4096, 3e9  # shapes, and the nanoseconds that may be spent on more than the fewest
+_SIZES = 4  # for each shape
+_DISKS = 8  # one shape in so many is a disk's
+_KEPT = 1e8  # rates that are kept from one scan to the next
+_TOGETHER = 4 * BATCH
+
+
+class Baseline(NamedTuple):
+    """The model to which a stream is added."""
+
+    inverse: np.ndarray  # (N,) 1 over each event's rate, or 0 for padding
+    slopes: np.ndarray  # (N, R)
+    amplitude: float  # of the smooth halo
+    values: dict[str, np.ndarray]
+
+
+class Candidate(NamedTuple):
+    variables: np.ndarray  # (7,)
+    gain: float  # in log L
+    log_odds: float  # that there is a stream near it, by Laplace's approximation
+
+
+def _saturated(e: Any, xp: Any) -> Any:
+    """What stands for e in b. It makes the gain right to third order, and lets no one event move the model far."""
+    return e / xp.sqrt(1 + e * (2 / 3 + e))
+
+
+@quick_jit
+def _gains(rates: Array, amplitudes: Array, inverse: Array, slopes: Array) -> tuple[Array, Array]:
+    """The sum of log(1 + e), (B, sizes), and b."""
+    e = jnp.minimum(amplitudes[:, :, None] * (rates * inverse[None])[:, None], 1e15)
+    with jax.default_matmul_precision("highest"):
+        return jnp.log(1 + e) @ jnp.ones_like(inverse), _saturated(e, jnp) @ slopes
+
+
+def shape_steps(prior: StreamPrior, shape: np.ndarray) -> np.ndarray:
+    """(6,) for finite differences in single precision: a few hundredths of the stream's own width."""
+    return np.append(np.full(3, 0.05 * prior.geometry(shape)[1].min() / prior.v_esc), np.full(3, 0.02))
+
+
+class Trials:
+    """A quadrature over the prior of one stream. ``variables`` is (shapes, sizes, 7), and ``log_mass`` (shapes, 1)."""
+
+    def __init__(self, prior: StreamPrior, rates: StreamRates):
+        from scipy.stats import qmc
+
+        self.prior, self.rates = prior, rates
+        rows = sum(map(len, rates.real))
+        count = int(np.clip(2 ** np.floor(np.log2(_BUDGET / (rates.cost + 20 * rows))), _FEWEST, _MOST))
+        disks = 0 if not prior.numbers[1] else count // _DISKS if prior.numbers[0] else count
+        kind = (np.arange(count) < disks).astype(int)
+        points = np.repeat(qmc.Sobol(VARIABLES, seed=0).random(count)[:, None], _SIZES, axis=1)
+        points[..., SHAPE] = (np.arange(_SIZES) + points[..., SHAPE]) / _SIZES
+        self.variables = prior.from_noise(kind[:, None], special.ndtri(points))
+        self.log_mass = np.log(prior.numbers[kind] / np.bincount(kind)[kind] / _SIZES)[:, None]
+        self.mean, self.dispersion = prior.geometry(self.variables[:, 0])
+        self.keeps = not rates.names and count * rows <= _KEPT
+        self.kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def _batch(self, start: int, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        if start in self.kept:
+            return self.kept[start]
+        found = self.rates.batch(self.mean[start:][:BATCH], self.dispersion[start:][:BATCH], _repeated(values))
+        if self.keeps:
+            self.kept[start] = found
+        return found
+
+    def rates_of(self, shapes: np.ndarray, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """`StreamRates` of the trials with these indices (n,), each with its own ``values``."""
+        if not self.keeps:
+            return self.rates(self.mean[shapes], self.dispersion[shapes], values)
+        found = [[x[index % BATCH] for x in self._batch(index - index % BATCH, {})] for index in shapes]
+        rates, counts = map(np.array, zip(*found, strict=True))
+        return rates, counts
+
+    def scan(self, baseline: Baseline) -> tuple[np.ndarray, np.ndarray]:
+        """The gain (shapes, sizes) of each trial, and its b (shapes, sizes, R)."""
+        shared = jax.device_put([np.asarray(x, np.float32) for x in (baseline.inverse, baseline.slopes)])
+
+        def block(start: int) -> tuple[np.ndarray, np.ndarray]:
+            batches = [self._batch(first, baseline.values) for first in range(start, start + _TOGETHER, BATCH)]
+            rates, counts = map(np.concatenate, zip(*batches, strict=True))
+            amplitudes = baseline.amplitude * np.exp(self.variables[start:][:_TOGETHER, :, SHAPE])
+            logs, pulls = jax.device_get(_gains(rates, amplitudes.astype(np.float32), *shared))
+            stage.done += _TOGETHER
+            return logs - amplitudes * counts[:, None] + (pulls**2).sum(-1) / 2, pulls
+
+        with progress.stage("Searching for streams", len(self.variables)) as stage:
+            blocks = side_by_side(block, range(0, len(self.variables), _TOGETHER))
+        gains, pulls = map(np.concatenate, zip(*blocks, strict=True))
+        return gains, pulls
+
+    def candidates(self, baseline: Baseline, gains: np.ndarray) -> list[Candidate]:
+        """The best few trials that lie apart, each refined; the likeliest first."""
+        best = gains.max(axis=1)
+        widths = self.dispersion.mean(axis=1)
+        starts = []
+        for _ in range(8 if self.rates.cost < 2e6 else 3):
+            index = int(best.argmax())
+            if not best[index] > 1.5:
+                break
+            starts.append(self.variables[index, gains[index].argmax()])
+            near = np.linalg.norm(self.mean - self.mean[index], axis=1) < 60 + np.minimum(widths, widths[index])
+            best = np.where(near, -np.inf, best)
+        refined = side_by_side(lambda start: self._refined(baseline, start), starts)
+        return sorted(refined, key=lambda candidate: -candidate.log_odds)
+
+    def _local(self, baseline: Baseline, variables: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
+        """The gain, that plus the log prior, and its gradient and Gauss-Newton Hessian."""
+        steps = shape_steps(self.prior, variables)
+        shapes = variables[:SHAPE] + np.eye(BATCH, SHAPE, -1) * steps
+        rates, counts = self.rates.batch(*self.prior.geometry(shapes), _repeated(baseline.values))
+        amplitude = baseline.amplitude * np.exp(variables[SHAPE])
+        ratios, counts = amplitude * baseline.inverse * rates[:VARIABLES], amplitude * counts[:VARIABLES]
+        e, de = ratios[0], np.vstack([(ratios[1:] - ratios[0]) / steps[:, None], ratios[0]])
+        dn = np.append((counts[1:] - counts[0]) / steps, counts[0])
+
+        scores = de / (1 + e)
+        through = np.vstack([_saturated(e, np), de * (1 + e / 3) / (1 + e * (2 / 3 + e)) ** 1.5, scores])
+        (b,), db, absorbed = np.split(through.astype(np.float32) @ baseline.slopes, [1, 1 + VARIABLES])
+        gain = np.log1p(e).sum() - counts[0] + b @ b / 2
+        shares, whiteners = self.prior.kind_shares(variables), self.prior.whiteners
+        gradient = scores.sum(1) - dn + db @ b - np.einsum("k,kij,ki->j", shares, whiteners, self.prior.pulls(variables, np))
+        hessian = scores @ scores.T - absorbed @ absorbed.T + np.einsum("k,kij,kil->jl", shares, whiteners, whiteners)
+        return gain, gain + self.prior.log_density(variables), gradient, hessian
+
+    def _refined(self, baseline: Baseline, variables: np.ndarray) -> Candidate:
+        gain, value, gradient, hessian = self._local(baseline, variables)
+        length = 1.0
+        for _ in range(20):
+            step = np.linalg.solve(hessian, gradient)
+            if not length * step @ gradient > 0.1:
+                break
+            trial = variables + length * step / max(1.0, np.abs(step).max())
+            found = self._local(baseline, trial)
+            if found[1] > value:
+                variables, (gain, value, gradient, hessian) = trial, found
+                length = min(1.0, 2 * length)
+            else:
+                length /= 3
+        return Candidate(variables, gain, value + (VARIABLES * np.log(2 * np.pi) - np.linalg.slogdet(hessian)[1]) / 2)
+
+
+def _repeated(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name: np.broadcast_to(x, (BATCH, *np.shape(x))) for name, x in values.items()}

@@ -1,0 +1,117 @@
+"""The exact posterior of a path's states when there are streams, with those that the search could not detect.
+
+Undetected streams are the `Trials`, each present or not. They are no variables of NUTS. Each state of a path draws its
+own from an estimate of their posterior, and the other variables are moved to make room. The resampling of the path then
+corrects both, as it does the surrogate.
+"""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from fbjax._numerics.compiling import brief_jit, quick_jit
+from fbjax._numerics.host_loops import take_rows
+from fbjax._numerics.sharding import to_host
+from fbjax.inference.priors.streams import SHAPE, Gaussians
+from fbjax.inference.sampling import emulator
+from fbjax.inference.sampling.kernel import Draw, PosteriorDensity, exact_part, in_batches
+from fbjax.inference.sampling.search import Found
+
+UNDETECTED = 4  # in one draw, at most
+NONE = -1
+EXAMPLES = 288
+_MOST_MASS = 0.01  # of one trial. A lone node on a narrow peak would otherwise stand for far more than the peak holds
+_MOST_UNDETECTED = 1.5  # their mean number, which binds only if the search ran out of slots
+
+
+@partial(quick_jit, once=lambda target, *_: target.intensity.small)
+def _smooth_parts(target: PosteriorDensity, z: Array, pulls: Array) -> tuple[Draw, Array, Any]:
+    return in_batches(target, lambda row: target.without_streams(*row), (z, pulls))
+
+
+@brief_jit
+def _tails(target: PosteriorDensity, z: Array) -> tuple[Any, ...]:
+    def one(z: Array) -> tuple[Any, ...]:
+        x = target.coordinates(target.latent, z)[0]
+        return *target.latent.tail(target.intensity, x), target.latent.values(target.intensity, x)[0]
+
+    return jax.vmap(one)(z)
+
+
+class StreamWeigher:
+    """For the streams that were ``found``."""
+
+    def __init__(self, found: Found):
+        self.found = found
+        self.slots, self.trials = found.slots, found.trials
+        self.real = np.concatenate(self.trials.rates.real)
+        self.gains = found.gains.ravel()
+        self.pulls = found.pulls.reshape(len(self.gains), -1)[:, : len(found.laplace.x)]
+        masses = np.exp(np.minimum(self.trials.log_mass + found.gains, np.log(_MOST_MASS)))
+        if (gates := self.slots.gates) is not None:
+            taken = np.exp(gates.log_share(self.trials.variables[:, :1, :SHAPE], np)) @ gates.used
+            masses *= np.maximum(1 - taken, 0)[:, None]
+        self.cumulative = np.cumsum(masses * min(1.0, _MOST_UNDETECTED / max(masses.sum(), 1e-300)))
+        self.projections: dict[bytes, np.ndarray] = {}
+
+    def undetected(self, random: np.random.Generator, states: int) -> np.ndarray:
+        """(states, `UNDETECTED`) indices of trials, or `NONE`."""
+        total = self.cumulative[-1]
+        chosen = np.searchsorted(self.cumulative, total * random.random((states, UNDETECTED)))
+        return np.where(np.arange(UNDETECTED) < random.poisson(total, (states, 1)), chosen, NONE)
+
+    def expected_gain(self, undetected: np.ndarray) -> np.ndarray:
+        """(states,) in log L: that by which they were drawn."""
+        return (self.gains[undetected] * (undetected != NONE)).sum(-1)
+
+    def prepare(self, target: PosteriorDensity, states: int) -> None:
+        """Start to compile `draws`."""
+        z = np.zeros((states, len(target.coordinates.offset)))
+        _smooth_parts.prepare(exact_part(target), z, np.zeros((states, self.pulls.shape[1])))
+
+    def emulated(self, target: PosteriorDensity, z: np.ndarray, random: np.random.Generator) -> PosteriorDensity:
+        """The target with columns for the found streams that hold near the points z (`EXAMPLES`, D), and beyond."""
+        if not len(self.slots.active):
+            return target
+        parameters, variables, values = to_host(_tails(exact_part(target), z * random.uniform(1.0, 1.8, (len(z), 1))))
+        shapes = variables[..., :SHAPE]
+        weights = np.exp(self.slots.log_amplitudes(0.0, shapes, parameters, np))
+        examples = emulator.Examples(shapes, parameters, values, weights)
+        rank = 96 if len(self.real) < 200_000 else 32
+        probes, *columns = emulator.trained(random, self.slots.prior, self.trials.rates, examples, self.found.moving, rank)
+        latent = dataclasses.replace(target.fast_latent, slots=jax.device_put(dataclasses.replace(self.slots, features=probes)))
+        return dataclasses.replace(target, fast_latent=latent, fast_intensity=target.fast_intensity.with_streams(*columns))
+
+    def draws(self, target: PosteriorDensity, z: np.ndarray, undetected: np.ndarray) -> Draw:
+        """The exact posterior at the points (n, D), each with its ``undetected`` streams."""
+        there = undetected != NONE
+        pulls = -(self.pulls[undetected] * there[..., None]).sum(1, dtype=float)
+        draw, rates, x = to_host(_smooth_parts(exact_part(target), z, pulls))
+        parameters, variables = target.latent.tail(target.intensity, x)
+        amplitude, values = draw.point.amplitude, draw.point.values
+        with np.errstate(all="ignore"):
+            own, _, log_density, _ = self.slots.densities(parameters, variables, np.log(amplitude), np)
+            hidden = self.trials.variables.reshape(len(self.gains), -1)[undetected]
+            ratios = np.concatenate([own / amplitude[:, None], np.exp(hidden[..., SHAPE]) * there], axis=1)
+            streams = Gaussians(ratios, *self.slots.prior.geometry(np.concatenate([variables, hidden], axis=1)))
+
+            # As in the count, the smooth rate is that of its positive part.
+            rates, counts = np.maximum(rates, 0), np.zeros(len(z))
+            for k, present in enumerate(ratios.T > 0):
+                if not len(states := np.flatnonzero(present)):
+                    continue
+                if k < own.shape[1]:
+                    found = self.trials.rates(streams.mean[states, k], streams.dispersion[states, k], take_rows(values, states))
+                else:
+                    shapes = undetected[states, k - own.shape[1]] // self.found.gains.shape[1]
+                    found = self.trials.rates_of(shapes, take_rows(values, states))
+                amplitudes = (amplitude * ratios[:, k])[states]
+                rates[states] += amplitudes[:, None].astype(np.float32) * found[0]
+                counts[states] += amplitudes * found[1]
+            change = np.log(rates, out=rates).sum(1) - counts
+        lp = np.nan_to_num(draw.lp + change + log_density.sum(1), nan=-np.inf, neginf=-np.inf)
+        return draw._replace(log_likelihood=draw.log_likelihood + change, lp=lp, streams=streams, undetected=undetected)
