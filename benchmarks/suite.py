@@ -29,7 +29,9 @@ class Isotropic(fb.Halo):
         slower = cumulative_trapezoid(4 * np.pi * speeds**2 * values, speeds, initial=0)
         inner = cumulative_trapezoid(2 * np.pi * speeds * values, speeds, initial=0)
         self.speeds, self.v_esc = jnp.asarray(speeds), jnp.asarray(v_esc)
-        self.values, self.planes, self.slower = (jnp.asarray(x / slower[-1]) for x in (values, inner[-1] - inner, slower))
+        self.values, self.planes, self.slower = (
+            jnp.asarray(x / slower[-1]) for x in (values, inner[-1] - inner, slower)
+        )
 
     def density(self, v):
         return jnp.interp(jnp.linalg.norm(v, axis=-1), self.speeds, self.values, right=0.0)

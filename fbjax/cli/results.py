@@ -18,7 +18,7 @@ from fbjax.inference.results.draws import ensemble
 from fbjax.inference.sampling.resuming import ForeignCheckpointError
 from fbjax.inference.sampling.sample import plan
 from fbjax.io.analysis import Analysis, read_analysis
-from fbjax.report.verdict import judge
+from fbjax.report.verdict import judge, shows_signal
 
 NOT_VALID = 3  # the exit status under --strict
 Results = dict[str, Any]  # the entries of the result file
@@ -79,6 +79,12 @@ def _infer(settings: Analysis, results: Results, sampling: dict[str, Any]) -> No
         click.echo(repr(results["posterior"]))
 
 
+def _drawable(halo: Any) -> Results:
+    """The entry for a halo that the report may draw beside the result. Particles have no density."""
+    smooth = isinstance(halo, fb.Halo) and not any(isinstance(part, fb.ParticleHalo) for _, part in halo.parts())
+    return {"halo": halo} if smooth else {}
+
+
 def _keep_unfinished(path: Path, results: Results, notes: dict[str, Any]) -> None:
     """After a stage has failed, save those before it."""
     if results["fit"] or "tests" in results:
@@ -87,20 +93,25 @@ def _keep_unfinished(path: Path, results: Results, notes: dict[str, Any]) -> Non
             click.echo(f"Wrote what was finished to {path}")
 
 
-def _write_report(path: Path, results: Results, title: str, overwrite: bool) -> None:
+def _write_report(path: Path, results: Results, notes: Mapping[str, Any], overwrite: bool) -> None:
     """Check the fit or posterior against the events, adding the outcome to ``results``, and draw the page."""
     likelihood, fit, posterior = (results[name] for name in ("likelihood", "fit", "posterior"))
     if ensemble(posterior or fit, likelihood).finite:
         results["check"] = fb.predictive_check(likelihood, posterior or fit)
         click.echo(repr(results["check"]))
     judged = {"check": results.get("check"), "tests": results.get("tests")}
-    fb.write_report(path, likelihood, fit, posterior, title=title, overwrite=overwrite, **judged)
+    truth = {"The file's [halo]": results["halo"]} if "halo" in results else None
+    title = str(notes["title"])
+    fb.write_report(
+        path, likelihood, fit, posterior, title=title, truth=truth, notes=notes, overwrite=overwrite, **judged
+    )
     click.echo(f"Wrote {path}")
 
 
 def _say_verdict(results: Mapping[str, Any]) -> bool:
     """Give the report's verdict last, where it cannot be missed, and return whether all is valid."""
-    verdict = judge(*map(results.get, ("fit", "posterior", "check", "tests")))
+    signal = shows_signal(results["likelihood"], results["fit"], results["posterior"])
+    verdict = judge(results["fit"], results["posterior"], results.get("check"), results.get("tests"), signal)
     click.secho(f"{verdict.heading}.", bold=True)
     for name, message in verdict.failures.items():
         click.secho(f"NOT VALID: the {name}. {message}", fg="red", bold=True)
@@ -120,6 +131,8 @@ def run(analysis: Path, out: Path | None, seed: int | None, overwrite: bool, res
         click.echo(f"{settings.title}\n{likelihood!r}")
 
         results: Results = {"likelihood": likelihood, "fit": None, "posterior": None}
+        if settings.model == "expansion" and settings.halo is not None:
+            results |= _drawable(settings.build_halo())
         try:
             _infer(settings, results, sampling)
         except Exception:
@@ -135,7 +148,7 @@ def run(analysis: Path, out: Path | None, seed: int | None, overwrite: bool, res
 
         try:
             if results["fit"] or results["posterior"]:
-                _write_report(page, results, settings.title, overwrite)
+                _write_report(page, results, notes, overwrite)
         except BrokenPipeError:
             raise
         except Exception as error:
@@ -156,7 +169,7 @@ def report(result: Path, out: Path | None, overwrite: bool) -> None:
     notes = fb.read_provenance(result)["notes"]
     with claimed([out], overwrite):
         results = _load(result)
-        _write_report(out, results, str(notes.get("title", result.name)), overwrite)
+        _write_report(out, results, {"title": result.name} | notes, overwrite)
     _say_verdict(results)
 
 
@@ -174,6 +187,7 @@ def _load(result: Path) -> Results:
         raise ValueError(f"{result} holds no likelihood, which a report needs: save it beside the fit or posterior")
     if not (results["fit"] or results["posterior"]):
         raise ValueError(f"{result} holds neither a fit nor a posterior, so there is nothing to draw")
+    results |= _drawable(value.get("halo")) if isinstance(value, dict) else {}
     tests = value.get("tests") if isinstance(value, dict) else None
     if isinstance(tests, dict):
         results["tests"] = {name: test for name, test in tests.items() if isinstance(test, Judged)}

@@ -19,7 +19,7 @@ from jax import Array
 from fbjax._numerics.quadrature import gauss
 
 MOST_KAPPA = 3e4  # a third of a degree: single precision resolves no finer blur
-_NODES = 12
+NODES = 12
 _REACH = 3.9  # standard deviations of the ring and of the blur
 
 
@@ -173,7 +173,7 @@ def blurred(g: Ring, w: Array, spread: Array, kappa: Array) -> Array:
     low, high = _window(g, w, spread, kappa)
     t = jnp.clip(w / g.speed, low + 0.1 * (high - low), high - 0.1 * (high - low))
     moments = _azimuth_moments(kappa * _sine(t) * g.sine)
-    return _polar_integral(g, w, spread, kappa, (low, high), moments, _NODES) * kappa / -jnp.expm1(-2 * kappa)
+    return _polar_integral(g, w, spread, kappa, (low, high), moments, NODES) * kappa / -jnp.expm1(-2 * kappa)
 
 
 def over_directions(mean: Array, variances: Array, w: Array, spread: Any, azimuths: int = 0) -> Array:
@@ -183,10 +183,12 @@ def over_directions(mean: Array, variances: Array, w: Array, spread: Any, azimut
     """
     if not azimuths:
         g = ring(mean, variances, (0.36, 0.48, 0.8))
-        return 2 * math.pi * _polar_integral(g, w, spread, None, _window(g, w, spread, None), (0.0,) * 4, _NODES)
+        return 2 * math.pi * _polar_integral(g, w, spread, None, _window(g, w, spread, None), (0.0,) * 4, NODES)
     u = _unit(mean)[0]
     first = _unit(_cross(u, (0.36, 0.48, 0.8)))[0]
     angle = np.linspace(0, 2 * np.pi, azimuths, endpoint=False, dtype=w.dtype).reshape(-1, *[1] * w.ndim)
-    g = ring(mean, variances, [np.cos(angle) * a + np.sin(angle) * b for a, b in zip(first, _cross(u, first), strict=True)])
+    g = ring(
+        mean, variances, [np.cos(angle) * a + np.sin(angle) * b for a, b in zip(first, _cross(u, first), strict=True)]
+    )
     window = _window(g, w, spread, None, _REACH + 1.5)
-    return 2 * math.pi * _polar_integral(g, w, spread, None, window, (1.0,) * 4, 2 * _NODES).mean(axis=0)
+    return 2 * math.pi * _polar_integral(g, w, spread, None, window, (1.0,) * 4, 2 * NODES).mean(axis=0)

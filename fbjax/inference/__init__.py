@@ -9,7 +9,9 @@ from fbjax.inference.parameters import Free
 from fbjax.inference.priors.priors import GaussianPrior, HaloPrior, LogNormalPrior
 from fbjax.inference.results.fits import Fit, ParametricFit
 from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
+from fbjax.inference.results.stream import Stream
 from fbjax.inference.sampling.sample import sample
+from fbjax.inference.sampling.stream_search import StreamSearch, find_streams
 
 __all__ = [
     "Calibration",
@@ -24,8 +26,11 @@ __all__ = [
     "ParametricLikelihood",
     "ParametricPosterior",
     "Posterior",
+    "Stream",
+    "StreamSearch",
     "calibrate",
     "coverage",
+    "find_streams",
     "fit",
     "predictive_check",
     "sample",

@@ -30,6 +30,17 @@ def _first_posterior(value: Any) -> ParametricPosterior | None:
     return next((found for item in items if (found := _first_posterior(item)) is not None), None)
 
 
+def _observed(posterior: ParametricPosterior) -> dict[str, tuple[tuple[str, ...], Any]]:
+    """Energies, directions and Unix times. With several experiments, each name ends in the number of its own."""
+    variables = {}
+    for index, events in enumerate(posterior.observed):
+        end = f"_{index}" * (len(posterior.observed) > 1)
+        for name, column in (("energy", events.energy), ("direction", events.direction), ("seconds", events.seconds)):
+            if column is not None:
+                variables[name + end] = (f"event{end}", "axis")[: column.ndim], column
+    return variables
+
+
 def arviz_groups(value: Any) -> dict[str, Group]:
     """The groups of the first posterior in ``value``; none if it has none."""
     if (posterior := _first_posterior(value)) is None:
@@ -41,11 +52,11 @@ def arviz_groups(value: Any) -> dict[str, Group]:
     if isinstance(posterior, Posterior):
         labels = posterior.expansion.basis.modes
         modes = {"mode": np.arange(len(labels))} | {name: ("mode", labels[:, i]) for i, name in enumerate("nlm")}
-        halo = _by_draw({"amplitude": posterior.amplitudes})
+        halo = _by_draw({"amplitude": posterior.amplitudes, "seen_amplitude": posterior.seen_amplitudes})
         variables = {"coefficients": ((*_DRAWS, "mode"), posterior.coefficients)} | halo | variables
     # ArviZ takes a variable called log_likelihood to have a term for each event.
     statistics = _by_draw(posterior.stats | {"total_log_likelihood": posterior.log_likelihood})
     return {
         "posterior": Group(variables, coordinates | modes, attributes),
         "sample_stats": Group(statistics, coordinates, attributes),
-    }
+    } | ({"observed_data": Group(_observed(posterior), {}, attributes)} if posterior.observed else {})

@@ -20,6 +20,7 @@ from fbjax.forecast import expected, observed, toys
 from fbjax.forecast.information import information
 from fbjax.forecast.profile import hypothesis, validity
 from fbjax.inference.calibration import predictive
+from fbjax.inference.priors.streams import Gaussians
 from fbjax.io import functions
 from fbjax.recoil.nuclei import with_plain_counts
 
@@ -131,6 +132,10 @@ KINDS = {
     "Free": Kind(inference.Free),
     "Likelihood": Kind(inference.Likelihood, costly=True),
     "ParametricLikelihood": Kind(inference.ParametricLikelihood, costly=True),
+    "HaloPrior": Kind(inference.HaloPrior),
+    "Gaussians": Kind(Gaussians),
+    "Stream": Kind(inference.Stream),
+    "StreamSearch": Kind(inference.StreamSearch),
     "LogNormalPrior": Kind(inference.LogNormalPrior),
     "GaussianPrior": Kind(inference.GaussianPrior),
     "Fit": Kind(inference.Fit),

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
 GREY = "#777777"
+HATCH = "///"
 SIZE = (4.4, 3.2)  # inches
 _GEOGRAPHIC = ("aitoff", "hammer", "mollweide")
 
@@ -25,13 +26,6 @@ def axes(ax: Axes | None) -> Axes:
 
 def legend(ax: Axes, **options: Any) -> None:
     ax.legend(**{"frameon": False, "fontsize": "small", **options})
-
-
-def bands(ax: Axes, x: np.ndarray, draws: np.ndarray, label: str) -> None:
-    """The central 68% and 90% of draws (D, X), if there are several."""
-    for level, alpha in ((0.9, 0.2), (0.68, 0.3)) if len(draws) > 1 else ():
-        low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        ax.fill_between(x, low, high, color=BLUE, alpha=alpha, lw=0, label=label if level == 0.68 else None)
 
 
 def colour_bar(ax: Axes, image: Any, label: str, room: Axes, orientation: str = "vertical") -> Any:

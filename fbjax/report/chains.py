@@ -1,12 +1,14 @@
 """A posterior's parameters and the health of its chains."""
 
 import re
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from fbjax import _checks
+from fbjax.inference.parameters import Free
 from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 from fbjax.inference.results.summary import elements
 from fbjax.report import canvas
@@ -16,7 +18,7 @@ _UNITS = {
     r"wimp\.sigma_s.*": "cm²",
     r"wimp\.density": "GeV/cm³",
     r"wimp\.delta|.*\.(decay|energy_range|energy)": "keV",
-    r"halo.*\.(mean|dispersion|v0|v_esc|speed)|.*\.(v_lab|sun_velocity)": "km/s",
+    r"prior\.v_esc|halo.*\.(mean|dispersion|v0|v_esc|speed)|.*\.(v_lab|sun_velocity)": "km/s",
     r".*\.angular_resolution(\.values)?": "deg",
     r".*\.exposure": "t yr",
     r".*\.level": "1/(t yr keV)",
@@ -30,11 +32,27 @@ def axis_label(name: str) -> str:
     return next((f"{name} [{unit}]" for pattern, unit in _UNITS.items() if re.fullmatch(pattern, path)), name)
 
 
+def short_label(name: str) -> str:
+    """`axis_label`, on two lines if it is long."""
+    label = axis_label(name).replace("experiments", "exp").replace("backgrounds", "bkg").replace("components", "")
+    cut = label.find(".", len(label) // 3) + 1
+    return f"{label[:cut]}\n{label[cut:]}" if len(label) > 20 and cut else label
+
+
+def few_ticks(axis: Any, scale: str, labelled: bool) -> None:
+    """For a small panel."""
+    axis.set(major_locator=LogLocator(numticks=4) if scale == "log" else MaxNLocator(3), minor_locator=NullLocator())
+    axis.set_major_formatter("{x:.3g}" if labelled else NullFormatter())
+    axis.set_tick_params(labelsize="x-small", labelrotation=45 * (axis.axis_name == "x"))
+
+
 def scalars(posterior: ParametricPosterior) -> dict[str, np.ndarray]:
     """The draws (chain, draw) of every number that has a name."""
     if not isinstance(posterior, ParametricPosterior):
         raise TypeError(f"expected the result of fb.sample, got {posterior!r:.80}")
-    amplitude = {"amplitude": posterior.amplitudes} if isinstance(posterior, Posterior) else {}
+    amplitude = {}
+    if isinstance(posterior, Posterior):
+        amplitude = {"seen_amplitude": posterior.seen_amplitudes, "amplitude": posterior.amplitudes}
     return elements(amplitude | posterior.parameters | {"log_likelihood": posterior.log_likelihood}, 2)
 
 
@@ -45,30 +63,42 @@ def _named(posterior: ParametricPosterior, name: str) -> np.ndarray:
     return draws[name]
 
 
-def _spans_decades(draws: np.ndarray) -> bool:
+def spans_decades(draws: np.ndarray) -> bool:
     low, median, high = np.quantile(draws, [0.01, 0.5, 0.99])
     return bool(draws.min() > 0 and high > 10 * low and high > 5 * median)
 
 
 def plot_parameter(
-    posterior: ParametricPosterior, name: str, ax: Axes | None = None, *, truth: float | None = None
+    posterior: ParametricPosterior,
+    name: str,
+    ax: Axes | None = None,
+    *,
+    truth: float | None = None,
+    prior: Free | None = None,
 ) -> Axes:
     """The histogram of a quantity, with its 90% interval, and its ``truth`` if that is given in the same unit.
 
-    ``name`` is "amplitude" or that of a parameter, such as "wimp.mass" or "halo.mean[2]".
+    ``name`` is "seen_amplitude", "amplitude" or that of a parameter, such as "wimp.mass" or "halo.mean[2]". Given that parameter's
+    ``prior``, the draws that it would put in each bin are drawn too.
     """
     draws, ax = _named(posterior, name).ravel(), canvas.axes(ax)
-    logarithmic, margin = _spans_decades(draws), (np.ptp(draws) == 0) * (abs(draws[0]) or 1.0) / 10
+    logarithmic, margin = spans_decades(draws), (np.ptp(draws) == 0) * (abs(draws[0]) or 1.0) / 10
     edges = (np.geomspace if logarithmic else np.linspace)(draws.min() - margin, draws.max() + margin, 31)
     ax.stairs(np.histogram(draws, edges)[0], edges, fill=True, color=canvas.BLUE, zorder=2)
     ax.axvspan(*np.quantile(draws, [0.05, 0.95]), color=canvas.BLUE, alpha=0.15, lw=0, label="90% interval")
+    if prior is not None:
+        levels = np.linspace(0, 1, 65)
+        below = np.interp(edges, prior.quantile(levels), levels)
+        ax.stairs(
+            len(draws) * np.diff(below), edges, baseline=None, color=canvas.ORANGE, lw=1.3, label="Prior", zorder=3
+        )
     if truth is not None:
         ax.axvline(float(truth), color="k", ls="--", lw=1.2, label="Truth")
     ax.set(xscale="log" if logarithmic else "linear", ylim=(0, 1.2 * ax.get_ylim()[1]), ylabel="Draws")
     if not logarithmic:
         ax.locator_params("x", nbins=5)
     ax.set_xlabel(axis_label(name), parse_math=False, usetex=False)
-    canvas.legend(ax, ncols=2, loc="upper right")
+    canvas.legend(ax, ncols=3, loc="upper right", columnspacing=1.0)
     return ax
 
 
@@ -82,7 +112,9 @@ def plot_trace(posterior: ParametricPosterior, name: str = "log_likelihood", ax:
         diverging = np.asarray(posterior.stats["diverging"], dtype=bool)
         ax.plot(np.nonzero(diverging)[1], draws[diverging], "kx", ms=5, label="Divergent")
         canvas.legend(ax)
-    ax.set(xlabel="Draw of each chain", yscale="log" if _spans_decades(draws) else "linear", xmargin=0)
+    ax.set(xlabel="Draw of each chain", yscale="log" if spans_decades(draws) else "linear", xmargin=0)
+    if ax.get_yscale() == "linear":
+        ax.ticklabel_format(axis="y", scilimits=(-3, 4))  # long ticks would push the label off the page
     ax.set_ylabel(axis_label(name), parse_math=False, usetex=False)
     return ax
 

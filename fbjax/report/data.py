@@ -8,7 +8,8 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.special import gammaincinv
 
 from fbjax import _checks
-from fbjax.inference.calibration.predictive import Comparison, PredictiveCheck, deviance
+from fbjax.inference.calibration.predictive import Comparison, PredictiveCheck
+from fbjax.inference.calibration.replicas import deviance
 from fbjax.report import canvas
 
 _PULL = r"Events $-$ model [$\sigma$]"

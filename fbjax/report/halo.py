@@ -1,4 +1,4 @@
-"""The velocity distribution: its speeds, slices, sky maps and power, for a halo, a fit or a posterior."""
+"""The velocity distribution: its slices, sky maps and power, for a halo, a fit or a posterior."""
 
 from typing import Any
 
@@ -9,58 +9,13 @@ from matplotlib.patches import Circle, Patch
 from matplotlib.ticker import MaxNLocator
 
 from fbjax import _checks
-from fbjax.basis.distribution import Halo
-from fbjax.basis.expansion import Expansion
-from fbjax.inference.results.draws import Ensemble, ensemble, series_ensemble
+from fbjax.inference.results.draws import Ensemble, series_ensemble
 from fbjax.report import canvas
+from fbjax.report.curves import finite_draws, line_names, require_finite
 
 _MAP_DRAWS = 400
 _G_UNIT = "[10$^{-9}$ (km/s)$^{-3}$]"
 _POWER = r"Part of $\int g^2\,d^3v$ [(km/s)$^{-3}$]"
-_HATCH = "///"
-
-
-def _draws(source: Any, likelihood: Any, count: int = 4000) -> Ensemble:
-    return _finite(ensemble(source, likelihood, count), source)
-
-
-def _finite(draws: Ensemble, source: Any) -> Ensemble:
-    if not draws.finite:
-        raise ValueError(f"the result has values that are not finite, so it has no picture: {source.message}")
-    return draws
-
-
-def _names(source: Any, draws: Ensemble) -> tuple[str, str]:
-    """Of the central line and of its bands."""
-    if isinstance(source, Halo) or draws.fixed:
-        return "Expansion" if isinstance(source, Expansion) else "Halo as given", ""
-    return ("Best fit", "68% and 90%, approximate") if draws.centred else ("Posterior mean", "68% and 90%")
-
-
-def plot_speeds(source: Any, ax: Axes | None = None, *, likelihood: Any = None, truth: Halo | None = None) -> Axes:
-    """The Galactic-frame speed distribution, in (km/s)^-1, with pointwise 68% and 90% bands.
-
-    Args:
-        source: a halo, a fit or a posterior.
-        likelihood: marks the speeds of which some directions are unseen, being too slow in the lab to pass a threshold.
-            A parametric result, or one with a component, needs it.
-        truth: a halo to draw beside it.
-    """
-    draws, ax = _draws(source, likelihood), canvas.axes(ax)
-    speed = np.linspace(0, draws.v_esc * (1 - 1e-9), 129)
-    values, (line, band) = 1e3 * draws.speed_distribution(speed), _names(source, draws)
-    ax.plot(speed, draws.centre(values), color=canvas.BLUE, label=line)
-    canvas.bands(ax, speed, values[:1] if draws.fixed else values, band)
-    if truth is not None:
-        ax.plot(speed, 1e3 * _draws(truth, None).speed_distribution(speed)[0], "k--", lw=1.2, label="Truth")
-    top = 1.4 * min(ax.dataLim.y1, 2 * draws.centre(values).max())  # a fit's band may be far wider than its curve
-    if (unseen := draws.unseen()) is not None:
-        ends = np.linalg.norm(unseen[0]) - unseen[1], np.linalg.norm(unseen[0]) + unseen[1]
-        ax.axvspan(*ends, ymax=0.04, fc="none", ec=canvas.GREY, hatch=_HATCH, lw=0.5, label="Partly unseen")
-    ax.set(xlim=(0, draws.v_esc), ylim=(min(0, draws.centre(values).min()), top))
-    ax.set(xlabel="Galactic-frame speed $v$ [km/s]", ylabel="Speed distribution [10$^{-3}$ (km/s)$^{-1}$]")
-    canvas.legend(ax, ncols=2, loc="upper center", columnspacing=1.0)
-    return ax
 
 
 def _map(draws: Ensemble, v: np.ndarray, show: str, vmax: float | None) -> tuple[np.ndarray, str, dict[str, Any]]:
@@ -75,15 +30,23 @@ def _map(draws: Ensemble, v: np.ndarray, show: str, vmax: float | None) -> tuple
     return values, f"{'$g$' if show == 'value' else 'Error of $g$'} {_G_UNIT}", colours
 
 
+def slice_peak(source: Any, likelihood: Any, show: str) -> float:
+    """The greatest value, in (km/s)^-3, on the three slices through zero: a colour scale that they can share."""
+    draws = finite_draws(source, likelihood, _MAP_DRAWS)
+    x, y = np.meshgrid(*[draws.v_esc * np.linspace(-1, 1, 45)] * 2)
+    v = np.stack([np.roll(np.stack([x, y, 0 * x], axis=-1), turn, axis=-1) for turn in range(3)])
+    return max(1e-9 * _map(draws, v, show, None)[0].max(), 1e-21)
+
+
 def _hatch(ax: Axes, x: np.ndarray, y: np.ndarray, v: np.ndarray, draws: Ensemble, **place: Any) -> None:
     """Mark where the velocities v, drawn at x and y, are unseen."""
     if (unseen := draws.unseen()) is None:
         return
     depth = np.minimum(unseen[1] - np.linalg.norm(v - unseen[0], axis=-1), draws.v_esc - np.linalg.norm(v, axis=-1))
     if depth.max() > 0:
-        region = ax.contourf(x, y, depth, [0, depth.max() + 1], colors="none", hatches=[_HATCH])
+        region = ax.contourf(x, y, depth, [0, depth.max() + 1], colors="none", hatches=[canvas.HATCH])
         region.set(edgecolor="w", linewidth=0.7)
-        key = Patch(fc="0.35", ec="w", hatch=_HATCH, label="Unseen")
+        key = Patch(fc="0.35", ec="w", hatch=canvas.HATCH, label="Unseen")
         canvas.legend(
             ax,
             handles=[key],
@@ -117,7 +80,7 @@ def plot_slice(
         vmax: fixes the colour scale, from zero to this in (km/s)^-3, for panels that share one.
     """
     _checks.choice(plane, "plane", ("xy", "xz", "yz", "yx", "zx", "zy"))
-    draws, at = _draws(source, likelihood, _MAP_DRAWS), float(_checks.finite(at, "at", "km/s", ()))
+    draws, at = finite_draws(source, likelihood, _MAP_DRAWS), float(_checks.finite(at, "at", "km/s", ()))
     if not abs(at) < draws.v_esc:
         raise ValueError(f"at must lie within v_esc = {draws.v_esc:g} km/s of zero, got {at:g}")
     radius, third = np.sqrt(draws.v_esc**2 - at**2), next(name for name in "xyz" if name not in plane)
@@ -155,7 +118,7 @@ def plot_sky(
 
     ``source``, ``show``, ``likelihood`` and ``vmax`` are as for `plot_slice`.
     """
-    draws, speed = _draws(source, likelihood, _MAP_DRAWS), float(_checks.positive(speed, "speed", "km/s", ()))
+    draws, speed = finite_draws(source, likelihood, _MAP_DRAWS), float(_checks.positive(speed, "speed", "km/s", ()))
     if not speed < draws.v_esc:
         raise ValueError(f"speed must be below v_esc = {draws.v_esc:g} km/s, got {speed:g}")
     edges = np.linspace(-np.pi, np.pi, 129), np.linspace(-np.pi / 2, np.pi / 2, 65)
@@ -169,6 +132,20 @@ def plot_sky(
     return ax
 
 
+def power_columns(source: Any, by: str, truth: Any) -> dict[str, np.ndarray]:
+    """The index "l" or "n", and the power at each, in (km/s)^-3."""
+    draws = series_ensemble(source)
+    assert draws.basis is not None
+    index = draws.basis.modes[:, "nl".index(by)]
+    groups = np.asarray(draws.basis.weights)[:, None] * (index[:, None] == np.unique(index))
+    columns = {by: np.unique(index), "power": draws.centre(draws.coefficients) ** 2 @ groups}
+    if len(draws) > 1:
+        columns["error"] = draws.coefficients.var(axis=0, ddof=1) @ groups
+    if truth is not None:
+        columns["truth"] = np.asarray(draws.basis.project(truth).coefficients) ** 2 @ groups
+    return columns
+
+
 def plot_power(source: Any, ax: Axes | None = None, *, by: str = "l", truth: Any = None) -> Axes:
     """The modes' parts of the integral of g^2. A component is left out.
 
@@ -178,7 +155,7 @@ def plot_power(source: Any, ax: Axes | None = None, *, by: str = "l", truth: Any
         truth: a halo, whose projection is drawn too, by "l" or "n".
     """
     _checks.choice(by, "by", ("l", "n", "nl"))
-    draws = _finite(series_ensemble(source), source)
+    draws = require_finite(series_ensemble(source), source)
     assert draws.basis is not None
     weights, (n, l, _) = np.asarray(draws.basis.weights), draws.basis.modes.T
     power, ax = weights * draws.centre(draws.coefficients) ** 2, canvas.axes(ax)
@@ -193,16 +170,14 @@ def plot_power(source: Any, ax: Axes | None = None, *, by: str = "l", truth: Any
         ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         ax.set(xlabel=labels["l"], ylabel=labels["n"])
         return ax
-    index = l if by == "l" else n
-    x = np.unique(index)
-    groups = (index[:, None] == x).astype(float)
-    ax.plot(x, np.maximum(power @ groups, floor), "o-", ms=4, color=canvas.BLUE, label=_names(source, draws)[0])
-    if len(draws) > 1:
-        noise = np.maximum(weights * draws.coefficients.var(axis=0, ddof=1) @ groups, floor)
-        ax.plot(x, noise, "s:", ms=4, color=canvas.VERMILION, label="Its error")
-    if truth is not None:
-        exact = weights * np.asarray(draws.basis.project(truth).coefficients) ** 2
-        ax.plot(x, np.maximum(exact @ groups, floor), "k--", lw=1.2, label="Truth")
+    x, *curves = power_columns(source, by, truth).items()
+    styles = {
+        "power": {"marker": "o", "ms": 4, "color": canvas.BLUE, "label": line_names(source, draws)[0]},
+        "error": {"marker": "s", "ls": ":", "ms": 4, "color": canvas.VERMILION, "label": "Its error"},
+        "truth": {"color": "k", "ls": "--", "lw": 1.2, "label": "Truth"},
+    }
+    for name, values in curves:
+        ax.plot(x[1], np.maximum(values, floor), **styles[name])  # type: ignore[arg-type]
     ax.set(yscale="log", xlabel=labels[by], ylabel=_POWER)
     canvas.legend(ax)
     return ax

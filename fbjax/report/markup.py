@@ -25,7 +25,7 @@ th, td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0; b
 th { font-weight: 600; min-width: 7.5rem; }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(20rem, 100%), 1fr)); gap: 1rem;
   margin: 1rem 0; }
-figure { margin: 0; break-inside: avoid; }
+figure { margin: 0; max-width: 44rem; break-inside: avoid; }
 img { width: 100%; height: auto; }
 figcaption, footer { font-size: .875rem; color: #555; }
 footer { margin-top: 2rem; }
@@ -48,7 +48,7 @@ def banner(good: bool, heading: str, points: Iterable[str]) -> str:
 
 def picture(caption: str, draw: Callable[..., Any], *arguments: Any, height: float = 3.2, **options: Any) -> str:
     """``draw(*arguments, ax=ax, **options)`` as an embedded image, with a caption in place of its title."""
-    figure, file = Figure(figsize=(4.4, height)), io.BytesIO()
+    figure = Figure(figsize=(4.4, height))
     ax = draw(*arguments, ax=figure.add_subplot(), **options)
     ax.set_title("")
     # Fixed margins, because a layout engine draws everything twice.
@@ -57,6 +57,11 @@ def picture(caption: str, draw: Callable[..., Any], *arguments: Any, height: flo
     else:
         left, right = (0.14, 0.82) if ax.images else (0.19, 0.9 if len(figure.axes) > 1 else 0.95)
         figure.subplots_adjust(left, 0.55 / height, right, 1 - 0.2 / height)
+    return embedded(caption, figure)
+
+
+def embedded(caption: str, figure: Figure) -> str:
+    file = io.BytesIO()
     figure.savefig(file, format="png", dpi=170, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
     return f"<figure>{image}{text('figcaption', caption)}</figure>"

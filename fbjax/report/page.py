@@ -1,20 +1,24 @@
-"""The report: one self-contained page that leads with whether the result can be trusted."""
+"""The report: one self-contained page that leads with the verdict."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 import numpy as np
 
-from fbjax import __version__
+from fbjax import __version__, _checks
 from fbjax._numerics import progress as stages
+from fbjax.basis.distribution import Halo
 from fbjax.inference.calibration.predictive import PredictiveCheck, predictive_check
 from fbjax.inference.results.draws import ensemble, require_match
-from fbjax.inference.results.fits import Fit, ParametricFit
+from fbjax.inference.results.fits import ParametricFit
 from fbjax.inference.results.posteriors import ParametricPosterior
 from fbjax.io.atomic import PathLike, replacing
 from fbjax.report import markup, sections
-from fbjax.report.verdict import judge
+from fbjax.report.set_up import set_up
+from fbjax.report.tables import Columns, write_tables
+from fbjax.report.verdict import NOT_CHECKED, judge, shows_signal
 
 TITLE = "fbjax report"
 _STYLE = {"axes.titley": 1.0}  # placing a title by itself would lay out every axis twice
@@ -36,7 +40,9 @@ def _require_results(likelihood: Any, fit: Any, posterior: Any, check: Any) -> N
             require_match(likelihood, result)
 
 
-def _banner(likelihood: Any, fit: Any, posterior: Any, check: PredictiveCheck | None, tests: Tests) -> str:
+def _banner(
+    likelihood: Any, fit: Any, posterior: Any, check: PredictiveCheck | None, tests: Tests, signal: bool
+) -> str:
     points = [
         f"{name}: {'valid' if result.valid else 'NOT VALID'}. {result.message}"
         for name, result in (("Posterior", posterior), ("Fit", fit))
@@ -50,8 +56,10 @@ def _banner(likelihood: Any, fit: Any, posterior: Any, check: PredictiveCheck | 
         points.append(f"{name[:1].upper()}{name[1:]}: {'valid' if test.valid else 'NOT VALID'}. {test!r}")
     if likelihood.intensity.basis is not None and all(one.readout == "none" for one, _ in likelihood.data):
         points.append("No experiment records directions: how g varies over the sky rests on what was assumed.")
-    verdict = judge(fit, posterior, check, tests)
-    return markup.banner(verdict.good, verdict.heading, points)
+    if not signal:
+        points.insert(0, "No halo is drawn, since none is measured. A limit needs an upper_limit test.")
+    verdict = judge(fit, posterior, check, tests, signal)
+    return markup.banner(verdict.good, verdict.heading, [*points, NOT_CHECKED])
 
 
 def render(
@@ -62,27 +70,31 @@ def render(
     *,
     check: PredictiveCheck | None = None,
     tests: Tests = None,
+    truth: Halo | Mapping[str, Halo] | None = None,
+    notes: Mapping[str, Any] | None = None,
+    tables: dict[str, Columns] | None = None,
 ) -> str:
-    """The page, as HTML, for a fit, a posterior or both. The pictures are the posterior's, if there is one.
-
-    ``check`` is that result's `predictive_check`, which is run if it is not given.
-    """
+    """The page of `write_report`, as HTML. The columns of its curves are added to ``tables``."""
     _require_results(likelihood, fit, posterior, check)
-    result = posterior or fit
+    label, truth = next(iter(truth.items())) if isinstance(truth, Mapping) else ("Truth", truth)
+    overlays = sections.Overlays(None if truth is None else _checks.instance(truth, "truth", Halo), label)
+    result, tables = posterior or fit, {} if tables is None else tables
     draws = ensemble(result, likelihood)
     check = predictive_check(likelihood, result) if check is None and draws.finite else check
-    parts = [_banner(likelihood, fit, posterior, check, tests)]
+    signal = shows_signal(likelihood, fit, posterior)
+    parts = [_banner(likelihood, fit, posterior, check, tests, signal)]
     # The page looks the same whatever the user's own settings, which may ask for LaTeX or a dark background.
     with matplotlib.style.context(["default", _STYLE]), np.errstate(invalid="ignore"):
-        parts += [] if check is None else sections.events(check)
-        shapeless = isinstance(result, Fit) and not likelihood.event_count
-        if draws.finite and not shapeless:
-            parts += sections.distribution(result, likelihood, draws)
-        parts += sections.parameters(fit, posterior)
-        parts += [] if posterior is None else sections.diagnostics(posterior)
-    return markup.document(
-        str(title), [*parts, *sections.set_up(likelihood), markup.text("footer", f"fbjax {__version__}")]
-    )
+        drawn = draws.finite and signal
+        if drawn:
+            parts += sections.measured(result, likelihood, overlays, tables)
+            parts += sections.streams(result, likelihood, overlays)
+        parts += [] if check is None else sections.events(check, tables)
+        parts += sections.distribution(result, likelihood, draws, tables) if drawn else []
+        parts += sections.parameters(fit, posterior, likelihood, signal)
+        parts += [] if posterior is None else sections.diagnostics(posterior, signal)
+    parts += set_up(likelihood, posterior, notes or {})
+    return markup.document(str(title), [*parts, markup.text("footer", f"fbjax {__version__}")])
 
 
 @stages.staged("Drawing the report")
@@ -95,6 +107,8 @@ def write_report(
     title: str = TITLE,
     check: PredictiveCheck | None = None,
     tests: Tests = None,
+    truth: Halo | Mapping[str, Halo] | None = None,
+    notes: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> None:
@@ -104,7 +118,15 @@ def write_report(
     the posterior, or else of the fit, if it has been run already. ``tests`` are results of `significance`,
     `upper_limit` and `profile_interval`, by name: the verdict lists them, and takes them into account.
     ``title`` heads the page, and ``progress`` shows what is being done.
+
+    ``truth`` is a known halo to draw beside the result, or ``{label: halo}``. The set-up lists the ``seed`` and the
+    checksums of the ``inputs`` from ``notes``, which are those of `read_provenance`. Each curve is also written as a
+    CSV file beside the page, such as ``report_speeds.csv`` for ``report.html``.
     """
     with replacing(path, overwrite) as temporary:
-        page = render(likelihood, fit, posterior, title, check=check, tests=tests)
+        tables: dict[str, Columns] = {}
+        page = render(
+            likelihood, fit, posterior, title, check=check, tests=tests, truth=truth, notes=notes, tables=tables
+        )
         temporary.write_text(page, "utf-8", errors="replace")
+        write_tables(Path(path), tables, overwrite)

@@ -1,20 +1,26 @@
 """The report's sections, each a list of pieces of HTML."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS
+from fbjax.basis.distribution import Halo
 from fbjax.inference.calibration.predictive import PredictiveCheck, p_text
 from fbjax.inference.results.draws import Ensemble
-from fbjax.inference.results.posteriors import ParametricPosterior
-from fbjax.report import chains, data, halo
-from fbjax.report.markup import gallery, picture, table, text
+from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
+from fbjax.report import chains, curves, data, halo
+from fbjax.report.corner import corner_names, plot_corner
+from fbjax.report.markup import embedded, gallery, picture, table, text
+from fbjax.report.streams import plot_streams
+from fbjax.report.tables import Columns, comparison_columns
 
 _MOST_PARAMETERS = 12  # that get a picture; all are in the table
+_LEADING = ("seen amplitude", "amplitude", "cross section", "unseen part of g", "halo")
+_ALWAYS = ("signal", "chains", "log-likelihood")
+_PLANES = {"xy": "in the Galactic plane", "xz": "across the rotation", "yz": "along the rotation"}
 _SKY_HEIGHT = 3.1  # inches
 _SPEEDS = (0.3, 0.55, 0.8)  # of the sky maps, in units of v_esc
-_READOUTS = {"vector": "in three dimensions", "axis": "axes with no sense", "none": "none", "plane": "in a plane"}
 
 
 def _directions(check: PredictiveCheck, index: int) -> list[str]:
@@ -32,10 +38,13 @@ def _directions(check: PredictiveCheck, index: int) -> list[str]:
     ]
 
 
-def events(check: PredictiveCheck) -> list[str]:
+def events(check: PredictiveCheck, tables: dict[str, Columns]) -> list[str]:
     meaning = "A p-value is the share of data sets drawn from the result that fit it worse than the real events do."
-    parts = [text("h2", "Events against the model"), text("p", meaning)]
+    parts = [text("h2", "Events against the model"), text("p", meaning), table(check.rows())]
     for index, (name, bins) in enumerate(zip(check.names, check.energy, strict=True)):
+        tables[f"spectrum_{index}"] = comparison_columns(bins)
+        if (cells := check.direction[index]) is not None and cells.observed.ndim == 2:
+            tables[f"angles_{index}"] = comparison_columns(cells)
         counts = f"{bins.observed.sum():,} seen, {bins.expected.mean(axis=0).sum():,.1f} expected"
         captions = {
             "events": f"The energy spectrum: {counts}.",
@@ -46,17 +55,28 @@ def events(check: PredictiveCheck) -> list[str]:
     return parts
 
 
+class Overlays(NamedTuple):
+    """A known halo to draw beside the result, and what to call it."""
+
+    truth: Halo | None
+    label: str
+
+
 def _maps(result: Any, likelihood: Any, draws: Ensemble) -> list[str]:
     kinds = {"value": "The halo as given" if draws.fixed else "The best fit" if draws.centred else "The posterior mean"}
     if len(draws) > 1 and not draws.fixed:
         kinds["error"] = "Its approximate error" if draws.centred else "Its standard deviation"
     slices, skies = [text("h3", "Slices through zero velocity")], [text("h3", "Directions of motion at three speeds")]
-    planes = {"xy": "in the Galactic plane", "xz": "across the rotation", "yz": "along the rotation"}
     speeds = [float(f"{share * draws.v_esc:.2g}") for share in _SPEEDS]
     for show, kind in kinds.items():
         options = {"likelihood": likelihood, "show": show}
-        pictures = (picture(f"{kind}, {w}.", halo.plot_slice, result, plane=p, **options) for p, w in planes.items())
-        slices.append(gallery(pictures))
+        scale = halo.slice_peak(result, likelihood, show)
+        slices.append(
+            gallery(
+                picture(f"{kind}, {w}.", halo.plot_slice, result, plane=p, vmax=scale, **options)
+                for p, w in _PLANES.items()
+            )
+        )
         options["height"] = _SKY_HEIGHT
         skies.append(
             gallery(picture(f"{kind} at {v:g} km/s.", halo.plot_sky, result, speed=v, **options) for v in speeds)
@@ -64,7 +84,49 @@ def _maps(result: Any, likelihood: Any, draws: Ensemble) -> list[str]:
     return slices + skies
 
 
-def distribution(result: Any, likelihood: Any, draws: Ensemble) -> list[str]:
+def measured(result: Any, likelihood: Any, overlays: Overlays, tables: dict[str, Columns]) -> list[str]:
+    """What the events measure. The curves' columns are added to ``tables``."""
+    meaning = (
+        "The amplitude multiplies the WIMP's density and cross section. The events measure its product with η, the mean "
+        "inverse speed above v_min, and so only the seen amplitude: that of the WIMPs which are fast enough to pass a "
+        "threshold. The whole amplitude and the cross section also rest on what was assumed of the slower ones."
+    )
+    parts = [text("h2", "What the events measure"), text("p", meaning)]
+    if isinstance(result, Posterior):
+        parts.append(table({name: row for name, row in result.rows().items() if name in _LEADING}))
+    pictures = []
+    for name, caption, curve_of, draw in (
+        ("inverse_speed", "The amplitude times η.", curves.inverse_speed_curve, curves.draw_inverse_speed),
+        ("speeds", "The speed distribution.", curves.speed_curve, curves.draw_speeds),
+    ):
+        curve = curve_of(result, likelihood, overlays.truth, True)._replace(truth_label=overlays.label)  # type: ignore[operator]
+        tables[name] = curve.columns
+        pictures.append(picture(caption, draw, curve))
+    return [*parts, gallery(pictures)]
+
+
+def streams(result: Any, likelihood: Any, overlays: Overlays) -> list[str]:
+    if getattr(result, "stream_draws", None) is None:
+        return []
+    meaning = "A probability allows for the search over the whole ball. The other figures hold if the stream is real."
+    rows = {name: row for name, row in result.rows().items() if "stream" in name}
+    parts = [text("h2", "Streams"), text("p", meaning), table(rows)]
+    if not (found := result.streams):
+        return parts
+    caption = "Means with 90% intervals, and one dispersion" + "; dashed, the known Gaussians" * (
+        overlays.truth is not None
+    )
+    pictures = [
+        picture(f"{caption}.", plot_streams, result, plane=plane, truth=overlays.truth) for plane in ("xy", "yz")
+    ]
+    options = {"likelihood": likelihood, "plane": "yz", "at": float(np.round(found[0].mean[0]))}
+    return [
+        *parts,
+        gallery([*pictures, picture("The posterior mean, through stream 1.", halo.plot_slice, result, **options)]),
+    ]
+
+
+def distribution(result: Any, likelihood: Any, draws: Ensemble, tables: dict[str, Columns]) -> list[str]:
     meaning = "g has unit norm, in the Galactic frame: x points to the centre, y along the rotation and z to the north."
     if (unseen := draws.unseen()) is not None:
         meaning += (
@@ -75,15 +137,14 @@ def distribution(result: Any, likelihood: Any, draws: Ensemble) -> list[str]:
         meaning += " A fit's errors come from its Hessian, and ignore bounds such as g ≥ 0."
     if draws.centred and draws.basis is not None and draws.halo is not None:
         meaning += " The component is held at its best values."
-    speeds = picture("The speed distribution.", halo.plot_speeds, result, likelihood=likelihood)
-    parts = [text("h2", "The velocity distribution"), text("p", meaning), gallery([speeds])]
-    parts += _maps(result, likelihood, draws)
+    parts = [text("h2", "The velocity distribution"), text("p", meaning), *_maps(result, likelihood, draws)]
     if draws.basis is not None:
         captions = {
             "l": "By harmonic degree. Where the error is the larger, the modes are not measured.",
             "n": "By radial index" + "; n = 0 are the edge modes" * draws.basis.edge + ".",
-            "nl": "By both. Much power at the rim of this table calls for a larger basis.",
+            "nl": "By both. Much power at the rim of this table calls for a larger basis, unless it is a stream's.",
         }
+        tables |= {f"power_by_{by}": halo.power_columns(result, by, None) for by in "ln"}
         parts += [
             text("h3", "Power"),
             gallery(picture(c, halo.plot_power, result, by=by) for by, c in captions.items()),
@@ -97,60 +158,39 @@ def _pictured(posterior: ParametricPosterior) -> list[str]:
     return sorted(names, key=lambda name: name.startswith("prior.") + 2 * (name == "log_likelihood"))
 
 
-def parameters(fit: Any, posterior: Any) -> list[str]:
+def _parameter_pictures(posterior: ParametricPosterior, likelihood: Any, signal: bool) -> list[str]:
+    """Without a signal only the experiments' own parameters are measured."""
+    specs = {name: spec for name, spec in likelihood.intensity.parameters.by_name.items() if spec.proper}
+    priors = {name: spec for name, spec in specs.items() if not np.ndim(spec.mean)}
+    names = [name for name in _pictured(posterior) if not name.startswith(("prior.", "log_likelihood"))]
+    names = [name for name in names if signal or name.startswith("experiments[")][:_MOST_PARAMETERS]
+    pictures = (
+        picture(f"The posterior of {name}.", chains.plot_parameter, posterior, name, prior=priors.get(name), height=2.6)
+        for name in names
+    )
+    parts = [gallery(pictures)]
+    if signal and len(names := corner_names(posterior)) > 1:
+        figure = plot_corner(posterior, Figure(figsize=(1.2 + 1.1 * len(names),) * 2))
+        parts.append(embedded("The leading quantities against each other.", figure))
+    return parts
+
+
+def parameters(fit: Any, posterior: Any, likelihood: Any, signal: bool) -> list[str]:
     parts = [text("h2", "Parameters")]
-    if hasattr(posterior or fit, "amplitude"):
-        parts.append(text("p", "The amplitude multiplies the WIMP's density and cross section, given in the set-up."))
     for heading, result in (("Posterior", posterior), ("Maximum-likelihood fit", fit)):
         if result is None:
             continue
+        rows = {label: row for label, row in result.rows().items() if not label.startswith(("stream", "undetected"))}
+        rows = {label: row for label, row in rows.items() if signal or label.startswith(("experiments[", *_ALWAYS))}
         parts.append(text("h3", heading + " (not valid)" * (not result.valid)))
-        parts.append(table({chains.axis_label(label): value for label, value in result.rows().items()}))
-        if result is posterior:
-            names = [name for name in _pictured(posterior) if name != "log_likelihood"][:_MOST_PARAMETERS]
-            parts.append(
-                gallery(
-                    picture(f"The posterior of {name}.", chains.plot_parameter, posterior, name, height=2.6)
-                    for name in names
-                )
-            )
+        parts.append(table({chains.axis_label(label): value for label, value in rows.items()}))
+        parts += _parameter_pictures(posterior, likelihood, signal) if result is posterior else []
     return parts
 
 
-def diagnostics(posterior: ParametricPosterior) -> list[str]:
+def diagnostics(posterior: ParametricPosterior, signal: bool) -> list[str]:
     pictures = [picture("Every point should lie outside the shading.", chains.plot_convergence, posterior)]
     finite = _pictured(posterior)
-    for name in dict.fromkeys(finite[-1:] + finite[:1]):
+    for name in dict.fromkeys(finite[-1:] + finite[: int(signal)]):
         pictures.append(picture("The chains should overlap, and not drift.", chains.plot_trace, posterior, name))
     return [text("h2", "Diagnostics"), gallery(pictures)]
-
-
-def _wimp(likelihood: Any) -> str:
-    wimp, free = likelihood.wimp, likelihood.parameters
-    units = {"mass": "GeV", "sigma_si": "cm²", "sigma_sd": "cm²", "density": "GeV/cm³", "delta": "keV"}
-    values = {name: getattr(wimp, name) for name in units if getattr(wimp, name) is not None}
-    return ", ".join(
-        f"{name} free" if f"wimp.{name}" in free else f"{name} {float(value):.4g} {units[name]}"
-        for name, value in values.items()
-        if float(value) or f"wimp.{name}" in free
-    )
-
-
-def set_up(likelihood: Any) -> list[str]:
-    basis, parametric = likelihood.intensity.basis, likelihood.intensity.model.halo
-    halos = [repr(basis)] * (basis is not None) + [type(parametric).__name__] * (parametric is not None)
-    parts = [text("h2", "Set-up"), table({"halo": " and ".join(halos), "WIMP": _wimp(likelihood)})]
-    for (experiment, recorded), outside in zip(likelihood.data, np.asarray(likelihood.outside), strict=True):
-        (low, high), response = np.asarray(experiment.energy_range), experiment.response
-        motion = f"a run of {len(experiment.run.intervals)} live interval(s)" if experiment.run is not None else None
-        rows = {
-            "target": ", ".join(experiment.target.names),
-            "exposure": f"{float(experiment.exposure):.4g} t yr",
-            "events": f"{len(recorded) - outside:,} from {low:g} to {high:g} keV, and {outside:,} outside, left out",
-            "directions": _READOUTS[experiment.kind],
-            "motion": motion or "v_lab = ({:g}, {:g}, {:g}) km/s".format(*np.asarray(experiment.v_lab)),
-            "response": ", ".join(name for name in PROPERTY_UNITS if getattr(response, name) is not None) or "ideal",
-            "backgrounds": ", ".join(f"{type(one).__name__} ({one.mode})" for one in experiment.backgrounds) or "none",
-        }
-        parts += [text("h3", experiment.name), table(rows)]
-    return parts

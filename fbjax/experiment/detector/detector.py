@@ -77,9 +77,14 @@ def unnamed(tree: Any) -> Any:
     return jax.tree.map(blank, tree, is_leaf=lambda node: isinstance(node, Detector))
 
 
-def bare(experiment: Detector) -> Detector:
-    """The experiment per tonne year, with no name and no backgrounds: all that the rate from one source depends on."""
+def without_backgrounds(experiment: Detector) -> Detector:
     experiment = unnamed(experiment)
     object.__setattr__(experiment, "backgrounds", ())
+    return experiment
+
+
+def bare(experiment: Detector) -> Detector:
+    """The experiment per tonne year, with no name and no backgrounds: all that the rate from one source depends on."""
+    experiment = without_backgrounds(experiment)
     object.__setattr__(experiment, "exposure", np.ones(()))
     return experiment

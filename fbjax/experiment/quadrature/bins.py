@@ -15,10 +15,12 @@ from fbjax.experiment.backgrounds.measured import Background, MeasuredBackground
 from fbjax.experiment.detector.detector import Detector, bare, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.detector.readout import has_sense, turns
+from fbjax.experiment.detector.run import SIDEREAL_YEAR
 from fbjax.experiment.quadrature.asimov import Factor, choose_epochs, epoch_nodes
 from fbjax.experiment.rates import measure, stored
 
 _ENERGY_NODES = 256
+_SEASONS, _TIMES = 8, 1024  # parts of the year, and the times that stand for each
 _STATES = 8  # that a table sums at once
 _ROOM = 3e7  # numbers in one block of rates
 
@@ -27,7 +29,8 @@ class Rule(NamedTuple):
     """Cell (i, j) expects exposure x the sum of shares[t] x weights[i, e] x rate[t, e, j, k] x points[j, k].
 
     Here t is a state of the laboratory, with its directions, and e an energy. With no ``states`` the rate is that over
-    all directions and the whole run.
+    all directions and the whole run. States with no direction have ``shares`` (G, T) in G groups, and i counts the
+    energy bins of one group after another.
     """
 
     energy: np.ndarray  # (E,)
@@ -38,7 +41,19 @@ class Rule(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return len(self.shares) * len(self.energy)
+        return self.shares.shape[-1] * len(self.energy)
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """Of each state and energy, in each i."""
+        return np.kron(np.atleast_2d(self.shares), self.weights)
+
+    def observations(self, index: np.ndarray) -> Observations:
+        """Those rows."""
+        state, energy = np.divmod(index, len(self.energy))
+        if self.states is None:
+            return Observations(self.energy[energy])  # type: ignore[arg-type]
+        return take_rows(self.states, state).replace(energy=self.energy[energy])
 
 
 def _energy_nodes(edges: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -138,6 +153,32 @@ def cell_rule(
     return Rule(energy, by_band, points * (1 if has_sense(experiment.readout) else 2), shares, states)
 
 
+@brief_jit
+def _orbit(run: Any, seconds: Array) -> tuple[Array, Array]:
+    return run.earth_velocity(seconds), run.position(seconds)
+
+
+def season_rule(experiment: Detector, bands: np.ndarray, seen: Observations) -> tuple[Rule, np.ndarray]:
+    """Parts of the year with equal live time, by bands of energy; and the observations ``seen`` in each."""
+    assert experiment.run is not None and seen.seconds is not None
+    intervals = np.asarray(experiment.run.intervals)
+    elapsed = np.append(0, np.cumsum(np.diff(intervals)))
+    live = elapsed[-1] * (np.arange(_SEASONS * _TIMES) + 0.5) / (_SEASONS * _TIMES)
+    interval = np.searchsorted(elapsed, live) - 1
+    seconds = intervals[interval, 0] + live - elapsed[interval]
+    seconds = seconds[np.argsort(seconds % SIDEREAL_YEAR)]
+    velocity, position = (x.reshape(_SEASONS, _TIMES, 3) for x in jax.device_get(_orbit(experiment.run, seconds)))
+    distance, position = np.linalg.norm(position, axis=-1).mean(1, keepdims=True), position.mean(1)
+    position *= distance / np.linalg.norm(position, axis=-1, keepdims=True)
+    states = Observations(
+        np.ones(_SEASONS), seconds=seconds[_TIMES // 2 :: _TIMES], velocity=velocity.mean(1), position=position
+    )  # type: ignore[arg-type]
+    phases = seconds % SIDEREAL_YEAR
+    edges = np.concatenate([[0], (phases[_TIMES::_TIMES] + phases[_TIMES - 1 : -1 : _TIMES]) / 2, [SIDEREAL_YEAR]])
+    observed = np.histogram2d(seen.seconds % SIDEREAL_YEAR, seen.energy, [edges, bands])[0].astype(int)
+    return Rule(*_energy_nodes(bands, 8), np.ones((1, 1)), np.eye(_SEASONS) / _SEASONS, states), observed
+
+
 @partial(quick_jit, once=lambda experiment, source, *_: isinstance(source, MeasuredBackground))
 def _rates(experiment: Detector, source: Any, wimp: Any, nodes: Observations) -> Array:
     if isinstance(source, Background):
@@ -152,6 +193,9 @@ def expected_counts(rule: Rule, experiment: Detector, source: Any, wimp: Any) ->
         return _row_by_row(rule, bare(experiment), source, wimp)
     if rule.states is None:
         return table.spectrum(rule.energy, rule.weights)[:, None]
+    if rule.states.direction is None:
+        by_state = table.spectra(rule.energy, rule.weights, rule.states)
+        return np.tensordot(rule.shares, by_state, 1).reshape(-1, 1, by_state.shape[-1])
     counts = np.zeros(())
     for index in np.array_split(np.arange(len(rule.shares)), -(-len(rule.shares) // _STATES)):
         cells = table.cells(rule.energy, rule.weights, take_rows(rule.states, index), rule.points)
@@ -163,14 +207,10 @@ def _row_by_row(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.
     width = source.size if isinstance(source, Basis) else 1
     blocks = int(np.ceil(rule.rows * rule.points.size * width / _ROOM))
     size, counts = -(-rule.rows // blocks), np.zeros(())
-    weights = np.kron(rule.shares[None], rule.weights)
+    weights = rule.row_weights
     for start in range(0, rule.rows, size):
         index = np.minimum(start + np.arange(size), rule.rows - 1)  # the last block is padded to share a compilation
-        state, energy = np.divmod(index, len(rule.energy))
-        nodes = Observations(rule.energy[energy])  # type: ignore[arg-type]
-        if rule.states is not None:
-            nodes = take_rows(rule.states, state).replace(energy=nodes.energy)
-        rates = np.asarray(_rates(experiment, source, wimp, nodes))[: rule.rows - start]
+        rates = np.asarray(_rates(experiment, source, wimp, rule.observations(index)))[: rule.rows - start]
         cells = np.einsum("rjkx,jk->rjx", rates.reshape(len(rates), *rule.points.shape, -1), rule.points)
         counts = counts + np.tensordot(weights[:, start : start + size], cells, 1)
     return counts

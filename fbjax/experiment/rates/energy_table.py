@@ -72,14 +72,20 @@ class EnergyTable:
     def spectrum(self, energy: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The same over all directions, averaged over the run: (bins, X)."""
         run = self.experiment.run
-        shares = np.ones(1) if run is None else np.asarray(run.epochs.weights)
-        states = separable.blank_rows(self.experiment, len(shares))
-        if run is not None:
-            states = jax.device_get(states.replace(velocity=run.epochs.velocity, position=run.epochs.position))
+        if run is None:
+            return self.spectra(energy, weights, Observations(np.ones(1)))[0]  # type: ignore[arg-type]
+        epochs = jax.device_get(run.epochs)
+        states = Observations(epochs.weights, velocity=epochs.velocity, position=epochs.position)
+        return np.tensordot(epochs.weights, self.spectra(energy, weights, states), 1)
+
+    def spectra(self, energy: np.ndarray, weights: np.ndarray, states: Observations) -> np.ndarray:
+        """The same for each of T ``states``, of which only the velocity and the position are read: (T, bins, X)."""
+        blank = separable.blank_rows(self.experiment, len(states))
+        states = blank.replace(velocity=states.velocity, position=states.position)
         moments = self._over_energy(energy, weights, states, 1)
         # The term L = 0 is the same in every direction.
         harmonics = separable.harmonics_at(self.source, moments.shape[2] - 1, states) / isotropic_density(states)
-        return np.tensordot(shares, self._summed(moments, harmonics[:, None], states), 1)[:, 0]
+        return self._summed(moments, harmonics[:, None], states)[:, :, 0]
 
     def count(self) -> np.ndarray:
         """The rates (X,) in the whole energy range. It needs every panel to be smooth."""

@@ -5,7 +5,7 @@ Here those nodes are merged into pieces that keep their weight, mean and varianc
 averaged over such a piece in closed form.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,12 +51,11 @@ def _by_element(target: Target, values: Array) -> Array:
     return jnp.stack([sum(values[..., s, :] for s in np.flatnonzero(mask)) for mask in element_masks(target)])
 
 
-def _node_values(experiment: Detector, wimp: Wimp, energy: Array, own: Array | None) -> Array:
+def _node_values(experiment: Detector, wimp: Wimp, energy: Array, kappa: Any) -> Array:
     """What a piece averages, (5, K, S, N), at the true energies (N, K, S)."""
     target = experiment.target
     q = momentum(target, energy)
     x = SPEED_OF_LIGHT * q / (2 * reduced_mass(wimp.mass, target.masses))
-    kappa = experiment.response.kappa_at(target, energy, own) if experiment.kind != "none" else 0.0
     blur = 1 / (1 + jnp.minimum(kappa, MOST_KAPPA))  # in which the blur's harmonics are about linear
     values = x, SPEED_OF_LIGHT * KEV / q, blur, sense_probability(experiment, energy)
     return jnp.moveaxis(jnp.stack(jnp.broadcast_arrays(1.0, *values)), 1, -1)
@@ -109,7 +108,8 @@ def event_pieces(experiment: Detector, wimp: Wimp, rows: Observations, highest: 
     energy, weight = event_nodes(experiment, rows, 0 * limits, limits)
     weight = jnp.moveaxis(weight * rate_factor(wimp, target, energy), 0, -1)
     own_blur = None if rows.angular_resolution is None else rows.angular_resolution[:, None, None]
-    values = _node_values(experiment, wimp, energy, own_blur)
+    kappa = 0.0 if rows.direction is None else experiment.response.kappa_at(target, energy, own_blur)
+    values = _node_values(experiment, wimp, energy, kappa)
     if not experiment.response.smears_energy:
         return _merged(target, weight[None], values)
     count = _PIECES if experiment.response.degree and experiment.kind != "none" else _PIECES_WITH_NO_BLUR
@@ -122,5 +122,5 @@ def count_pieces(experiment: Detector, wimp: Wimp, highest: Array) -> Pieces:
     energy, weight = count_nodes(experiment, 0 * highest, highest, order=64)
     weight = (weight * rate_factor(wimp, target, energy))[..., None]
     neighbours = np.repeat(np.eye(len(weight) // _MERGED), _MERGED, axis=1)
-    values = _node_values(experiment, wimp, energy[None], jnp.ones(()))
+    values = _node_values(experiment, wimp, energy[None], 0.0)
     return _merged(target, neighbours[:, :, None, None] * weight, values)

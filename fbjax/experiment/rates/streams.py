@@ -6,6 +6,7 @@ cut at the escape speed and the Sun's focusing, and works in single precision.
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.compiling import brief_jit
-from fbjax._numerics.host_loops import in_fixed_blocks
+from fbjax._numerics.host_loops import in_fixed_blocks, take_rows
 from fbjax._numerics.quadrature import gauss
 from fbjax.experiment.detector.angular_blur import knows_sense
 from fbjax.experiment.detector.detector import Detector, bare, mean_lab_velocity
@@ -27,7 +28,7 @@ from fbjax.recoil.kinematics import reduced_mass
 from fbjax.recoil.rates import rate_factor
 from fbjax.recoil.wimp import Wimp
 
-_BLOCK = 1024
+_BLOCK = 512
 _AZIMUTHS = 8
 _LATITUDES = 64  # along the meridian of a readout plane, at most
 
@@ -58,6 +59,13 @@ class StreamRows(eqx.Module):
     blurred: bool = eqx.field(static=True)
     both_senses: bool = eqx.field(static=True)
     azimuths: int = eqx.field(static=True)
+
+    @property
+    def nodes(self) -> int:
+        """How many exponentials one stream takes."""
+        integrated = self.blurred or self.views.direction is None
+        each = uncut.NODES * (2 * self.azimuths or 1 + self.both_senses) if integrated else 1
+        return each * self.pieces.x.size * len(self.views.weight)
 
     def __call__(self, mean: Array, dispersion: Array, scaling: Scaling) -> Array:
         """(N,) for one stream. Its ``mean`` (3,) and ``dispersion`` (3,) are Galactic, in km/s."""
@@ -152,16 +160,34 @@ def _views(experiment: Detector, rows: Observations, kappa: np.ndarray) -> Views
 
 def _in_single(pieces: Pieces, views: Views, blurred: bool, both_senses: bool, azimuths: int = 0) -> StreamRows:
     unit = max(pieces.weight.max(initial=0), 1e-300)
-    arrays = jax.tree.map(lambda x: np.asarray(x, np.float32), (pieces._replace(weight=pieces.weight / unit), views))
+    arrays = jax.tree.map(
+        lambda x: np.ascontiguousarray(x, np.float32), (pieces._replace(weight=pieces.weight / unit), views)
+    )
     return StreamRows(*arrays, np.asarray(unit), blurred, both_senses, azimuths)
+
+
+def _pieces_at(experiment: Detector, wimp: Wimp, rows: Observations, speed: float) -> Pieces:
+    """Where they depend on the energy alone, and smoothly, they are interpolated."""
+    own = dataclasses.replace(rows, normal=None, seconds=None, velocity=None, position=None)
+    energies, index = np.unique(rows.energy, return_inverse=True)
+    if any(x is not None for x in (own.species, own.energy_resolution, own.angular_resolution)):
+        index = np.arange(len(rows))
+    else:
+        if experiment.response.smears_energy and len(energies) > _BLOCK:
+            grid = np.linspace(energies[0] ** 0.25, energies[-1] ** 0.25, _BLOCK)
+            energies, index = grid**4, np.interp(rows.energy**0.25, grid, np.arange(_BLOCK))
+        own = take_rows(own, np.zeros(len(energies), int)).replace(energy=energies)
+    pieces = in_fixed_blocks(partial(_event_pieces, bare(experiment), wimp, np.asarray(speed)), own, _BLOCK)
+    below, above, beyond = np.floor(index).astype(int), np.ceil(index).astype(int), index % 1
+    return Pieces(
+        *(x[..., below] * (1 - beyond) + x[..., above] * beyond for x in (np.moveaxis(x, 0, -1) for x in pieces))
+    )
 
 
 def stream_rows(experiment: Detector, wimp: Wimp, rows: Observations, speed: float) -> StreamRows:
     """For rows with one direction each, or none. ``speed``, km/s, bounds the v_min that will matter for this WIMP."""
     rows = jax.device_get(rows)
-    own = dataclasses.replace(rows, normal=None, seconds=None, velocity=None, position=None)
-    pieces = in_fixed_blocks(lambda rows: _event_pieces(bare(experiment), wimp, np.asarray(speed), rows), own, _BLOCK)
-    pieces = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), pieces)
+    pieces = _pieces_at(experiment, wimp, rows, speed)
     kappa = np.where(pieces.weight > 1e-6 * pieces.weight.max(axis=(0, 1)), pieces.kappa, 0)
     blurred = bool(experiment.response.degree)
     return _in_single(pieces, _views(experiment, rows, kappa), blurred, not knows_sense(experiment))

@@ -1,32 +1,30 @@
-"""Goodness of fit: the events against replicas of them, drawn from the posterior."""
+"""Goodness of fit: the events against replicas of them, drawn from the posterior, and a filter for missed streams."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from scipy.special import xlogy
 
 from fbjax import _checks
 from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.sharding import to_host
-from fbjax.basis.expansion import Expansion
 from fbjax.experiment.detector.detector import highest_recoil
 from fbjax.experiment.quadrature import bins
 from fbjax.inference import dependence
-from fbjax.inference.dependence import Part
-from fbjax.inference.parameters import Model
-from fbjax.inference.results.draws import Ensemble, ensemble, require_match
+from fbjax.inference.calibration import replicas
+from fbjax.inference.calibration.missed_stream import MOST_DRAWS, missed_stream
+from fbjax.inference.calibration.predictions import predict, stream_counts, with_mean_streams
+from fbjax.inference.results.draws import Ensemble, ensemble, require_match, series_ensemble
 from fbjax.inference.results.summary import Result, verdict
 
 LEVEL = 0.01  # the most that a right model fails any of the tests
-REPLICAS = 4000
-LEAST_COUNT = 0.01  # what a cell is taken to expect where a truncated series gives it less, or less than nothing
-PRECISION = 0.003  # of a cell's expected count; a smaller misfit is not held against the model
 _BANDS = (0.5, 0.85)  # of the expected events lie below the edges of the bands in which directions are compared
 _DRAWS, _COSTLY_DRAWS = 400, 60
+_COLD_ORDER = 96  # of a rule for streams
+_STREAM = "missed stream"
 _ROWS = 2400  # energies x epochs x draws, where each draw needs rates of its own
 
 
@@ -46,11 +44,15 @@ class Comparison(eqx.Module):
 
 
 class PredictiveCheck(Result):
-    """For each experiment, its name and a `Comparison` in ``energy`` and in ``direction`` (None if it records none)."""
+    """For each experiment, its name and a `Comparison` in ``energy`` and in ``direction`` (None if it records none).
+
+    ``others`` has the p-values of the tests that have no picture, by name.
+    """
 
     names: tuple[str, ...]
     energy: tuple[Comparison, ...]
     direction: tuple[Comparison | None, ...]
+    others: dict[str, float] = eqx.field(default_factory=dict)
 
     @property
     def p_values(self) -> dict[str, float]:
@@ -60,98 +62,14 @@ class PredictiveCheck(Result):
             for name, *pair in zip(self.names, self.energy, self.direction, strict=True)
             for what, comparison in zip(("energy", "direction"), pair, strict=True)
             if comparison is not None
-        }
+        } | self.others
 
     def rows(self) -> dict[str, str]:
         return {test: p_text(p) for test, p in self.p_values.items()}
 
 
 def p_text(p: float) -> str:
-    return f"p = {p:.2g}" if p else f"p < {1 / REPLICAS:g}"
-
-
-def deviance(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Twice the log of the Poisson likelihood ratio in each cell: about the squared pull."""
-    expected = np.maximum(expected, LEAST_COUNT)
-    return np.maximum(2 * (expected - observed + xlogy(observed, observed / expected)), 0)
-
-
-def _p_value(observed: np.ndarray, replicas: np.ndarray, expected: np.ndarray) -> float:
-    weights = 1 / (1 + PRECISION**2 * expected)
-    real, copies = ((deviance(x, expected) * weights).reshape(REPLICAS, -1).sum(1) for x in (observed, replicas))
-    return float(np.mean(copies >= real * (1 - 1e-12)))
-
-
-def energy_p_value(observed: np.ndarray, expected: np.ndarray, random: np.random.Generator) -> float:
-    """The share of Poisson replicas that lie further from their draw (D, bins) than the events (bins,) do."""
-    means = np.clip(np.resize(expected, (REPLICAS, len(observed))), LEAST_COUNT, 1e18)
-    return _p_value(observed, random.poisson(means), means)
-
-
-def direction_p_value(observed: np.ndarray, expected: np.ndarray, random: np.random.Generator) -> float:
-    """The same for cells (bands, ...), given the number of events in each band, which the energy's test has judged."""
-    # Sparse cells blunt the test, so neighbours are merged until there are about sqrt(8 N) in all.
-    sides = observed.shape[1:]
-    fits = [k for k in (1, 2, 3, 6) if observed.size / k ** len(sides) <= np.sqrt(8 * observed.sum())]
-    step = min([*fits, 3])
-    for axis in range(-len(sides), 0):
-        observed, expected = (np.add.reduceat(x, np.arange(0, sides[axis], step), axis) for x in (observed, expected))
-    observed = observed.reshape(len(observed), -1)
-    shares = np.maximum(np.resize(expected, (REPLICAS, *observed.shape)), LEAST_COUNT)
-    shares /= shares.sum(axis=-1, keepdims=True)
-    totals = observed.sum(axis=-1)
-    return _p_value(observed, random.multinomial(totals, shares), shares * totals[:, None])
-
-
-def _part(draws: Ensemble, index: int, rule: bins.Rule, part: Part, weights: np.ndarray) -> np.ndarray:
-    """The counts (D, energy bins, direction cells) of the "expansion", the "halo" or the "backgrounds".
-
-    ``weights`` (D, X) multiply its X columns. Unless a parameter reshapes those, one evaluation serves all the draws.
-    """
-
-    def columns(draw: int, source: Any) -> np.ndarray:
-        model = draws.model_at(draw)
-        experiment = model.experiments[index]
-        if source is None:
-            source = [one for _, one in model.halo.parts()] if part == "halo" else experiment.backgrounds
-        wimp = dependence.unit_flux(model.wimp)
-        return np.concatenate([bins.expected_counts(rule, experiment, one, wimp) for one in source], axis=-1)
-
-    assert draws.model is not None
-    if not dependence.reshaping(draws.values, draws.model, part, index):
-        return np.tensordot(weights, columns(0, [draws.basis] if part == "expansion" else None), (1, 2))
-    counts = []
-    for i, row in enumerate(stages.counted(list(weights), "Predicting the events of each draw")):
-        if part == "expansion":
-            counts.append(columns(i, [Expansion(draws.basis, row)])[..., 0])  # type: ignore[arg-type]
-        else:
-            counts.append(columns(i, None) @ row)
-    return np.stack(counts)
-
-
-@partial(brief_jit, static_argnums=2)
-def _weights(model: Model, values: dict[str, Any], index: int, draws: Any) -> tuple[Any, Any, Any]:
-    """Those of the expansion, the halo's parts and the backgrounds, for each of the ``draws``."""
-
-    def of_draw(values: dict[str, Any], _: Any) -> tuple[Any, Any, Any]:
-        own = model.with_values(values)
-        halo = None if own.halo is None else dependence.halo_weights(own, index)
-        return dependence.signal_weight(own, index), halo, dependence.background_weights(own, index)
-
-    return jax.vmap(of_draw)(values, draws)
-
-
-def _predict(draws: Ensemble, index: int, rule: bins.Rule, background_rule: bins.Rule) -> np.ndarray:
-    """The signal's and the backgrounds' counts, (2, D, energy bins, direction cells)."""
-    counts = np.zeros((2, len(draws), len(rule.weights), len(rule.points)))
-    signal, halo, backgrounds = jax.device_get(_weights(draws.model, draws.values, index, draws.amplitudes))
-    if draws.basis is not None:
-        counts[0] += _part(draws, index, rule, "expansion", (signal * draws.amplitudes)[:, None] * draws.coefficients)
-    if halo is not None:
-        counts[0] += _part(draws, index, rule, "halo", halo)
-    if backgrounds.size:
-        counts[1] = _part(draws, index, background_rule, "backgrounds", backgrounds)
-    return counts
+    return f"p = {p:.2g}" if p >= 1 / replicas.REPLICAS else f"p < {1 / replicas.REPLICAS:g}"
 
 
 def _reshaped(likelihood: Any) -> bool:
@@ -162,52 +80,99 @@ def _reshaped(likelihood: Any) -> bool:
 _highest_recoil = brief_jit(highest_recoil)
 
 
-def _compare(
-    likelihood: Any, draws: Ensemble, index: int, frugal: bool, random: np.random.Generator
-) -> tuple[Comparison, Comparison | None]:
-    term, experiment = likelihood.intensity.terms[index], likelihood.data[index][0]
-    seen = jax.tree.map(lambda leaf: to_host(leaf)[to_host(term.real)], term.observations)
+class _Draws(NamedTuple):
+    """A result's draws, and `with_mean_streams` of them."""
+
+    each: Ensemble
+    series: Ensemble
+    mean_streams: Ensemble | None
+    frugal: bool  # whether few of them should serve for a rule with many rows
+
+    def expected(self, likelihood: Any, index: int, rule: bins.Rule, background_rule: bins.Rule) -> np.ndarray:
+        """The signal's and the backgrounds' counts, (2, D, energy bins, direction cells)."""
+        directional = rule.states is not None and rule.states.direction is not None
+        draws = self.series if directional else self.each
+        if self.frugal and rule.states is not None:
+            draws = draws.thinned(int(np.clip(_ROWS // rule.rows, 3, 24)))
+        counts = predict(draws, index, rule, background_rule)
+        if not directional:
+            counts[0] += stream_counts(likelihood.intensity, draws, index, rule)
+        if not np.isfinite(counts).all():
+            raise ValueError(
+                f"the result gives experiment {likelihood.data[index][0].name!r} a rate that is not finite"
+            )
+        return counts
+
+
+def _energy_edges(likelihood: Any, draws: Ensemble, index: int, seen: Any) -> np.ndarray:
+    experiment = likelihood.data[index][0]
     low, high = map(float, np.asarray(experiment.energy_range))
     if not experiment.backgrounds:
         models = map(draws.model_at, range(len(draws) if _reshaped(likelihood) else 1))
-        end = max(
-            [
-                seen.energy.max(initial=0),
-                *(float(_highest_recoil(m.experiments[index], m.wimp, np.asarray(draws.v_esc))) for m in models),
-            ]
-        )
+        ends = [float(_highest_recoil(m.experiments[index], m.wimp, np.asarray(draws.v_esc))) for m in models]
+        end = max([seen.energy.max(initial=0), *ends])
         high = end if low < end < high else high
+    return bins.energy_edges(low, high, len(seen))
 
-    def comparison(counts: np.ndarray, edges: tuple[np.ndarray, ...], observed: np.ndarray, test: Any) -> Comparison:
-        signal, background = counts.reshape(2, -1, *observed.shape)
-        if not np.isfinite(expected := signal + background).all():
-            raise ValueError(f"the result gives experiment {experiment.name!r} a rate that is not finite")
-        return Comparison(edges, observed, expected, background.mean(axis=0), test(observed, expected, random))
 
-    edges = bins.energy_edges(low, high, len(seen))
+def _comparison(counts: np.ndarray, edges: tuple[np.ndarray, ...], observed: np.ndarray, p_value: Any) -> Comparison:
+    signal, background = counts.reshape(2, -1, *observed.shape)
+    return Comparison(
+        edges, observed, signal + background, background.mean(axis=0), p_value(observed, signal + background)
+    )
+
+
+def _compare(
+    likelihood: Any, draws: _Draws, index: int, random: np.random.Generator
+) -> tuple[Comparison, Comparison | None, dict[str, float]]:
+    """One experiment's tests: in energy, in direction, and the p-values of the others."""
+    term, experiment = likelihood.intensity.terms[index], likelihood.data[index][0]
+    seen = jax.tree.map(lambda leaf: to_host(leaf)[to_host(term.real)], term.observations)
+    edges = _energy_edges(likelihood, draws.each, index, seen)
     rule, observed = bins.spectrum_rule(edges), np.histogram(seen.energy, edges)[0]
-    energy = comparison(_predict(draws, index, rule, rule), (edges,), observed, energy_p_value)
-    if experiment.readout == "none":
-        return energy, None
+    counts = draws.expected(likelihood, index, rule, rule)
+    energy = _comparison(counts, (edges,), observed, partial(replicas.energy_p_value, random=random))
     below = np.cumsum(np.append(0, np.maximum(energy.expected.mean(axis=0), 1e-30)))
-    bands = np.concatenate([[low], np.interp(np.array(_BANDS) * below[-1], below, edges), [high]])
-    angles = bins.direction_edges(experiment, len(seen))
-    rule = bins.cell_rule(experiment, bands, angles, 0 if draws.halo is None else draws.halo.order)
-    draws = draws.thinned(int(np.clip(_ROWS // rule.rows, 3, 24))) if frugal else draws
-    counts = _predict(draws, index, rule, bins.cell_rule(experiment, bands, angles, 0, follow_sun=True))
-    observed = bins.direction_counts(experiment, seen, bands, angles)
-    return energy, comparison(counts, (bands, *map(np.degrees, angles)), observed, direction_p_value)
+    bands = np.concatenate([edges[:1], np.interp(np.array(_BANDS) * below[-1], below, edges), edges[-1:]])
+
+    direction = None
+    if experiment.readout != "none":
+        angles, halo = bins.direction_edges(experiment, len(seen)), draws.each.halo
+        rule = bins.cell_rule(experiment, bands, angles, 0 if halo is None else halo.order)
+        counts = draws.expected(likelihood, index, rule, bins.cell_rule(experiment, bands, angles, 0, follow_sun=True))
+        if draws.mean_streams is not None:
+            fine = bins.cell_rule(
+                experiment, bands, angles, _COLD_ORDER if experiment.run is None else _COLD_ORDER // 2
+            )
+            counts[0] += stream_counts(likelihood.intensity, draws.mean_streams, index, fine)
+        observed, test = bins.direction_counts(experiment, seen, bands, angles), replicas.direction_p_value
+        direction = _comparison(counts, (bands, *map(np.degrees, angles)), observed, partial(test, random=random))
+
+    others = {"high-energy tail": replicas.tail_p_value(energy.observed, energy.expected, random)}
+    if experiment.run is not None and seen.seconds is not None:
+        rule, observed = bins.season_rule(experiment, bands, seen)
+        expected = draws.expected(likelihood, index, rule, rule).sum(0).reshape(-1, *observed.shape)
+        others["time of year"] = replicas.shares_p_value(observed.T, expected.swapaxes(1, 2), random)
+    return energy, direction, others
+
+
+def _chosen(likelihood: Any, result: Any, count: int) -> Ensemble:
+    chosen = ensemble(result, likelihood, count)
+    return chosen.thinned(1) if chosen.centred else chosen
 
 
 @stages.staged("Checking the model against the events")
 def predictive_check(
     likelihood: Any, result: Any, *, draws: int | None = None, seed: int = 0, progress: bool = False
 ) -> PredictiveCheck:
-    """Test whether a posterior, or a fit, describes each experiment's events in energy and in direction.
+    """Test whether a posterior, or a fit, describes the events, and whether it has missed a stream.
 
-    A p-value is the share of replicated data sets whose Poisson deviance from their draw exceeds the real events'.
-    Directions are compared in three bands of energy. The check is ``valid`` unless a p-value is below 0.01 over the
-    number of tests. The events both fit the model and test it, so a right model fails less often than that.
+    Each experiment is tested in energy, in its high-energy tail and, if it records them, in direction and in the time
+    of year, by three bands of energy. A p-value is the share of replicated data sets whose Poisson deviance from their
+    draw exceeds the real events'. A matched filter then looks for one more stream; its p-value is an upper bound.
+
+    The check is ``valid`` unless a p-value is below 0.01 over the number of tests. The events both fit the model and
+    test it, so a right model fails less often than that.
 
     Args:
         result: from `sample`, or from `fit`, whose best values are then the only draw.
@@ -218,23 +183,49 @@ def predictive_check(
     """
     require_match(likelihood, result)
     linear = not _reshaped(likelihood)
-    count = (_DRAWS if linear else _COSTLY_DRAWS) if draws is None else _checks.integer(draws, "draws", 1, REPLICAS)
-    chosen = ensemble(result, likelihood, count)
-    chosen = chosen.thinned(1) if chosen.centred else chosen
+    count = (
+        (_DRAWS if linear else _COSTLY_DRAWS)
+        if draws is None
+        else _checks.integer(draws, "draws", 1, replicas.REPLICAS)
+    )
+    chosen = _chosen(likelihood, result, count)
     if not chosen.finite:
         raise ValueError(f"the result has values that are not finite, so it predicts nothing: {result.message}")
-    frugal = draws is None and not linear
+    parts: Any = chosen, None
+    if chosen.streams is not None:
+        parts = with_mean_streams(
+            chosen, series_ensemble(result, len(chosen)).coefficients, len(result.stream_log_odds)
+        )
+    every = _Draws(chosen, parts[0], parts[1], draws is None and not linear)
     random = np.random.default_rng(_checks.integer(seed, "seed"))
     given = [experiment.name for experiment, _ in likelihood.data]
     names = tuple(name if given.count(name) == 1 else f"{name} [{i}]" for i, name in enumerate(given))
-    energy, direction = zip(*(_compare(likelihood, chosen, i, frugal, random) for i in range(len(names))), strict=True)
-    p_values = PredictiveCheck(True, "", names, energy, direction).p_values
-    failed = ", ".join(f"{test} ({p_text(p)})" for test, p in p_values.items() if p < LEVEL / len(p_values))
-    advice = (
-        "Check the WIMP's mass, the response, the backgrounds and the sense of the directions, or free the halo more."
-    )
-    problems = [f"The model does not describe the events in {failed}. {advice}"] if failed else []
-    success = (
-        f"The model describes the events (the least of {len(p_values)} p-value(s) is {min(p_values.values()):.2g})."
-    )
-    return PredictiveCheck(*verdict(problems, [], success), names, energy, direction)
+    energy, direction, tests = zip(*(_compare(likelihood, every, i, random) for i in range(len(names))), strict=True)
+    others = {
+        f"{name}: " * (len(names) > 1) + test: p
+        for name, own in zip(names, tests, strict=True)
+        for test, p in own.items()
+    }
+    missed = missed_stream(likelihood.intensity, _chosen(likelihood, result, MOST_DRAWS))
+    others[_STREAM] = missed.p_value
+    p_values = PredictiveCheck(True, "", names, energy, direction, others).p_values
+    return PredictiveCheck(*_judged(p_values, missed.mean), names, energy, direction, others)
+
+
+def _judged(p_values: dict[str, float], place: np.ndarray | None) -> tuple[bool, str]:
+    failed = {test: p for test, p in p_values.items() if p < LEVEL / len(p_values)}
+    problems = []
+    if misfits := ", ".join(f"{test} ({p_text(p)})" for test, p in failed.items() if test != _STREAM):
+        problems.append(
+            f"The model does not describe the events in {misfits}. Check the WIMP's mass, the response, the "
+            "backgrounds and the sense of the directions, or free the halo more."
+        )
+    if _STREAM in failed:
+        where = "" if place is None else " near ({:.0f}, {:.0f}, {:.0f}) km/s".format(*place)
+        problems.append(
+            f"The events ask for a stream{where} that the model lacks ({p_text(failed[_STREAM])}): sample with the "
+            "default prior, or add what fb.find_streams finds as a component."
+        )
+    checked = ", ".join(dict.fromkeys(test.rpartition(": ")[2] for test in p_values if test != _STREAM))
+    least = f"the least of {len(p_values)} p-values is {min(p_values.values()):.2g}"
+    return verdict(problems, [], f"The model describes the events in {checked}, and no missed stream shows ({least}).")

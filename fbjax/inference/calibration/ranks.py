@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,25 +10,35 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax._numerics import progress as stages
+from fbjax._numerics.host_loops import take_rows
 from fbjax._numerics.keys import generator, typed_key
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
+from fbjax.experiment.detector.detector import without_backgrounds
+from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment, as_experiments
+from fbjax.halo.gaussian import GaussianHalo
 from fbjax.inference.calibration import toys
 from fbjax.inference.calibration.thinning import thinned_events
 from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.parameters import Free, Model
-from fbjax.inference.priors.priors import LogNormalPrior, Prior
+from fbjax.inference.priors.priors import HaloPrior, Prior
+from fbjax.inference.priors.projected_streams import whole_coefficients
+from fbjax.inference.priors.streams import Gaussians
 from fbjax.inference.results.summary import Result, elements, verdict
 from fbjax.recoil.wimp import Wimp
 
 LEVEL = 0.01
 RANKED = 200  # draws of each posterior, evenly thinned
 BATCH, MOST_BATCHES = 1024, 1000
+_ORDER = 48  # of every stream, so that their simulations share compiled code
 
 
 class Calibration(Result):
     """Where each run's truth ranks among its posterior's draws, from 0 to 1: ``ranks[name]`` is (runs, ...).
+
+    Those of ``"streams"`` are for the mass in all of them.
 
     ``p_values[name]`` tests the ranks' uniformity, for a shift and for a wrong width, and is corrected for the number
     of tests on that name. ``p_value`` is corrected for all. ``converged`` (runs,) is each posterior's validity.
@@ -64,8 +74,19 @@ def _counts(intensity: Intensity, coefficients: Array | None, values: dict[str, 
     return jax.lax.map(lambda point: intensity(*point)[1], (coefficients, values))
 
 
-def _candidates(key: Array, template: Any, prior: Prior | None, window: tuple[float, float]) -> Iterator[Any]:
-    """Draws from the prior, each with its Poisson number of events, for which that number lies in the window.
+class _Truth(NamedTuple):
+    values: dict[str, np.ndarray]
+    smooth: dict[str, np.ndarray]  # as `Prior.draw_parts` names them; empty for a parametric halo
+    streams: Gaussians | None
+    counts: np.ndarray  # (1 + K,) the events of all else, and of each stream
+
+
+def _stream_rates(likelihood: Any, values: dict[str, Any]) -> StreamRates:
+    return StreamRates(likelihood.intensity, values, float(likelihood.basis.v_esc))
+
+
+def _candidates(key: Array, template: Any, prior: Prior | None, window: tuple[float, float]) -> Iterator[_Truth]:
+    """Draws from the prior, each with its Poisson numbers of events, whose sum lies in the window.
 
     A posterior is calibrated for any data, so choosing runs by their data alone biases nothing.
     """
@@ -77,27 +98,62 @@ def _candidates(key: Array, template: Any, prior: Prior | None, window: tuple[fl
             if not spec.proper:
                 raise ValueError(f"calibration draws {name} from its prior, so free[{name!r}] needs both bounds")
             values[name] = spec.quantile(rng.uniform(size=(BATCH, *start.shape)))
-        halo = {} if prior is None else prior.draw(jax.random.fold_in(key, batch), template.basis, BATCH)
-        coefficients = halo["amplitudes"][:, None] * halo["coefficients"] if halo else None
-        counts = rng.poisson(np.clip(_counts(template.intensity, coefficients, values), 0, 1e3 * window[1]))
-        for i in np.flatnonzero((window[0] <= counts) & (counts <= window[1])):
-            yield *jax.tree.map(lambda leaf, i=i: leaf[i], (values, halo)), int(counts[i])
+        smooth, streams = (
+            ({}, None) if prior is None else prior.draw_parts(jax.random.fold_in(key, batch), template.basis, BATCH)
+        )
+        coefficients = smooth["amplitudes"][:, None] * smooth["coefficients"] if smooth else None
+        means = np.asarray(_counts(template.intensity, coefficients, values))[:, None]
+        if streams is not None:
+            source = _stream_rates(template, parameters.nominal())
+            each = [take_rows(streams, np.s_[:, k : k + 1]) for k in range(streams.ratio.shape[1])]
+            means = np.column_stack([means, *(source.summed(smooth["amplitudes"], one, values)[1] for one in each)])
+        counts = rng.poisson(np.clip(means, 0, 1e3 * window[1]))
+        for i in np.flatnonzero((window[0] <= counts.sum(1)) & (counts.sum(1) <= window[1])):
+            yield take_rows(_Truth(values, smooth, streams, counts), i)
     raise ValueError(f"too few draws from the prior give {window[0]:.0f} to {window[1]:.0f} events: narrow the priors")
 
 
-def _simulate(key: Array, template: Any, values: dict[str, Any], halo: dict[str, Any], count: int) -> list[Any]:
-    if halo:
-        return thinned_events(key, template, halo["amplitudes"] * halo["coefficients"], values, count)
-    return toys.draw_events(key, toys.simulators(template.intensity.model.with_values(values)), count)
+def _simulate(key: Array, template: Any, truth: _Truth) -> list[Events]:
+    model, (count, *others) = template.intensity.model.with_values(truth.values), truth.counts.tolist()
+    if not truth.smooth:
+        return toys.draw_events(key, toys.simulators(model), count)
+    parts = [
+        thinned_events(key, template, truth.smooth["amplitudes"] * truth.smooth["coefficients"], truth.values, count)
+    ]
+    for k in np.flatnonzero(others):
+        assert truth.streams is not None
+        stream = GaussianHalo(truth.streams.mean[k], truth.streams.dispersion[k], template.basis.v_esc, order=_ORDER)
+        alone = Model(stream, model.wimp, tuple(map(without_backgrounds, model.experiments)))
+        parts.append(toys.draw_events(jax.random.fold_in(key, 2**30 + k), toys.simulators(alone), others[k]))
+    return [Events.concatenate(own) for own in zip(*parts, strict=True)]
 
 
-def _rank(rng: np.random.Generator, likelihood: Any, posterior: Any, values: dict, halo: dict) -> dict[str, np.ndarray]:
-    draws, truth = dict(posterior.parameters), values | halo
-    arguments = [values]
-    if halo:
+def _true_figures(likelihood: Any, truth: _Truth) -> dict[str, Any]:
+    values, smooth, streams, _ = truth
+    if not smooth:
+        return values | {"log_likelihood": float(likelihood.log_prob(values))}
+    arguments = smooth["amplitudes"] * smooth["coefficients"], values
+    if streams is None:
+        return values | smooth | {"log_likelihood": float(likelihood.log_prob(*arguments))}
+    source = _stream_rates(likelihood, values)
+    added, count = source.summed(*take_rows((smooth["amplitudes"], streams, values), None))
+    rates = np.maximum(likelihood.rates(*arguments), 0) + added[0, np.concatenate(source.real)]
+    constraints = float(likelihood.intensity.parameters.log_constraint(values))
+    whole = {
+        "coefficients": whole_coefficients(likelihood.basis, smooth["coefficients"], streams),
+        "amplitudes": smooth["amplitudes"] * (1 + streams.ratio.sum()),
+        "streams": streams.ratio.sum(),
+        "log_likelihood": np.log(rates).sum() - float(likelihood.expected_count(*arguments)) - count[0] + constraints,
+    }
+    return values | smooth | whole
+
+
+def _rank(rng: np.random.Generator, posterior: Any, truth: dict[str, Any]) -> dict[str, np.ndarray]:
+    draws = dict(posterior.parameters) | {"log_likelihood": posterior.log_likelihood}
+    if "coefficients" in truth:
         draws = {"coefficients": posterior.coefficients, "amplitudes": posterior.amplitudes} | draws
-        arguments.insert(0, halo["amplitudes"] * halo["coefficients"])
-    draws["log_likelihood"], truth["log_likelihood"] = posterior.log_likelihood, float(likelihood.log_prob(*arguments))
+    if "streams" in truth:
+        draws["streams"] = posterior.stream_draws.ratio.sum(-1)
     ranks = {}
     for name, chains in draws.items():
         flat = chains.reshape(-1, *chains.shape[2:])
@@ -136,7 +192,7 @@ def calibrate(
     key, runs = typed_key(key), _checks.integer(runs, "runs", 2)
     reference = model
     if isinstance(model, Basis):
-        prior = prior or LogNormalPrior()
+        prior = prior or HaloPrior()
         reference = model.project(prior.reference_halo(model))
     sources = toys.simulators(Model(reference, wimp, as_experiments(experiments)))
     template = toys.empty_likelihood(model, wimp, sources, free)
@@ -147,16 +203,16 @@ def calibrate(
     window = 0.8 * nominal - 2 * nominal**0.5, 1.25 * nominal + 2 * nominal**0.5
     k_truth, k_events, k_sample = jax.random.split(key, 3)
     truths = list(itertools.islice(_candidates(k_truth, template, prior, window), runs))
-    events = [_simulate(jax.random.fold_in(k_events, run), template, *truth) for run, truth in enumerate(truths)]
+    events = [_simulate(jax.random.fold_in(k_events, run), template, truth) for run, truth in enumerate(truths)]
     rng, rows, failures = generator(key), [], []
     results = toys.posteriors(k_sample, template, events, options | {"prior": prior})
     for (likelihood, posterior), truth in zip(results, truths, strict=True):
-        rows.append(_rank(rng, likelihood, posterior, *truth[:2]))
+        rows.append(_rank(rng, posterior, _true_figures(likelihood, truth)))
         failures.append("" if posterior.valid else posterior.message)
-    return _judge({name: np.array([row[name] for row in rows]) for name in rows[0]}, failures)
+    return judge_ranks({name: np.array([row[name] for row in rows]) for name in rows[0]}, failures)
 
 
-def _judge(ranks: dict[str, np.ndarray], failures: list[str]) -> Calibration:
+def judge_ranks(ranks: dict[str, np.ndarray], failures: list[str]) -> Calibration:
     tests = {name: uniformity(values) for name, values in ranks.items()}
     overall, problems = _corrected(np.concatenate([p.ravel() for p in tests.values()])), []
     if not overall > LEVEL:

@@ -156,7 +156,9 @@ def _fit_expansion(likelihood: Likelihood, smoothness: float) -> Fit:
     jacobian = (np.eye(basis.size) - np.outer(unit, basis.integrals)) / (amplitude if amplitude > 0 else 1.0)
     block, expansion = covariance[: basis.size, : basis.size], Expansion(basis, unit)
     negative = float(expansion.negative_mass())
-    speed, fraction = unseen(HaloDraws(basis, unit[None]), intensity.model, {name: x[None] for name, x in values.items()})
+    speed, fraction = unseen(
+        HaloDraws(basis, unit[None]), intensity.model, {name: x[None] for name, x in values.items()}
+    )
     if not problems:
         problems += more + interpolation_problems(intensity, [(coefficients, values)])
         if not (amplitude > 0 and negative < MAX_NEGATIVE_MASS):

@@ -99,7 +99,9 @@ class Intensity(eqx.Module):
         """The same with columns (C, rows) for streams, whose ``counts`` (C,) are those of all the experiments."""
         blocks = np.split(matrix, np.cumsum([len(term.real) for term in self.terms[:-1]]), axis=1)
         terms = [
-            dataclasses.replace(term, streams=Dense((split_columns(block, self.mesh),), jax.device_put(counts * (not i))))
+            dataclasses.replace(
+                term, streams=Dense((split_columns(block, self.mesh),), jax.device_put(counts * (not i)))
+            )
             for i, (term, block) in enumerate(zip(self.terms, blocks, strict=True))
         ]
         return dataclasses.replace(self, terms=tuple(terms))
@@ -145,7 +147,9 @@ class Intensity(eqx.Module):
             every.append(parts)
         return every
 
-    def __call__(self, coefficients: Array | None, values: Mapping[str, Array], streams: Any = None) -> tuple[Array, Array]:
+    def __call__(
+        self, coefficients: Array | None, values: Mapping[str, Array], streams: Any = None
+    ) -> tuple[Array, Array]:
         """Exposure x rate for every row, 1 for padding, and the expected count."""
         every = self.parts(coefficients, values, streams)
         rates = [jnp.where(term.real, _rates(parts), 1.0) for term, parts in zip(self.terms, every, strict=True)]

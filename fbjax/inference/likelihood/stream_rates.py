@@ -1,5 +1,6 @@
 """The rates of many trial streams at a likelihood's events, for any values of its free parameters."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,13 +10,15 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.compiling import brief_jit, quick_jit
-from fbjax._numerics.host_loops import in_fixed_blocks
+from fbjax._numerics.host_loops import in_fixed_blocks, take_rows
 from fbjax._numerics.sharding import to_host
 from fbjax.experiment.detector.detector import bare
+from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.rates.streams import Scaling, StreamRows, scaling, stream_rows, whole_range
 from fbjax.inference import dependence
 from fbjax.inference.likelihood.intensity import Intensity
-from fbjax.inference.parameters import Model
+from fbjax.inference.parameters import Free, Model
+from fbjax.inference.priors.streams import Gaussians
 
 BATCH = 8
 _KINEMATIC = ("wimp.mass", "wimp.delta")  # which `scaling` follows exactly
@@ -46,84 +49,91 @@ def _factors(model: Model, values: dict[str, Array], rows: Array) -> list[tuple[
 
 
 @quick_jit
-def _each(rows: tuple[StreamRows, StreamRows], mean: Array, dispersion: Array, scalings: Scaling) -> tuple[Array, Array]:
-    def one(stream: tuple[Any, ...]) -> tuple[Array, Array]:
-        at_events, in_range = (part(*stream) for part in rows)
-        return at_events, in_range.sum()
-
-    return jax.lax.map(one, jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (mean, dispersion, scalings)))
-
-
-def speed_bound(intensity: Intensity, model: Model, index: int) -> float:
-    """The v_min, for the ``model``'s WIMP, beyond which no stream gives a recoil at any allowed mass."""
-    assert intensity.basis is not None
-    experiment, mass = model.experiments[index], float(model.wimp.mass)
-    spec = intensity.parameters.by_name.get("wimp.mass")
-    nucleus = float(np.max(np.asarray(experiment.target.masses)))
-    heavier = 1.0 if spec is None else (1 / mass + 1 / nucleus) / (1 / float(spec.high) + 1 / nucleus)
-    return 1.15 * heavier * (float(intensity.basis.v_esc) + float(_max_speed(bare(experiment))))
+def _each(rows: StreamRows, mean: Array, dispersion: Array, scalings: Scaling) -> Array:
+    streams = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (mean, dispersion, scalings))
+    return jax.lax.map(lambda stream: rows(*stream), streams)
 
 
 _max_speed = brief_jit(lambda experiment: experiment.max_speed)
 
 
 class StreamRates:
-    """They are exact in the mass and in all that only weights them, and linear about ``values`` in the rest."""
+    """For streams slower than ``v_esc``, at the events of a likelihood.
 
-    def __init__(self, intensity: Intensity, values: Mapping[str, np.ndarray]):
+    The rates are exact in the mass and in all that only weights them, and linear about ``values`` in the rest.
+    ``rows`` by the number of an experiment stand in for the events, and then there are no counts.
+    """
+
+    def __init__(
+        self, intensity: Intensity, values: Mapping[str, Any], v_esc: float, rows: dict[int, Observations] | None = None
+    ):
         self.names = [name for name in values if dependence.changes(name, "expansion")]
         self.values = {name: np.asarray(values[name]) for name in self.names}
-        self.model = intensity.model.with_values(self.values)
-        self.real = [to_host(term.real) for term in intensity.terms]
-        self.rows = [self._variants(intensity, index) for index in range(len(self.real))]
+        self.model = dataclasses.replace(intensity.model.with_values(self.values), halo=None, halo_amplitude=None)
+        self.counted = rows is None
+        if rows is None:
+            rows = dict(enumerate(to_host(term.observations) for term in intensity.terms))
+            self.real = [to_host(term.real) for term in intensity.terms]
+        else:
+            self.real = [np.ones(len(one), bool) for one in rows.values()]
+        heaviest = intensity.parameters.by_name.get("wimp.mass")
+        self.rows = {i: self._variants(i, one, self._fastest(i, v_esc, heaviest)) for i, one in rows.items()}
         self.fixed = None if self.names else jax.device_get(_factors(self.model, {}, np.zeros(BATCH)))
 
     @property
     def cost(self) -> float:
         """About the nanoseconds that one stream takes."""
+        return 5.0 * sum(one.nodes for variants in self.rows.values() for one in variants[None])
 
-        def nodes(rows: StreamRows) -> float:
-            each = 24 * rows.azimuths or (12 * (1 + rows.both_senses) if rows.blurred or rows.views.direction is None else 1)
-            return each * rows.pieces.x.size * len(rows.views.weight)
+    def _fastest(self, index: int, v_esc: float, mass: Free | None) -> float:
+        """The v_min, for the model's WIMP, beyond which no stream gives a recoil at any allowed mass."""
+        experiment = self.model.experiments[index]
+        inverse = 1 / float(np.max(np.asarray(experiment.target.masses)))
+        heavier = (
+            1.0 if mass is None else (1 / float(self.model.wimp.mass) + inverse) / (1 / float(mass.high) + inverse)
+        )
+        return 1.15 * heavier * (v_esc + float(_max_speed(bare(experiment))))
 
-        return 5.0 * sum(nodes(one) for variants in self.rows for one in variants[None])
-
-    def _variants(self, intensity: Intensity, index: int) -> dict[_Variant | None, tuple[StreamRows, StreamRows]]:
-        observations = to_host(intensity.terms[index].observations)
-        speed = speed_bound(intensity, self.model, index)
-
-        def build(model: Model) -> tuple[StreamRows, StreamRows]:
+    def _variants(self, index: int, rows: Observations, speed: float) -> dict[_Variant | None, list[StreamRows]]:
+        def build(model: Model) -> list[StreamRows]:
             arguments = model.experiments[index], dependence.unit_flux(model.wimp)
-            return jax.device_put((stream_rows(*arguments, observations, speed), whole_range(*arguments, speed)))
+            whole = [whole_range(*arguments, speed)] if self.counted else []
+            return jax.device_put([stream_rows(*arguments, rows, speed), *whole])
 
-        variants: dict[_Variant | None, tuple[StreamRows, StreamRows]] = {None: build(self.model)}
-        for name in set(dependence.reshaping(self.names, self.model, "expansion", index)) - set(_KINEMATIC):
-            for element in np.ndindex(self.values[name].shape):
+        variants: dict[_Variant | None, list[StreamRows]] = {None: build(self.model)}
+        for name in dependence.reshaping(self.names, self.model, "expansion", index):
+            for element in () if name in _KINEMATIC else np.ndindex(self.values[name].shape):
                 value = self.values[name].copy()
-                step = -_STEP * (abs(value[element]) or 1.0)  # downwards, since a probability may be 1
+                step = -_STEP * (float(value[element]) or -1.0)  # towards zero, since a probability may be 1
                 value[element] += step
                 variants[_Variant(name, element, step)] = build(self.model.with_values({name: value}))
-        return dict(sorted(variants.items(), key=lambda item: item[0] or ()))
+        return variants
 
-    def batch(self, mean: np.ndarray, dispersion: np.ndarray, values: Mapping[str, Any] | None = None) -> tuple[Any, Any]:
+    def batch(
+        self, mean: np.ndarray, dispersion: np.ndarray, values: Mapping[str, Any] | None = None
+    ) -> tuple[Any, Any]:
         """`__call__` for `BATCH` streams."""
-        own = {name: np.broadcast_to(x, (BATCH, *x.shape)) for name, x in self.values.items()}
-        own |= {name: values[name] for name in self.names} if values else {}
+        own = {
+            name: np.broadcast_to((values or self.values)[name], (BATCH, *x.shape)) for name, x in self.values.items()
+        }
         factors = self.fixed or jax.device_get(_factors(self.model, own, np.zeros(BATCH)))
         rates, count = [], np.zeros(BATCH)
-        for variants, real, (weight, scalings) in zip(self.rows, self.real, factors, strict=True):
-            shares = {
+        for (index, variants), real in zip(self.rows.items(), self.real, strict=True):
+            weight, scalings = factors[index]
+            shares: dict[_Variant | None, Any] = {
                 one: (own[one.name][(..., *one.index)] - self.values[one.name][one.index]) / one.step
                 for one in variants
                 if one is not None
             }
+            shares = {None: 1 - sum(shares.values())} | {one: x for one, x in shares.items() if x.any()}
             total: Any = 0
-            for variant, rows in variants.items():
-                share = weight * (1 - sum(shares.values()) if variant is None else shares[variant])
-                if variant is None or share.any():
-                    at_events, in_range = jax.device_get(_each(rows, mean, dispersion, scalings))
-                    total = total + (share * float(rows[0].unit)).astype(np.float32)[:, None] * at_events
-                    count += share * float(rows[1].unit) * in_range
+            for variant, share in shares.items():
+                parts = [
+                    (weight * share * float(one.unit), _each(one, mean, dispersion, scalings))
+                    for one in variants[variant]
+                ]
+                total += parts[0][0].astype(np.float32)[:, None] * np.asarray(parts[0][1])
+                count += parts[1][0] * np.asarray(parts[1][1]).sum(axis=1) if self.counted else 0
             rates.append(np.maximum(total, 0) * real)
         return np.concatenate(rates, axis=1), np.maximum(count, 0)
 
@@ -133,3 +143,13 @@ class StreamRates:
         ``mean`` and ``dispersion`` are (B, 3), and each of the ``values`` is (B, ...).
         """
         return in_fixed_blocks(lambda block: self.batch(*block), (mean, dispersion, values), BATCH)
+
+    def summed(self, amplitudes: np.ndarray, streams: Gaussians, values: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The same for the sum of each of D draws' streams (D, K), whose ratios multiply the ``amplitudes`` (D,)."""
+        rates, counts = np.zeros((len(amplitudes), sum(map(len, self.real))), np.float32), np.zeros(len(amplitudes))
+        for ratio, mean, dispersion in zip(*(x.swapaxes(0, 1) for x in streams), strict=True):
+            if len(draws := np.flatnonzero(ratio)):
+                at_rows, in_range = self(*take_rows((mean, dispersion, dict(values)), draws))
+                rates[draws] += (amplitudes * ratio)[draws, None].astype(np.float32) * at_rows
+                counts[draws] += (amplitudes * ratio)[draws] * in_range
+        return rates, counts

@@ -24,6 +24,7 @@ from fbjax.inference.priors.shaped_field import ShapedField
 from fbjax.inference.priors.streams import Gaussians, StreamPrior
 
 KNEE = 5.0  # the wavenumber, in units of 1 / v_esc, past which the spectrum falls as a power
+STREAMS, DISKS = 0.5, 0.2  # their mean numbers
 HYPERS = ("fluctuation", "smoothness")
 Field = LogNormalField | GaussianField | ShapedField
 
@@ -207,8 +208,8 @@ class HaloPrior(Prior):
     def __init__(
         self,
         *,
-        streams: float = 0.5,
-        disks: float = 0.2,
+        streams: float = STREAMS,
+        disks: float = DISKS,
         fluctuation: Free | ArrayLike | None = None,
         smoothness: Free | ArrayLike | None = None,
         amplitude_spread: ArrayLike = 5.0,

@@ -9,9 +9,12 @@ from jax import Array
 from fbjax.basis.expansion import Basis
 from fbjax.inference.priors.field import Synthesis, field_modes, field_synthesis, half_grid, mode_synthesis
 
-V0, V0_SPREAD = 238.0, 0.15  # km/s, and of its log
-ESCAPE, ESCAPE_SPREAD = 600.0, 0.12
+V0 = 238.0  # km/s
+ESCAPE, ESCAPE_SPREAD = 600.0, 0.12  # km/s, and the standard deviation of its log
 SHAPE_BOOST = 3.0  # the centre and the ellipsoid, over the field's modes
+_WIDTH_SPREAD = 0.3  # of 1 / v0^2, as a share
+_FLATTENING, _FLATTENING_SPEED = 0.7, 500.0  # the standard deviation of the term in v^4, at that speed
+_RIPPLES, _RIPPLE_SPEED = (0.2, 0.15, 0.1, 0.07), 550.0  # those of waves with 2 to 5 half periods up to that speed
 _SOFTNESS = 0.07  # of the cut, in 1 - (v / v_esc)^2: about 20 km/s, which the grid resolves
 
 
@@ -21,28 +24,42 @@ def _shape_modes(labels: np.ndarray, radii: np.ndarray, zonal: bool) -> tuple[np
     In the exponent they move a Gaussian's centre and stretch it. Each has unit mean square over that Gaussian.
     """
     new = [
-        (labels[labels[:, 1] == l, 0].max(initial=-1) + 1, l, m) for l in (1, 2) for m in ([0] if zonal else range(-l, l + 1))
+        (labels[labels[:, 1] == l, 0].max(initial=-1) + 1, l, m)
+        for l in (1, 2)
+        for m in ([0] if zonal else range(-l, l + 1))
     ]
     radial = [radii**l * np.sqrt(4 * np.pi / (3 if l == 1 else 15)) for _, l, _ in new]
     return np.array(new), np.transpose(radial)
 
 
-class ShapedField(eqx.Module):
-    """g = Maxwellian(v0) x fall(v_esc, power) x exp(centre + ellipsoid + field), projected on the basis.
+def _profiles(speeds: np.ndarray) -> np.ndarray:
+    """(shells, terms) in the exponent, each at its standard deviation.
 
-    Its variables are the modes, and then three standard normal ones for v0, v_esc and the power. The fall is
-    (1 - v^2 / v_esc^2)^power, with a soft end, and without the first-order term that would only change v0.
+    Halos differ in their speed distributions however round and smooth they are, so these do not shrink with the field.
+    """
+    waves = np.cos(np.outer(speeds / _RIPPLE_SPEED, np.pi * (2 + np.arange(len(_RIPPLES)))))
+    powers = _WIDTH_SPREAD * (speeds / V0) ** 2, _FLATTENING * (speeds / _FLATTENING_SPEED) ** 4
+    return np.column_stack([*powers, _RIPPLES * waves])
+
+
+class ShapedField(eqx.Module):
+    """g = Maxwellian x fall x exp(profile + centre + ellipsoid + field), projected on the basis.
+
+    Its variables are the modes, and then standard normal ones for v_esc, the fall's power, and the profile. The fall is
+    (1 - v^2 / v_esc^2)^power with a soft end, less the first three terms of its logarithm. The profile has those
+    already, and to keep them would bend the posterior into a ridge.
     """
 
     field: Synthesis
     basis: Synthesis
     volumes: Array  # (shells, Q / 2)
     speeds: Array  # (shells,) km/s
+    profiles: Array  # (shells, terms)
     escape: Array  # the median of v_esc
     integrals: Array
     wavenumbers: Array
 
-    extras = 3
+    extras = 4 + len(_RIPPLES)
 
     def __init__(self, basis: Basis, x_max: float):
         v_esc, zonal = float(basis.v_esc), basis.axis is not None
@@ -52,25 +69,25 @@ class ShapedField(eqx.Module):
         labels, radial = np.vstack([labels, new]), np.hstack([radial, SHAPE_BOOST * polynomials])
         self.field = field_synthesis(labels, radial, directions, basis.axis)
         self.basis = mode_synthesis(basis, radii, directions)
-        arrays = volumes, radii * v_esc, np.array(min(ESCAPE, 1.1 * v_esc)), basis.integrals
-        self.volumes, self.speeds, self.escape, self.integrals = jax.device_put(arrays)
+        arrays = volumes, radii * v_esc, _profiles(radii * v_esc), np.array(min(ESCAPE, 1.1 * v_esc)), basis.integrals
+        self.volumes, self.speeds, self.profiles, self.escape, self.integrals = jax.device_put(arrays)
         self.wavenumbers = jax.device_put(np.append(wavenumbers, np.zeros(len(new))))
 
     def reference(self, extras: Array) -> dict[str, Array]:
-        """The reference's ``v0`` and ``v_esc``, in km/s, and the power of its ``fall``."""
-        return {
-            "v0": V0 * jnp.exp(V0_SPREAD * extras[0]),
-            "v_esc": self.escape * jnp.exp(ESCAPE_SPREAD * extras[1]),
-            "fall": 1.2 * jax.nn.softplus(1.5 * extras[2]),
-        }
+        """The reference's ``v_esc``, in km/s, and the power of its ``fall``."""
+        v_esc = self.escape * jnp.exp(ESCAPE_SPREAD * extras[0])
+        return {"v_esc": v_esc, "fall": 1.2 * jax.nn.softplus(1.5 * extras[1])}
 
     def __call__(self, variables: Array) -> tuple[Array, Array]:
         """Unit-norm coefficients, and residuals whose half sum of squares is the prior of the last variables."""
         modes, extras = jnp.split(variables, [len(self.wavenumbers)])
         reference = self.reference(extras)
-        bound = jnp.maximum(1 - (self.speeds / reference["v_esc"]) ** 2, -3.0)
-        fall = jnp.log(_SOFTNESS * jax.nn.softplus(bound / _SOFTNESS)) + 1 - bound
-        radial = -((self.speeds / reference["v0"]) ** 2) + reference["fall"] * fall + jax.nn.log_sigmoid(bound / _SOFTNESS)
+        square = (self.speeds / reference["v_esc"]) ** 2
+        inside = (1 - jnp.minimum(square, 4.0)) / _SOFTNESS
+        series = jnp.minimum(square, 1.2)
+        fall = jnp.log(_SOFTNESS * jax.nn.softplus(inside)) + series + series**2 / 2 + series**3 / 3
+        profile = (self.profiles * extras[None, 2:]).sum(axis=1) - (self.speeds / V0) ** 2
+        radial = profile + reference["fall"] * fall + jax.nn.log_sigmoid(inside)
         exponent = self.field(modes) + jax.lax.optimization_barrier(radial)[None, :, None]
         # The cap only keeps single precision finite in a sampler's wildest proposals.
         coefficients = self.basis.transpose(self.volumes[None] * jnp.exp(jnp.minimum(exponent, 60.0)))

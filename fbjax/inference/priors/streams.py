@@ -26,7 +26,7 @@ class _Kind(NamedTuple):
 
 
 _ANYWHERE = _Kind(32.0, 1.2, 0.55, 0.04, 1.2)
-_DISK = _Kind(55.0, 0.5, 0.3, 0.15, 0.8)
+_DISK = _Kind(55.0, 0.5, 0.3, 0.25, 0.8)
 _DISK_ROTATION, _DISK_ROTATION_SPREAD, _DISK_DRIFT = 185.0, 45.0, 15.0  # km/s
 
 
@@ -50,7 +50,9 @@ class StreamPrior(eqx.Module):
     def __init__(self, v_esc: float, numbers: tuple[float, float]):
         self.v_esc, self.numbers = np.asarray(v_esc, float), np.asarray(numbers, float)
         rotation = min(_DISK_ROTATION, 0.4 * v_esc)
-        low, middle, high = (self._along(rotation * x) for x in 1 + _DISK_ROTATION_SPREAD / _DISK_ROTATION * np.arange(-1, 2))
+        low, middle, high = (
+            self._along(rotation * x) for x in 1 + _DISK_ROTATION_SPREAD / _DISK_ROTATION * np.arange(-1, 2)
+        )
         drift = _DISK_DRIFT / _DISK_ROTATION * middle
         kinds = (
             self._gaussian(_ANYWHERE, np.zeros(3), np.ones(3)),
@@ -100,7 +102,9 @@ class StreamPrior(eqx.Module):
 
     def from_noise(self, kind: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The variables (..., 7) of streams of these kinds (...), for standard normal noise (..., 7)."""
-        return np.asarray(self.centres)[kind] + np.einsum("...ij,...j->...i", np.linalg.inv(self.whiteners)[kind], noise)
+        return np.asarray(self.centres)[kind] + np.einsum(
+            "...ij,...j->...i", np.linalg.inv(self.whiteners)[kind], noise
+        )
 
     def draw(self, random: np.random.Generator, n: int) -> Gaussians:
         """Those of ``n`` halos."""

@@ -66,8 +66,14 @@ class Ensemble(eqx.Module):
     def thinned(self, count: int) -> "Ensemble":
         """At most ``count`` draws, evenly spaced from the first."""
         index = _spaced(len(self), count)
-        coefficients, amplitudes, values, streams = take_rows((self.coefficients, self.amplitudes, self.values, self.streams), index)
+        coefficients, amplitudes, values, streams = take_rows(
+            (self.coefficients, self.amplitudes, self.values, self.streams), index
+        )
         return Ensemble(self.basis, self.model, coefficients, amplitudes, values, self.centred, streams)
+
+    def typical_values(self) -> dict[str, np.ndarray]:
+        """The best ones, or the medians."""
+        return {name: x[0] if self.centred else np.median(x, axis=0) for name, x in self.values.items()}
 
     def model_at(self, index: int) -> Model:
         assert self.model is not None
@@ -104,7 +110,11 @@ class Ensemble(eqx.Module):
         return amplitudes[:, None] * self._mixed("mean_inverse_speed", v_min, v_lab)
 
     def _mixed(self, method: str, *points: np.ndarray) -> np.ndarray:
-        series = None if self.basis is None else getattr(HaloDraws(self.basis, self.coefficients, self.streams), method)(*points)
+        series = (
+            None
+            if self.basis is None
+            else getattr(HaloDraws(self.basis, self.coefficients, self.streams), method)(*points)
+        )
         if self.model is None or self.halo is None:
             assert series is not None
             return series
@@ -120,8 +130,7 @@ class Ensemble(eqx.Module):
         """The centre and radius, km/s, of the ball of velocities too slow to pass a threshold, if any."""
         if self.model is None or not self.model.experiments:
             return None
-        typical = {name: x[0] if self.centred else np.median(x, axis=0) for name, x in self.values.items()}
-        centre, radius = _unseen_ball(self.model, typical)
+        centre, radius = _unseen_ball(self.model, self.typical_values())
         return (np.asarray(centre), float(radius)) if float(radius) > 0.5 else None
 
 

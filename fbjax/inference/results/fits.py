@@ -1,6 +1,5 @@
 """What fits return."""
 
-
 import numpy as np
 
 from fbjax.basis.expansion import Expansion
@@ -66,5 +65,3 @@ class Fit(ParametricFit):
             "covariance": held if self.approximate else "from the Hessian; no constraint is active",
             **unseen_row(self.unseen_speed, f"{self.unseen_fraction:.1%}"),
         }
-
-

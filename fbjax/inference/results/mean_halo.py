@@ -19,11 +19,8 @@ def _merged(share: np.ndarray, mean: np.ndarray, dispersion: np.ndarray) -> tupl
     return share.sum(), centre, np.sqrt(np.average(dispersion**2 + (mean - centre) ** 2, 0, share))
 
 
-def mean_halo(expansion: Expansion, streams: Gaussians) -> Halo:
-    """For the mean projection of the whole, and D draws of the shares (D, K) and shapes of the streams that were found.
-
-    A few Gaussians stand for each stream. The series has all that they leave, so the projection is the ``expansion``.
-    """
+def mean_streams(streams: Gaussians) -> Gaussians:
+    """A few Gaussians for each of K streams, whose sum stands for their mean over the draws (D, K)."""
     groups = []
     for share, mean, dispersion in zip(*(x.swapaxes(0, 1) for x in streams), strict=True):
         present = np.flatnonzero(share)
@@ -31,9 +28,19 @@ def mean_halo(expansion: Expansion, streams: Gaussians) -> Halo:
             widths = np.log(dispersion[present]).mean(1)
             for some in np.array_split(present[np.argsort(widths)], 1 if widths.std() < _STEADY else _GROUPS):
                 groups.append(_merged(share[some] / len(share), mean[some], dispersion[some]))
-    if not groups:
+    return (
+        Gaussians(*map(np.array, zip(*groups, strict=True))) if groups else Gaussians(np.zeros(0), *np.zeros((2, 0, 3)))
+    )
+
+
+def mean_halo(expansion: Expansion, streams: Gaussians) -> Halo:
+    """For the mean projection of the whole, and draws (D, K) of the shares and shapes of the streams that were found.
+
+    The series has all that `mean_streams` leaves, so the halo's projection is the ``expansion``.
+    """
+    basis, (shares, means, dispersions) = expansion.basis, mean_streams(streams)
+    if not len(shares):
         return expansion
-    basis, (shares, means, dispersions) = expansion.basis, map(np.array, zip(*groups, strict=True))
     rest = np.asarray(expansion.coefficients) - shares @ stream_coefficients(basis, np.hstack([means, dispersions]))
     gaussians = [GaussianHalo(*shape, basis.v_esc) for shape in zip(means, dispersions, strict=True)]
     return Mixture([Expansion(basis, rest / (rest @ basis.integrals)), *gaussians], [1 - shares.sum(), *shares])

@@ -44,7 +44,9 @@ def background_log_likelihood(intensity: Intensity) -> float:
     if not len(start):
         return -float(cost(start)[0])
     bounds = [(x - 30, x + 30) for x in start]
-    return -float(optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-12}).fun)
+    return -float(
+        optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-12}).fun
+    )
 
 
 def has_signal(intensity: Intensity, log_likelihood: np.ndarray) -> bool:

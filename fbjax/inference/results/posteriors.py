@@ -12,10 +12,11 @@ from fbjax import _checks
 from fbjax._numerics.host_loops import take_rows
 from fbjax.basis.distribution import Halo, speed_arguments
 from fbjax.basis.expansion import Expansion
+from fbjax.experiment.detector.events import Events
 from fbjax.inference.priors.streams import Gaussians
 from fbjax.inference.results.halo_draws import HaloDraws, halo_draws
 from fbjax.inference.results.mean_halo import mean_halo
-from fbjax.inference.results.stream import Stream, stream_rows_text, summarised
+from fbjax.inference.results.stream import LISTED, Stream, stream_rows_text, summarised
 from fbjax.inference.results.summary import Result, elements, unseen_row
 
 
@@ -42,6 +43,7 @@ class ParametricPosterior(Result):
     ``prior_share`` is the width of a parameter's 90% interval over its prior's: near 1, it rests on the prior.
     ``stats`` has the sampler's statistics under ArviZ's names, and ``key`` the data of the random key.
     ``signal_found`` is false if the backgrounds alone describe the events; a file of format 1 does not say.
+    ``observed`` are the events of each experiment.
     """
 
     parameters: dict[str, np.ndarray]
@@ -54,6 +56,7 @@ class ParametricPosterior(Result):
     warmup: int
     ess_tail: dict[str, np.ndarray] = eqx.field(default_factory=dict, kw_only=True)
     signal_found: bool | None = eqx.field(default=None, kw_only=True)
+    observed: tuple[Events, ...] = eqx.field(default=(), kw_only=True)
 
     @property
     def divergences(self) -> int:
@@ -165,9 +168,10 @@ class Posterior(ParametricPosterior):
         found, streams = self._found(), []
         for k, log_odds in enumerate(self.stream_log_odds):
             present = found.ratio[:, k] > 0  # type: ignore[union-attr]
-            if (probability := expit(log_odds) if present.all() else present.mean()) >= 0.05:
+            probability = max(expit(log_odds), 1 - 1 / len(present)) if present.all() else present.mean()
+            if probability >= LISTED:
                 streams.append(summarised(probability, *take_rows(found, (present, k))))
-        return tuple(sorted(streams, key=lambda one: (-round(one.probability, 3), -one.fraction)))
+        return tuple(sorted(streams, key=Stream.rank))
 
     def interval(self, name: str, level: float = 0.9) -> np.ndarray:
         """The central credible interval at ``level``, (2, ...), in the quantity's own unit.
@@ -219,5 +223,10 @@ class Posterior(ParametricPosterior):
         rows |= unseen_row(self.unseen_speed, _interval_text(self.unseen_fraction, ".1%"))
         if self.halo_prior_share is not None:
             model["halo"] += f"; its intervals have {self.halo_prior_share:.0%} of the prior's width"
+        if self.stream_draws is not None:
+            weak = self.halo_draws().streams.ratio[:, len(self.stream_log_odds) :].sum(axis=1)  # type: ignore[union-attr]
+            model["undetected streams"] = (
+                f"{weak.mean():.1%} of the mass on average, and under {np.quantile(weak, 0.95):.1%} at 95%"
+            )
         rows |= model | ({} if self.stream_draws is None else stream_rows_text(self.streams))
         return rows | super().rows() | {"negative mass": f"{self.negative_mass:.1e} in a typical draw"}

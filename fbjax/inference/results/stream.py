@@ -6,6 +6,7 @@ import numpy as np
 from fbjax.halo.gaussian import GaussianHalo
 from fbjax.inference.priors.streams import COLDEST
 
+LISTED = 0.05  # the least probability of a stream that a result lists
 _UNRESOLVED = 0.25  # the most that the low end of a dispersion's interval lies above the coldest, over the high end
 
 
@@ -35,9 +36,15 @@ class Stream(eqx.Module):
         """The stream alone at its medians, cut at ``v_esc`` in km/s: a ``component`` for a `Likelihood`."""
         return GaussianHalo(self.mean, self.dispersion, v_esc)
 
+    def rank(self) -> tuple[float, float]:
+        """A key that sorts the likeliest first, and of those that are certain the largest."""
+        return -round(self.probability, 3), -self.fraction
+
     def rows(self) -> dict[str, str]:
         """The summary's labels and values."""
-        means = [f"{x:.0f} ({low:.0f} to {high:.0f})" for x, low, high in zip(self.mean, *self.mean_interval, strict=True)]
+        means = [
+            f"{x:.0f} ({low:.0f} to {high:.0f})" for x, low, high in zip(self.mean, *self.mean_interval, strict=True)
+        ]
         widths = [
             f"{x:.0f} ({low:.0f} to {high:.0f})" if resolved else f"< {high:.0f}"
             for x, low, high, resolved in zip(self.dispersion, *self.dispersion_interval, self.resolved, strict=True)

@@ -17,7 +17,9 @@ _CLOUD = 512  # points that stand for a Gaussian
 _ROOM = 4_000_000
 
 
-def _summed(streams: Gaussians, size: int, each: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+def _summed(
+    streams: Gaussians, size: int, each: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray:
     """(D, size), from ``each`` of the means, dispersions and draws (n,) of some of the streams that are present."""
     total = np.zeros((len(streams.ratio), size))
     draw, slot = np.nonzero(streams.ratio)

@@ -28,7 +28,9 @@ _weigh = quick_jit(weigh, once=lambda target, *_: target.intensity.small)
 
 
 @partial(jax.jit, static_argnames=("mesh", "weighed"))
-def _walk_all(target: PosteriorDensity, chains: Chain, schedules: Schedule, mesh: Any, weighed: bool) -> tuple[Path, Any]:
+def _walk_all(
+    target: PosteriorDensity, chains: Chain, schedules: Schedule, mesh: Any, weighed: bool
+) -> tuple[Path, Any]:
     def batch(target: PosteriorDensity, rows: tuple[Chain, Schedule]) -> tuple[Path, Draw | None]:
         paths = jax.vmap(partial(walk, target))(*rows)
         return paths, weigh(target, paths.z.reshape(-1, paths.z.shape[-1])) if weighed else None

@@ -15,8 +15,8 @@ from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.streams import SHAPE, StreamPrior
 
-PROBES = 192
-_RIDGE = 2e-4  # of the largest singular value
+PROBES = 256
+_RIDGE = 5e-5  # of the largest singular value
 
 
 class Tangent(eqx.Module):
@@ -24,7 +24,9 @@ class Tangent(eqx.Module):
 
     centre: Any
 
-    def __call__(self, prior: StreamPrior, shapes: Any, parameters: Any, values: Mapping[str, Any], xp: Any = jnp) -> Any:
+    def __call__(
+        self, prior: StreamPrior, shapes: Any, parameters: Any, values: Mapping[str, Any], xp: Any = jnp
+    ) -> Any:
         return xp.concatenate([xp.ones((len(shapes), 1)), joined(shapes, parameters, xp) - self.centre], axis=1)
 
 
@@ -60,7 +62,9 @@ class Probes(eqx.Module):
         growth = ((parameters - self.centre)[..., None, :, None] * self.growth).sum(-2)
         return xp.exp(growth - (self.offsets - along) ** 2 / (2 * variance)) / xp.sqrt(variance)
 
-    def __call__(self, prior: StreamPrior, shapes: Any, parameters: Any, values: Mapping[str, Any], xp: Any = jnp) -> Any:
+    def __call__(
+        self, prior: StreamPrior, shapes: Any, parameters: Any, values: Mapping[str, Any], xp: Any = jnp
+    ) -> Any:
         """The features (..., K, F)."""
         return (self.raw(prior, shapes, parameters, values, xp)[..., None, :] @ self.mixing)[..., 0, :]
 
@@ -74,15 +78,27 @@ class Examples(NamedTuple):
     weights: np.ndarray  # (n, K) amplitudes that give each about the same number of events
 
 
-def _planes(random: np.random.Generator, prior: StreamPrior, rates: StreamRates, examples: Examples, moving: Any) -> Probes:
+def _planes(
+    random: np.random.Generator, prior: StreamPrior, rates: StreamRates, examples: Examples, moving: Any
+) -> Probes:
     """Probes that cut the streams of the examples, and are as wide as those wander."""
     count, streams = examples.shapes.shape[:2]
     experiments = rates.model.experiments
     directions = random.standard_normal((streams, 3, PROBES))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    masses = np.array([x for one in experiments for x in dict(zip(one.target.elements, np.asarray(one.target.masses), strict=True)).values()])
+    masses = np.array(
+        [
+            x
+            for one in experiments
+            for x in dict(zip(one.target.elements, np.asarray(one.target.masses), strict=True)).values()
+        ]
+    )
     mass = examples.values.get("wimp.mass", np.full(count, float(rates.model.wimp.mass)))
-    growth = 0.2 * random.standard_normal((streams, len(moving), PROBES)) * (moving / (examples.parameters.std(0) + 1e-9))[:, None]
+    growth = (
+        0.2
+        * random.standard_normal((streams, len(moving), PROBES))
+        * (moving / (examples.parameters.std(0) + 1e-9))[:, None]
+    )
     blank = np.zeros((streams, PROBES))
     v_lab, nuclei = np.asarray(mean_lab_velocity(experiments[0])), random.choice(masses, blank.shape)
     probes = Probes(v_lab, directions, blank, blank, nuclei, np.median(mass), examples.parameters.mean(0), growth, None)
@@ -93,7 +109,12 @@ def _planes(random: np.random.Generator, prior: StreamPrior, rates: StreamRates,
 
 
 def trained(
-    random: np.random.Generator, prior: StreamPrior, rates: StreamRates, examples: Examples, moving: np.ndarray, rank: int
+    random: np.random.Generator,
+    prior: StreamPrior,
+    rates: StreamRates,
+    examples: Examples,
+    moving: np.ndarray,
+    rank: int,
 ) -> tuple[Probes, np.ndarray, np.ndarray]:
     """Probes with ``rank`` features a stream, their columns (K rank, rows), and the columns' counts.
 

@@ -12,6 +12,7 @@ from fbjax.inference.results.below_threshold import unseen
 from fbjax.inference.results.halo_draws import halo_draws
 from fbjax.inference.sampling.diagnostics import r_hat_and_ess
 from fbjax.inference.sampling.kernel import Draw
+from fbjax.inference.sampling.search import Found
 from fbjax.inference.sampling.session import Session
 
 MAX_NEGATIVE_MASS = 0.1
@@ -51,7 +52,9 @@ def _prior_share(basis: Any, prior: Any, smooth: np.ndarray) -> float | None:
     if isinstance(prior, GaussianPrior):  # whose own draws would need another run of NUTS
         return None
     before = prior.draw_parts(jax.random.key(0), basis, _PRIOR_DRAWS)[0]["coefficients"]
-    after, before = (np.ptp(np.quantile(x, [0.05, 0.95], axis=0), axis=0) for x in (smooth[:: -(-len(smooth) // 500)], before))
+    after, before = (
+        np.ptp(np.quantile(x, [0.05, 0.95], axis=0), axis=0) for x in (smooth[:: -(-len(smooth) // 500)], before)
+    )
     return float(min(1.0, np.sqrt(basis.unit_weights @ after**2 / max(basis.unit_weights @ before**2, 1e-300))))
 
 
@@ -93,13 +96,21 @@ def halo_remarks(likelihood: Any, run: Session, fields: dict[str, Any]) -> tuple
     if isinstance(prior, GaussianPrior):
         notes.append("The Gaussian prior inflates g where it is small: take speed bands from the default prior.")
     if (share := fields["halo_prior_share"] or 0) > _MOSTLY_PRIOR:
-        notes.append(f"Much of the halo's shape is still the prior's: its intervals have {share:.0%} of the prior's width.")
+        notes.append(
+            f"Much of the halo's shape is still the prior's: its intervals have {share:.0%} of the prior's width."
+        )
     if (fraction := np.median(fields["unseen_fraction"])) > 0.25:
-        notes.append(f"{fraction:.0%} of g is too slow to be seen: that part of it, and of the amplitude, is the prior's.")
+        notes.append(
+            f"{fraction:.0%} of g is too slow to be seen: that part of it, and of the amplitude, is the prior's."
+        )
     if isinstance(prior, HaloPrior) and likelihood.basis.axis is not None:
         notes.append("No stream was looked for, since the basis has an axis.")
-    if run.streams is not None and run.streams.found.crowded:
-        problems.append("The events ask for more streams than the model can hold: raise x_max, or check the response.")
-    if run.streams is not None and any(experiment.focusing for experiment, _ in likelihood.data):
-        notes.append("The streams' rates leave out the Sun's focusing.")
-    return problems, notes
+    more, said = ([], []) if run.streams is None else search_remarks(likelihood, run.streams.found)
+    return problems + more, notes + said
+
+
+def search_remarks(likelihood: Any, found: Found) -> tuple[list[str], list[str]]:
+    """Problems and notes on the search for streams."""
+    crowded = "The events ask for more streams than the model can hold: raise x_max, or check the response."
+    focusing = any(experiment.focusing for experiment, _ in likelihood.data)
+    return [crowded] * found.crowded, ["The streams' rates leave out the Sun's focusing."] * focusing

@@ -183,7 +183,9 @@ def _uphill(evaluate: Any, modes: int, state: _Conditional, x: np.ndarray, value
     return None
 
 
-def approximate(model: Callable[[np.ndarray], tuple[Latent, Intensity]], x: np.ndarray, u: Any = None) -> Laplace | None:
+def approximate(
+    model: Callable[[np.ndarray], tuple[Latent, Intensity]], x: np.ndarray, u: Any = None
+) -> Laplace | None:
     """Gauss-Newton steps in x, alternating with scoring steps in u on the Laplace evidence. None if x is impossible.
 
     ``model(x)`` need only be right to first order about x. Given a ``u``, the start is taken to be near the peak.
@@ -214,4 +216,6 @@ def approximate(model: Callable[[np.ndarray], tuple[Latent, Intensity]], x: np.n
         if iteration > 1 and max(gain, shift) < max(0.1, intensity.rows / _EVENTS_PER_GAIN):
             break
     u_scale = np.diag(np.linalg.inv(state.curvature)) ** 0.5
-    return Laplace(here, u, hessian, gradient, u_scale, state.covariance, peak + gain + state.log_volume, suited, jacobian)
+    return Laplace(
+        here, u, hessian, gradient, u_scale, state.covariance, peak + gain + state.log_volume, suited, jacobian
+    )

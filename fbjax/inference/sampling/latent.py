@@ -90,7 +90,9 @@ class Latent(eqx.Module):
         if self.slots is None:
             return Point(unit, jnp.exp(log_amplitude), values, residuals, log_prior)
         weights, log_density, pulls = self.slots(*self.tail(intensity, x), values, log_amplitude)
-        return Point(unit, jnp.exp(log_amplitude), values, jnp.append(residuals, pulls), log_prior + log_density, weights)
+        return Point(
+            unit, jnp.exp(log_amplitude), values, jnp.append(residuals, pulls), log_prior + log_density, weights
+        )
 
 
 def _single(leaf: Array) -> Array:

@@ -176,6 +176,7 @@ def conclude(
         valid,
         message if signal_found else f"{NO_SIGNAL} {message}",
         signal_found=signal_found,
+        observed=tuple(events for _, events in likelihood.data),
         parameters=parameters,
         prior_share=shares,
         log_likelihood=draw.log_likelihood,

@@ -133,10 +133,7 @@ def sample(
         with stages.stage("Finding the posterior's peak"):
             key, latent, settings, mesh, keeper = plan(key, likelihood, prior, *arguments)
             if (begun := start.posterior_density(latent, likelihood.intensity, settings.states)) is None:
-                raise ValueError(
-                    f"the posterior has no finite density at the start: a WIMP of {float(likelihood.wimp.mass):g} GeV "
-                    "may give no recoil inside the energy range. Start from a heavier one, or lower the threshold"
-                )
+                raise ValueError(start.NO_START.format(float(likelihood.wimp.mass)))
             run = session.Session(key, begun, settings, mesh)
             if keeper is not None:
                 keeper.resume(run)

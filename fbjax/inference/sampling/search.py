@@ -24,7 +24,8 @@ MOST_STREAMS = 4
 CERTAIN = 7.0  # the log odds beyond which a stream needs no gate
 DIRECTIONS = 96  # of the model, which may make room for a trial
 _WORTH_A_FIT, _WORTH_A_SLOT = -4.0, -1.5  # log odds
-_LEAST_GAIN = 3.0  # a stream that gains less is close to its prior, which the trials cover
+_LIKELY, _SHARP = 0.7, 6.0  # log odds and a gain. A stream with neither is close to its prior, which the trials cover
+_WELL_KNOWN = 0.125  # the relative error of a stream's count, below which no other can stand in for it
 _STEP = 1e-3  # of an unconstrained parameter
 
 
@@ -113,11 +114,15 @@ class _Search:
         slots = Slots(self.prior, np.zeros(MOST_STREAMS, bool), np.zeros(MOST_STREAMS), anchor, anchor, None)
         return self.fitted(slots, np.append(x, np.zeros(MOST_STREAMS * VARIABLES)), None)
 
-    def anchored(self, slots: Slots, x: np.ndarray, k: int, shape: np.ndarray, amplitude: float) -> tuple[Slots, np.ndarray]:
+    def anchored(
+        self, slots: Slots, x: np.ndarray, k: int, shape: np.ndarray, amplitude: float
+    ) -> tuple[Slots, np.ndarray]:
         """The slots and x, with this stream in slot k."""
         parameters = self.latent.tail(self.intensity, x)[0]
         count, *slopes = self.columns(shape, parameters)[1]
-        new = dict(active=True, log_count=np.log(count), anchor=np.append(shape, parameters), slope=np.divide(slopes, count))
+        new = dict(
+            active=True, log_count=np.log(count), anchor=np.append(shape, parameters), slope=np.divide(slopes, count)
+        )
         arrays = {name: np.array(getattr(slots, name)) for name in new}
         for name, value in new.items():
             arrays[name][k] = value
@@ -178,24 +183,29 @@ class _Search:
         if (log_odds[kept] >= CERTAIN).all():
             return slots
         variables = self.latent.tail(self.intensity, model.laplace.x)[1][kept]
-        whiteners = np.array([np.linalg.inv(np.linalg.cholesky(self.covariance(model, k)[:SHAPE, :SHAPE])) for k in kept])
+        whiteners = np.array(
+            [np.linalg.inv(np.linalg.cholesky(self.covariance(model, k)[:SHAPE, :SHAPE])) for k in kept]
+        )
         # The bridge leans so that it meets the densities of both ends.
         middle = BRIDGE_WIDTH**2 * np.minimum(log_odds[kept], CERTAIN)
-        log_volume = (VARIABLES * np.log(2 * np.pi) / 2 + np.log(BRIDGE_WIDTH) - np.linalg.slogdet(whiteners)[1])
+        log_volume = VARIABLES * np.log(2 * np.pi) / 2 + np.log(BRIDGE_WIDTH) - np.linalg.slogdet(whiteners)[1]
         log_norm = -log_volume - special.log_ndtr(-middle / BRIDGE_WIDTH)
         # An absent stream's shapes are as wide as the posterior's, and so gain less than its peak.
         gains = np.array([self.gain(model, k, min(log_odds[k], CERTAIN)) for k in kept]) - 1.5
-        gates = Gates(log_odds[kept] < CERTAIN, variables[:, SHAPE], variables[:, :SHAPE], whiteners, log_norm, middle, gains)
+        gates = Gates(
+            log_odds[kept] < CERTAIN, variables[:, SHAPE], variables[:, :SHAPE], whiteners, log_norm, middle, gains
+        )
         return dataclasses.replace(slots, gates=gates)
 
 
-def _weighed_again(search: _Search, model: _Fitted, log_odds: np.ndarray, newest: int) -> _Fitted:
+def _weighed_again(search: _Search, model: _Fitted, log_odds: np.ndarray, newest: int | None) -> _Fitted:
     """A later stream may have taken over from an earlier one. Renew the odds, and drop what no longer earns its slot."""
     for k in np.flatnonzero(model.slots.active):
-        plain = search.covariance(model, k)[SHAPE, SHAPE] < 1 / 8**2 and log_odds[k] > 2 * CERTAIN
+        plain = search.covariance(model, k)[SHAPE, SHAPE] < _WELL_KNOWN**2 and log_odds[k] > 2 * CERTAIN
         if k != newest and not plain and (fewer := search.without(model, k)) is not None:
             log_odds[k] = model.laplace.log_evidence - fewer.laplace.log_evidence
-            model = model if log_odds[k] > _WORTH_A_SLOT else fewer
+            if log_odds[k] < _WORTH_A_SLOT:
+                return _weighed_again(search, fewer, log_odds, None)
     return model
 
 
@@ -205,12 +215,25 @@ def search_streams(latent: Latent, intensity: Intensity, prior: StreamPrior, x: 
     if (model := search.smooth(x)) is None:
         return None
     baseline = search.baseline(model)
-    search.rates = StreamRates(intensity, baseline.values)
+    search.rates = StreamRates(intensity, baseline.values, float(prior.v_esc))
     trials, log_odds = Trials(prior, search.rates), np.zeros(MOST_STREAMS)
     for attempt in range(MOST_STREAMS + 3):
         gains, pulls = trials.scan(baseline)
-        found = [one for one in trials.candidates(baseline, gains) if one.gain > _LEAST_GAIN]
-        if DEBUG: print([(np.round(np.concatenate(prior.geometry(c.variables))), np.round(np.exp(c.variables[6]),3), np.round(c.gain,1), np.round(c.log_odds,1)) for c in found[:2]], model.laplace.u, flush=True)
+        found = [one for one in trials.candidates(baseline, gains) if one.gain > _SHARP - 2 or one.log_odds > 0]
+        if DEBUG:
+            print(
+                [
+                    (
+                        np.round(np.concatenate(prior.geometry(c.variables))),
+                        np.round(np.exp(c.variables[6]), 3),
+                        np.round(c.gain, 1),
+                        np.round(c.log_odds, 1),
+                    )
+                    for c in found[:2]
+                ],
+                model.laplace.u,
+                flush=True,
+            )
         last = model.slots.active.all() or attempt == MOST_STREAMS + 2
         if last or not found or found[0].log_odds < _WORTH_A_FIT:
             break
@@ -218,8 +241,9 @@ def search_streams(latent: Latent, intensity: Intensity, prior: StreamPrior, x: 
         if (more := search.added(model, found[0], baseline.amplitude)) is None:
             break
         log_odds[k] = more.laplace.log_evidence - model.laplace.log_evidence
-        if DEBUG: print("odds", log_odds[k], search.gain(more, k, log_odds[k]), flush=True)
-        if log_odds[k] < _WORTH_A_SLOT or search.gain(more, k, log_odds[k]) < _LEAST_GAIN:
+        if DEBUG:
+            print("odds", log_odds[k], search.gain(more, k, log_odds[k]), flush=True)
+        if log_odds[k] < _WORTH_A_SLOT or (log_odds[k] < _LIKELY and search.gain(more, k, log_odds[k]) < _SHARP):
             break
         model = _weighed_again(search, more, log_odds, k)
         baseline = search.baseline(model)

@@ -64,7 +64,9 @@ class Session:
         """Fit the surrogate to these draws, and to as many more from the Gaussian approximation as it needs."""
         random = self._random("tuning")
         if self.streams is not None:
-            self.examples = np.concatenate([random.permutation(z), random.standard_normal((EXAMPLES, self.dimension))])[:EXAMPLES]
+            self.examples = np.concatenate([random.permutation(z), random.standard_normal((EXAMPLES, self.dimension))])[
+                :EXAMPLES
+            ]
             self._emulate()
         needed = tuning.points_needed(self.target)
         more = START * random.standard_normal((needed, self.dimension))

@@ -26,6 +26,10 @@ from fbjax.inference.sampling.weighing import StreamWeigher
 START = 0.7  # of the approximation's width: its own tails are too wide where the field is exponentiated
 BASES = (24, 36)  # x_max, for a parametric halo
 PROJECTION_TOLERANCE = 0.4
+NO_START = (
+    "the posterior has no finite density at the start: a WIMP of {:g} GeV may give no recoil inside the energy range. "
+    "Start from a heavier one, or lower the threshold"
+)
 _FEW = 8  # columns, which gain nothing from single precision
 
 

@@ -84,7 +84,7 @@ class Trials:
     def _batch(self, start: int, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         if start in self.kept:
             return self.kept[start]
-        found = self.rates.batch(self.mean[start:][:BATCH], self.dispersion[start:][:BATCH], _repeated(values))
+        found = self.rates.batch(self.mean[start:][:BATCH], self.dispersion[start:][:BATCH], values)
         if self.keeps:
             self.kept[start] = found
         return found
@@ -133,7 +133,7 @@ class Trials:
         """The gain, that plus the log prior, and its gradient and Gauss-Newton Hessian."""
         steps = shape_steps(self.prior, variables)
         shapes = variables[:SHAPE] + np.eye(BATCH, SHAPE, -1) * steps
-        rates, counts = self.rates.batch(*self.prior.geometry(shapes), _repeated(baseline.values))
+        rates, counts = self.rates.batch(*self.prior.geometry(shapes), baseline.values)
         amplitude = baseline.amplitude * np.exp(variables[SHAPE])
         ratios, counts = amplitude * baseline.inverse * rates[:VARIABLES], amplitude * counts[:VARIABLES]
         e, de = ratios[0], np.vstack([(ratios[1:] - ratios[0]) / steps[:, None], ratios[0]])
@@ -144,7 +144,9 @@ class Trials:
         (b,), db, absorbed = np.split(through.astype(np.float32) @ baseline.slopes, [1, 1 + VARIABLES])
         gain = np.log1p(e).sum() - counts[0] + b @ b / 2
         shares, whiteners = self.prior.kind_shares(variables), self.prior.whiteners
-        gradient = scores.sum(1) - dn + db @ b - np.einsum("k,kij,ki->j", shares, whiteners, self.prior.pulls(variables, np))
+        gradient = (
+            scores.sum(1) - dn + db @ b - np.einsum("k,kij,ki->j", shares, whiteners, self.prior.pulls(variables, np))
+        )
         hessian = scores @ scores.T - absorbed @ absorbed.T + np.einsum("k,kij,kil->jl", shares, whiteners, whiteners)
         return gain, gain + self.prior.log_density(variables), gradient, hessian
 
@@ -163,7 +165,3 @@ class Trials:
             else:
                 length /= 3
         return Candidate(variables, gain, value + (VARIABLES * np.log(2 * np.pi) - np.linalg.slogdet(hessian)[1]) / 2)
-
-
-def _repeated(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: np.broadcast_to(x, (BATCH, *np.shape(x))) for name, x in values.items()}

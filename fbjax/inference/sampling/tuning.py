@@ -23,8 +23,8 @@ from fbjax.inference.sampling.surrogate import Compressed, Reduced, Softened
 KEPT = 1024  # events that a compressed likelihood keeps as they are
 TYPICAL = 96  # points that give the centre, and each event's spread
 _RANKS = (16, 32, 64, 96, 128, 192, 256, 384, 512, 768)  # few sizes, few compilations
-_LEFT_OUT = 0.01  # the scatter in the log-likelihood that the dimensions left out may cause
-_COSTLY = 1e6  # numbers in the matrices
+_LEFT_OUT = 0.005  # the scatter in the log-likelihood that the dimensions left out may cause
+_COSTLY = 3e5  # numbers in the matrices
 
 
 def compressible(intensity: Intensity) -> bool:

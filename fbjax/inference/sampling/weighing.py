@@ -23,7 +23,7 @@ from fbjax.inference.sampling.search import Found
 
 UNDETECTED = 4  # in one draw, at most
 NONE = -1
-EXAMPLES = 288
+EXAMPLES = 384
 _MOST_MASS = 0.01  # of one trial. A lone node on a narrow peak would otherwise stand for far more than the peak holds
 _MOST_UNDETECTED = 1.5  # their mean number, which binds only if the search ran out of slots
 
@@ -81,10 +81,30 @@ class StreamWeigher:
         shapes = variables[..., :SHAPE]
         weights = np.exp(self.slots.log_amplitudes(0.0, shapes, parameters, np))
         examples = emulator.Examples(shapes, parameters, values, weights)
-        rank = 96 if len(self.real) < 200_000 else 32
-        probes, *columns = emulator.trained(random, self.slots.prior, self.trials.rates, examples, self.found.moving, rank)
-        latent = dataclasses.replace(target.fast_latent, slots=jax.device_put(dataclasses.replace(self.slots, features=probes)))
-        return dataclasses.replace(target, fast_latent=latent, fast_intensity=target.fast_intensity.with_streams(*columns))
+        rank = 128 if len(self.real) < 200_000 else 32
+        probes, *columns = emulator.trained(
+            random, self.slots.prior, self.trials.rates, examples, self.found.moving, rank
+        )
+        latent = dataclasses.replace(
+            target.fast_latent, slots=jax.device_put(dataclasses.replace(self.slots, features=probes))
+        )
+        return dataclasses.replace(
+            target, fast_latent=latent, fast_intensity=target.fast_intensity.with_streams(*columns)
+        )
+
+    def _of_streams(self, amplitude: np.ndarray, streams: Gaussians, undetected: np.ndarray, values: Any) -> Any:
+        """Their rates (n, rows) and counts (n,). Those of the undetected ones may have been kept."""
+        found = len(self.slots.active)
+        rates, counts = self.trials.rates.summed(amplitude, take_rows(streams, np.s_[:, :found]), values)
+        states, places = np.nonzero(undetected != NONE)
+        if len(states):
+            shapes = undetected[states, places] // self.found.gains.shape[1]
+            amplitudes = amplitude[states] * streams.ratio[states, found + places]
+            each = zip(states, amplitudes, *self.trials.rates_of(shapes, take_rows(values, states)), strict=True)
+            for state, size, at_events, count in each:
+                rates[state] += size * at_events
+                counts[state] += size * count
+        return rates.astype(float), counts
 
     def draws(self, target: PosteriorDensity, z: np.ndarray, undetected: np.ndarray) -> Draw:
         """The exact posterior at the points (n, D), each with its ``undetected`` streams."""
@@ -100,18 +120,8 @@ class StreamWeigher:
             streams = Gaussians(ratios, *self.slots.prior.geometry(np.concatenate([variables, hidden], axis=1)))
 
             # As in the count, the smooth rate is that of its positive part.
-            rates, counts = np.maximum(rates, 0), np.zeros(len(z))
-            for k, present in enumerate(ratios.T > 0):
-                if not len(states := np.flatnonzero(present)):
-                    continue
-                if k < own.shape[1]:
-                    found = self.trials.rates(streams.mean[states, k], streams.dispersion[states, k], take_rows(values, states))
-                else:
-                    shapes = undetected[states, k - own.shape[1]] // self.found.gains.shape[1]
-                    found = self.trials.rates_of(shapes, take_rows(values, states))
-                amplitudes = (amplitude * ratios[:, k])[states]
-                rates[states] += amplitudes[:, None].astype(np.float32) * found[0]
-                counts[states] += amplitudes * found[1]
-            change = np.log(rates, out=rates).sum(1) - counts
+            added, counts = self._of_streams(amplitude, streams, undetected, values)
+            added += np.maximum(rates, 0)
+            change = np.log(added, out=added).sum(1, dtype=float) - counts
         lp = np.nan_to_num(draw.lp + change + log_density.sum(1), nan=-np.inf, neginf=-np.inf)
         return draw._replace(log_likelihood=draw.log_likelihood + change, lp=lp, streams=streams, undetected=undetected)

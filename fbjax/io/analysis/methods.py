@@ -1,11 +1,12 @@
 """What is done with a model: its free parameters and prior, the fit, the sampler, tests and forecasts."""
 
+import inspect
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from fbjax.forecast.monte_carlo.toy_fits import MOST_TOYS
-from fbjax.inference import Free, GaussianPrior, LogNormalPrior
+from fbjax.inference import Free, GaussianPrior, HaloPrior, LogNormalPrior
 from fbjax.inference.priors.priors import Prior
 from fbjax.inference.sampling.sample import require_lengths
 from fbjax.io.analysis.halos import HaloSection
@@ -38,7 +39,11 @@ Hyperparameter = Annotated[
 
 
 class PriorSection(Section):
-    kind: Literal["lognormal", "gaussian"] = "lognormal"
+    """With no ``kind`` it is the halo prior if it counts streams or disks, and else the log-normal one."""
+
+    kind: Literal["halo", "lognormal", "gaussian"] | None = None
+    streams: float | None = None
+    disks: float | None = None
     reference: HaloSection | None = None
     fluctuation: Hyperparameter | None = None
     smoothness: Hyperparameter | None = None
@@ -47,10 +52,11 @@ class PriorSection(Section):
     tolerance: float | None = None
 
     def build(self, v_esc: float) -> Prior:
-        maker, foreign = (LogNormalPrior, "tolerance") if self.kind == "lognormal" else (GaussianPrior, "x_max")
         options = self.given()
-        if foreign in options:
-            raise ValueError(f"a {self.kind} prior has no {foreign}: remove it")
+        kind = self.kind or ("halo" if {"streams", "disks"} & set(options) else "lognormal")
+        maker = {"halo": HaloPrior, "lognormal": LogNormalPrior, "gaussian": GaussianPrior}[kind]
+        if foreign := [name for name in options if name not in inspect.signature(maker.__init__).parameters]:  # type: ignore[misc]
+            raise ValueError(f"a {kind} prior has no {foreign[0]}: remove it")
         for name, value in options.items():
             if isinstance(value, Section):
                 with at(name):

@@ -1,0 +1,111 @@
+"""The events that each draw of a result expects in the cells of a rule."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from fbjax._numerics import progress as stages
+from fbjax._numerics.compiling import brief_jit
+from fbjax._numerics.host_loops import take_rows
+from fbjax.basis.expansion import Expansion
+from fbjax.experiment.quadrature import bins
+from fbjax.inference import dependence
+from fbjax.inference.dependence import Part
+from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.stream_rates import StreamRates
+from fbjax.inference.parameters import Model
+from fbjax.inference.priors.projected_streams import stream_coefficients
+from fbjax.inference.priors.streams import Gaussians
+from fbjax.inference.results.draws import Ensemble
+from fbjax.inference.results.mean_halo import mean_streams
+
+
+def _part(draws: Ensemble, index: int, rule: bins.Rule, part: Part, weights: np.ndarray) -> np.ndarray:
+    """The counts (D, energy bins, direction cells) of the "expansion", the "halo" or the "backgrounds".
+
+    ``weights`` (D, X) multiply its X columns. Unless a parameter reshapes those, one evaluation serves all the draws.
+    """
+
+    def columns(draw: int, source: Any) -> np.ndarray:
+        model = draws.model_at(draw)
+        experiment = model.experiments[index]
+        if source is None:
+            source = [one for _, one in model.halo.parts()] if part == "halo" else experiment.backgrounds
+        wimp = dependence.unit_flux(model.wimp)
+        return np.concatenate([bins.expected_counts(rule, experiment, one, wimp) for one in source], axis=-1)
+
+    assert draws.model is not None
+    if not dependence.reshaping(draws.values, draws.model, part, index):
+        return np.tensordot(weights, columns(0, [draws.basis] if part == "expansion" else None), (1, 2))
+    counts = []
+    for i, row in enumerate(stages.counted(list(weights), "Predicting the events of each draw")):
+        if part == "expansion":
+            counts.append(columns(i, [Expansion(draws.basis, row)])[..., 0])  # type: ignore[arg-type]
+        else:
+            counts.append(columns(i, None) @ row)
+    return np.stack(counts)
+
+
+@partial(brief_jit, static_argnums=2)
+def _weights(model: Model, values: dict[str, Any], index: int, draws: Any) -> tuple[Any, Any, Any]:
+    """Those of the expansion, the halo's parts and the backgrounds, for each of the ``draws``."""
+
+    def of_draw(values: dict[str, Any], _: Any) -> tuple[Any, Any, Any]:
+        own = model.with_values(values)
+        halo = None if own.halo is None else dependence.halo_weights(own, index)
+        return dependence.signal_weight(own, index), halo, dependence.background_weights(own, index)
+
+    return jax.vmap(of_draw)(values, draws)
+
+
+def predict(draws: Ensemble, index: int, rule: bins.Rule, background_rule: bins.Rule) -> np.ndarray:
+    """The signal's and the backgrounds' counts, (2, D, energy bins, direction cells)."""
+    counts = np.zeros((2, len(draws), len(rule.row_weights), len(rule.points)))
+    signal, halo, backgrounds = jax.device_get(_weights(draws.model, draws.values, index, draws.amplitudes))
+    if draws.basis is not None:
+        counts[0] += _part(draws, index, rule, "expansion", (signal * draws.amplitudes)[:, None] * draws.coefficients)
+    if halo is not None:
+        counts[0] += _part(draws, index, rule, "halo", halo)
+    if backgrounds.size:
+        counts[1] = _part(draws, index, background_rule, "backgrounds", backgrounds)
+    return counts
+
+
+def stream_counts(intensity: Intensity, draws: Ensemble, index: int, rule: bins.Rule) -> np.ndarray | float:
+    """What the draws' streams add to `predict`: (D, energy bins, direction cells)."""
+    if draws.streams is None or not draws.streams.ratio.any():
+        return 0.0
+    rows = rule.observations(np.arange(rule.rows))
+    if rows.direction is not None:
+        flat = take_rows(rows.replace(direction=None), np.repeat(np.arange(rule.rows), rule.points.size))
+        rows = flat.replace(direction=rows.direction.reshape(-1, 3))
+    source = StreamRates(intensity, draws.typical_values(), draws.v_esc, {index: rows})
+    rates = source.summed(draws.amplitudes, draws.streams, draws.values)[0]
+    return rule.row_weights @ (rates.reshape(len(draws), rule.rows, *rule.points.shape) * rule.points).sum(-1)
+
+
+def with_mean_streams(draws: Ensemble, projections: np.ndarray, found: int) -> tuple[Ensemble, Ensemble]:
+    """Draws whose sum with a single other one stands for these, where the streams of each would take too long.
+
+    The other has the mean of the ``found`` streams. The first have the ``projections`` (D, P) of the whole halos, less
+    that of the mean. So they follow all that the basis resolves.
+    """
+    assert draws.basis is not None and draws.streams is not None
+    weighted = draws.streams._replace(ratio=draws.streams.ratio * draws.amplitudes[:, None])
+    sizes, means, dispersions = mean_streams(take_rows(weighted, np.s_[:, :found]))
+    if len(sizes):
+        projections = (
+            projections
+            - sizes @ stream_coefficients(draws.basis, np.hstack([means, dispersions])) / draws.amplitudes[:, None]
+        )
+    values = {name: np.asarray(x)[None] for name, x in draws.typical_values().items()}
+    mean = dataclasses.replace(
+        draws.thinned(1),
+        amplitudes=np.ones(1),
+        values=values,
+        streams=Gaussians(sizes[None], means[None], dispersions[None]),
+    )
+    return dataclasses.replace(draws, coefficients=projections, streams=None), mean

@@ -1,0 +1,68 @@
+"""The search for streams as a call of its own, with no chains."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from fbjax import _checks
+from fbjax._numerics import progress as stages
+from fbjax.inference.likelihood.likelihood import Likelihood, left_out_notes
+from fbjax.inference.priors.priors import HaloPrior
+from fbjax.inference.priors.streams import SHAPE
+from fbjax.inference.results.stream import LISTED, Stream, stream_rows_text, summarised
+from fbjax.inference.results.summary import Result, verdict
+from fbjax.inference.sampling.latent import Latent
+
+_DRAWS = 4000
+
+
+class StreamSearch(Result):
+    """The ``streams`` that have a probability of 5% or more, the likeliest first.
+
+    Probabilities and intervals are those of a Gaussian approximation to the posterior.
+    """
+
+    streams: tuple[Stream, ...]
+
+    def rows(self) -> dict[str, str]:
+        return stream_rows_text(self.streams)
+
+
+@stages.staged("Finding the halo's best fit")
+def find_streams(likelihood: Likelihood, prior: HaloPrior | None = None, *, progress: bool = False) -> StreamSearch:
+    """Search the whole ball for streams beside a free smooth halo, as `sample` does before its chains start.
+
+    A stream's ``halo()`` may then be the ``component`` of a `Likelihood`, or part of a parametric halo, for a `fit`.
+
+    Args:
+        prior: by default ``HaloPrior()``. It sets how much the smooth halo may explain, and the odds of a stream.
+        progress: whether to show what is being done.
+    """
+    from fbjax.inference.sampling.halo_findings import search_remarks  # these import NumPyro, which is slow
+    from fbjax.inference.sampling.start import NO_START, posterior_density
+
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(f"find_streams needs an fb.Likelihood, whose smooth halo is free, got {likelihood!r:.80}")
+    prior = HaloPrior() if prior is None else _checks.instance(prior, "prior", HaloPrior)
+    if prior.stream_prior(likelihood.basis) is None:
+        raise ValueError("there is nothing to find: the prior has no streams, or the basis has an axis")
+    if (start := posterior_density(Latent(prior, prior.field(likelihood.basis)), likelihood.intensity, 32)) is None:
+        raise ValueError(NO_START.format(float(likelihood.wimp.mass)))
+    found: Any = start.streams and start.streams.found
+    laplace, slots = found.laplace, dataclasses.replace(found.slots, gates=None)
+    x = np.random.default_rng(0).multivariate_normal(laplace.x, laplace.covariance, _DRAWS, check_valid="ignore")
+    parameters, variables = start.target.latent.tail(likelihood.intensity, x)
+    own = np.exp(slots.log_amplitudes(variables[..., SHAPE], variables[..., :SHAPE], parameters, np))
+    count = start.target.latent.first_parameter - 1
+    smooth = found.baseline.amplitude * np.exp(x[:, count] - laplace.x[count])
+    fractions = own / (smooth + own.sum(1))[:, None]
+    streams = [
+        summarised(probability, fractions[:, k], *slots.prior.geometry(variables[:, k]))
+        for k, probability in enumerate(special.expit(found.log_odds))
+        if probability >= LISTED
+    ]
+    problems, notes = search_remarks(likelihood, found)
+    message = verdict(problems, left_out_notes(likelihood) + notes, "The search ended, with no stream left to add.")
+    return StreamSearch(*message, tuple(sorted(streams, key=Stream.rank)))

@@ -1,0 +1,106 @@
+"""The report's record of all that went into a result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS
+from fbjax.io.records import checksum
+from fbjax.io.registry import KINDS, NAMES
+from fbjax.report.markup import table, text
+
+_READOUTS = {"vector": "in three dimensions", "axis": "axes with no sense", "none": "none"}
+_LISTED = 12  # numbers or intervals; more are summarised
+
+
+def describe(value: Any) -> str:
+    """An object as the arguments that would make it again, with long arrays cut short."""
+    if isinstance(value, np.ndarray | jax.Array | float):
+        array = np.asarray(value)
+        if array.size > _LISTED:
+            return f"{array.size} values from {array.min():.4g} to {array.max():.4g}"
+        return f"{array:.6g}" if not array.ndim else f"({', '.join(f'{x:.6g}' for x in array.ravel())})"
+    if isinstance(value, Mapping):
+        return "; ".join(f"{name}: {describe(item)}" for name, item in value.items())
+    if type(value) in (list, tuple):
+        return f"[{', '.join(map(describe, value))}]"
+    if type(value) in NAMES:
+        arguments = KINDS[NAMES[type(value)]].arguments(value)
+        given = (f"{name}={describe(item)}" for name, item in arguments.items() if item is not None)
+        return f"{NAMES[type(value)]}({', '.join(given)})"
+    if value is None or isinstance(value, bool | int | str):
+        return str(value)
+    return f"the user's own {getattr(value, '__name__', type(value).__name__)}"
+
+
+def _wimp(likelihood: Any) -> str:
+    wimp, free = likelihood.wimp, likelihood.parameters
+    units = {"mass": "GeV", "sigma_si": "cm²", "sigma_sd": "cm²", "density": "GeV/cm³", "delta": "keV"}
+    values = {name: getattr(wimp, name) for name in units if getattr(wimp, name) is not None}
+    return ", ".join(
+        f"{name} free" if f"wimp.{name}" in free else f"{name} {float(value):.4g} {units[name]}"
+        for name, value in values.items()
+        if float(value) or f"wimp.{name}" in free
+    )
+
+
+def _motion(experiment: Any) -> dict[str, str]:
+    if (run := experiment.run) is None:
+        return {"motion": f"v_lab = {describe(experiment.v_lab)} km/s"}
+    dates = np.asarray(run.intervals).astype("datetime64[s]").astype(str)
+    spans = [f"{start} to {stop}" for start, stop in (dates if len(dates) <= _LISTED else [dates.ravel()[[0, -1]]])]
+    days = f"{float(np.diff(np.asarray(run.intervals)).sum()) / 86_400:,.1f} live days in {len(dates)} interval(s)"
+    effects = [
+        "times are used" if experiment.timing else "times are not used",
+        *["with the Sun's focusing"] * experiment.focusing,
+    ]
+    return {
+        "dates (UTC)": f"{days}: {', '.join(spans)}",
+        "site": "not given" if run.site is None else describe(run.site),
+        "motion": f"the Sun at {describe(run.sun_velocity)} km/s; {', '.join(effects)}",
+    }
+
+
+def _experiment(experiment: Any, events: Any, outside: int) -> dict[str, str]:
+    low, high = np.asarray(experiment.energy_range)
+    target, response = experiment.target, experiment.response
+    shares = (
+        f"{name} {share:.3%}" for name, share in zip(target.names, np.asarray(target.mass_fractions), strict=True)
+    )
+    columns = [np.asarray(x, float).ravel() for x in (events.energy, events.direction, events.seconds) if x is not None]
+    given = {name: getattr(response, name) for name in PROPERTY_UNITS if getattr(response, name) is not None}
+    return {
+        "target, by mass": ", ".join(shares),
+        "exposure": f"{float(experiment.exposure):.4g} t yr",
+        "events": f"{len(events) - outside:,} from {low:g} to {high:g} keV, and {outside:,} outside, left out",
+        "their SHA-256": checksum(np.concatenate(columns)),
+        "directions": _READOUTS.get(experiment.kind) or describe(experiment.plane),
+        **_motion(experiment),
+        **({name.replace("_", " "): describe(curve) for name, curve in given.items()} or {"response": "ideal"}),
+        **(
+            {f"background {i}": describe(one) for i, one in enumerate(experiment.backgrounds)}
+            or {"backgrounds": "none"}
+        ),
+    }
+
+
+def set_up(likelihood: Any, posterior: Any, notes: Mapping[str, Any]) -> list[str]:
+    """``notes`` may have the ``seed``, and the checksums of the ``inputs`` by path."""
+    basis, parametric = likelihood.intensity.basis, likelihood.intensity.model.halo
+    halos = [repr(basis)] * (basis is not None) + [describe(parametric)] * (parametric is not None)
+    rows = {"halo": " and ".join(halos), "WIMP": _wimp(likelihood)}
+    rows |= {f"prior of {name}": describe(spec) for name, spec in likelihood.intensity.parameters.by_name.items()}
+    if hasattr(posterior, "prior"):
+        rows["prior of the halo"] = describe(posterior.prior)
+    if "seed" in notes:
+        rows["seed"] = str(notes["seed"])
+    if posterior is not None:
+        rows["random key"] = str(np.asarray(posterior.key).tolist())
+    inputs = notes.get("inputs")
+    rows |= {f"SHA-256 of {path}": str(x) for path, x in inputs.items()} if isinstance(inputs, Mapping) else {}
+    parts = [text("h2", "Set-up"), table(rows)]
+    for (experiment, events), outside in zip(likelihood.data, np.asarray(likelihood.outside), strict=True):
+        parts += [text("h3", experiment.name), table(_experiment(experiment, events, outside))]
+    return parts

@@ -1,0 +1,62 @@
+"""The report's curves as CSV files beside it."""
+
+import glob
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from fbjax.inference.calibration.predictive import Comparison
+from fbjax.io.atomic import replacing
+
+Columns = Mapping[str, np.ndarray]
+_FIRST = (
+    "speed_km_s,value",
+    "v_min_km_s,value",
+    "low_keV,high_keV,events",
+    "low_deg,high_deg,events",
+    "l,power",
+    "n,power",
+)
+
+
+def _histogram(
+    edges: np.ndarray, unit: str, observed: np.ndarray, expected: np.ndarray, background: np.ndarray
+) -> Columns:
+    low, high = np.quantile(expected, [0.05, 0.95], axis=0)
+    counts = {
+        "events": observed,
+        "model": expected.mean(axis=0),
+        "low_90": low,
+        "high_90": high,
+        "backgrounds": background,
+    }
+    return {f"low_{unit}": edges[:-1], f"high_{unit}": edges[1:], **counts}
+
+
+def comparison_columns(cells: Comparison) -> Columns:
+    """Of a spectrum, or of the angles in a readout plane."""
+    if cells.observed.ndim == 1:
+        return _histogram(cells.edges[0], "keV", cells.observed, cells.expected, cells.background)
+    return _histogram(cells.edges[1], "deg", cells.observed.sum(0), cells.expected.sum(1), cells.background.sum(0))
+
+
+def _is_ours(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open(errors="replace") as file:
+        return file.readline(100).startswith(_FIRST)
+
+
+def write_tables(page: Path, tables: Mapping[str, Columns], overwrite: bool) -> None:
+    """As ``<page's stem>_<name>.csv``. Those of an earlier page of this name go, since they would pass for this one's."""
+    paths = {page.with_name(f"{page.stem}_{name}.csv"): columns for name, columns in tables.items()}
+    for kind in ("speeds", "inverse_speed", "spectrum_[0-9]*", "angles_[0-9]*", "power_by_[ln]"):
+        for path in page.parent.glob(f"{glob.escape(page.stem)}_{kind}.csv"):
+            if path not in paths and _is_ours(path):
+                path.unlink()
+    for path, columns in paths.items():
+        with replacing(path, overwrite or _is_ours(path)) as temporary:
+            np.savetxt(
+                temporary, np.transpose(list(columns.values())), "%.7g", ",", header=",".join(columns), comments=""
+            )
