@@ -19,6 +19,7 @@ SETS = {
         "particles",
         "readers",
         "reconstruction",
+        "trust",
         "calibration",
         "cresst",
         "responses",

@@ -11,7 +11,17 @@ from benchmarks import common
 
 FOLDER = common.RESULTS / "halo_toys"
 WIMP = common.reference_wimp()
+MASS = {"wimp.mass": fb.Free(10.0, 1000.0, log=True)}
 SPEEDS = np.arange(130.0, 731.0, 75.0)  # v_min from just above the threshold, km/s
+
+
+def three_targets(halo):
+    """Helium, fluorine, and xenon without directions, with 1,000 events each."""
+    return [
+        common.scaled_experiment(halo, WIMP, 1000, "He4", (3.0, 150.0)),
+        common.scaled_experiment(halo, WIMP, 1000, "F19", (3.0, 150.0)),
+        common.scaled_experiment(halo, WIMP, 1000, "Xe", (5.0, 60.0), readout="none"),
+    ]
 
 
 def saved(name, count, toy):

@@ -1,6 +1,6 @@
-"""How well the default posterior recovers a halo: the total variation distance of its mean from the truth.
+"""How well the default posterior recovers a halo of real stars: the total variation distance of its mean from them.
 
-python -m benchmarks.reconstruction [reference] [disk] [gaia]
+python -m benchmarks.reconstruction
 """
 
 import jax
@@ -25,16 +25,6 @@ def _recover(source, truth, count, seeds):
     return {"mean_error": np.mean([run["error"] for run in runs]), "standard_halo_error": standard, "runs": runs}
 
 
-def reference():
-    halo = common.reference_halo()
-    return {count: _recover(halo, halo, count, 5) for count in (10_000, 1_000)}
-
-
-def disk():
-    halo = common.disk_halo()
-    return {count: _recover(halo, halo, count, 2) for count in (10_000, 1_000)}
-
-
 def gaia():
     """Recoils from the stars themselves, against the stars' own projection."""
     if not (path := common.DATA / "gaia_halo_stars.csv").exists():
@@ -45,4 +35,4 @@ def gaia():
 
 
 if __name__ == "__main__":
-    common.run_parts("reconstruction", reference, disk, gaia)
+    common.run_parts("reconstruction", gaia)

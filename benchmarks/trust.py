@@ -1,6 +1,6 @@
 """Does the default posterior recover a halo, and do its intervals and its verdict hold?
 
-python -m benchmarks.trust [errors] [few_events] [many_events] [intervals] [tng50] [mass] [false_streams] [false_signals]
+python -m benchmarks.trust [errors] [few_events] [other_halos] [many_events] [intervals] [tng50] [mass] [false_streams] [false_signals]
                            [check_power] [ranks]
 
 The toys are kept in results/halo_toys, and parts share them. Delete that folder after a change to the model.
@@ -14,7 +14,7 @@ import numpy as np
 
 import fbjax as fb
 from benchmarks import common, suite
-from benchmarks.halo_toys import SPEEDS, WIMP, halo_toy, holds, likelihood_of, sampled, saved
+from benchmarks.halo_toys import MASS, SPEEDS, WIMP, halo_toy, holds, likelihood_of, sampled, saved, three_targets
 
 HALOS = suite.SUITE | suite.OTHERS
 ERROR_SEEDS = 3
@@ -22,8 +22,9 @@ STREAMS = {"warm": (0, 100, -280), "s1": (29.5, -297.2, -73), "cold": (-60, 40, 
 
 
 def _toys(name, events, count):
-    halo = functools.cache(HALOS[name])
-    return saved(f"{name}_{events}", count, lambda seed: halo_toy(seed, halo(), events, error=seed < ERROR_SEEDS))
+    """Each halo has seeds of its own, or all would share the fluctuations of their smooth parts."""
+    halo, first = functools.cache(HALOS[name]), 100 * list(HALOS).index(name)
+    return saved(f"{name}_{events}", count, lambda k: halo_toy(first + k, halo(), events, error=k < ERROR_SEEDS))
 
 
 def _valid(toys):
@@ -38,11 +39,15 @@ def _errors(names, events):
 
 
 def errors():
-    return _errors(HALOS, 10_000)
+    return _errors(reversed(suite.SUITE), 10_000)
 
 
 def few_events():
-    return _errors(HALOS, 1_000)
+    return _errors(suite.SUITE, 1_000)
+
+
+def other_halos():
+    return {events: _errors(suite.OTHERS, events) for events in (10_000, 1_000)}
 
 
 def many_events():
@@ -75,17 +80,13 @@ def tng50():
 
 
 def mass():
-    """Helium, fluorine, and xenon without directions, with 1,000 events each from the halo with a warm stream."""
-    halo, free = common.reference_halo(), {"wimp.mass": fb.Free(10.0, 1000.0, log=True)}
-    experiments = [
-        common.scaled_experiment(halo, WIMP, 1000, "He4", (3.0, 150.0)),
-        common.scaled_experiment(halo, WIMP, 1000, "F19", (3.0, 150.0)),
-        common.scaled_experiment(halo, WIMP, 1000, "Xe", (5.0, 60.0), readout="none"),
-    ]
+    """From the halo with a warm stream."""
+    halo = common.reference_halo()
+    experiments = three_targets(halo)
 
     def toy(seed):
         posterior, figures = sampled(
-            seed, likelihood_of(seed, halo, experiments, fb.Basis(544.0, 12.0, edge=True), free)
+            seed, likelihood_of(seed, halo, experiments, fb.Basis(544.0, 12.0, edge=True), MASS)
         )
         return figures | {"mass": posterior.interval("wimp.mass") / WIMP.mass}
 
@@ -158,6 +159,18 @@ def ranks():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", fb.FbjaxWarning)
-    parts = errors, few_events, many_events, intervals, tng50, mass, false_streams, false_signals, check_power, ranks
+    warnings.simplefilter("ignore")
+    parts = (
+        errors,
+        few_events,
+        other_halos,
+        many_events,
+        intervals,
+        tng50,
+        mass,
+        false_streams,
+        false_signals,
+        check_power,
+        ranks,
+    )
     common.run_parts("trust", *parts)

@@ -6,6 +6,10 @@ import jax
 import pytest
 
 import fbjax  # noqa: F401  (turns on 64-bit mode before any test builds an array)
+from fbjax.inference.likelihood import stream_rates
+from fbjax.inference.priors import projected_streams
+from fbjax.inference.results import stream_curves
+from fbjax.inference.sampling import trials
 
 # Nearly all of the suite's time is compilation, so XLA optimises less here, unless XLA_FLAGS says otherwise.
 _EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
@@ -13,6 +17,12 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _EMITT
 os.environ["FBJAX_NO_CACHE"] = "1"  # the command's tests leave the user's cache alone
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_num_cpu_devices", 2)  # for the tests of sharding; all else stays on the first
+
+# These few run for far longer than they compile.
+for _kernel in (stream_rates._each, projected_streams._projected, stream_curves._inverse_speeds, trials._gains):
+    _options = {"xla_backend_optimization_level": 2}
+    _optimised = jax.jit(_kernel.__wrapped__, compiler_options=_options)
+    _kernel._quick = lambda once, optimised=_optimised: optimised
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ Expansion Experiment ExponentialBackground FbjaxWarning Fit FlatBackground Free 
 Halo Information Likelihood LogNormalPrior Mixture ParametricFit ParametricLikelihood ParametricPosterior ParticleHalo
 PerEvent Plane Posterior Response Run Site SolarNeutrinos StandardHalo Table TabulatedBackground Target TimeHarmonics
 Wimp cache_compilations calibrate continuous_coefficients continuous_functions coverage dark_disk directional_rate
-energy_rate
+energy_rate HaloPrior Stream StreamSearch find_streams plot_corner plot_inverse_speed plot_streams
 event_moments expected_limit expected_moments expected_significance fisher fit fit_toys focused_density
 fourier_transform from_complex gaunt invert_events invert_gondolo invert_laplacian lab_velocity load plot_convergence
 plot_directions plot_parameter plot_power plot_sky plot_slice plot_spectrum plot_speeds plot_trace predictive_check

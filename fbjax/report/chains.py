@@ -18,7 +18,7 @@ _UNITS = {
     r"wimp\.sigma_s.*": "cm²",
     r"wimp\.density": "GeV/cm³",
     r"wimp\.delta|.*\.(decay|energy_range|energy)": "keV",
-    r"prior\.v_esc|halo.*\.(mean|dispersion|v0|v_esc|speed)|.*\.(v_lab|sun_velocity)": "km/s",
+    r"halo.*\.(mean|dispersion|v0|v_esc|speed)|.*\.(v_lab|sun_velocity)": "km/s",
     r".*\.angular_resolution(\.values)?": "deg",
     r".*\.exposure": "t yr",
     r".*\.level": "1/(t yr keV)",
@@ -63,6 +63,12 @@ def _named(posterior: ParametricPosterior, name: str) -> np.ndarray:
     return draws[name]
 
 
+def central_range(draws: np.ndarray) -> np.ndarray:
+    """For an axis: all the draws, unless the last 0.5% at an end would take most of its length."""
+    ends, inner = np.quantile(draws, [0.0, 1.0]), np.quantile(draws, [0.005, 0.995])
+    return np.where(np.abs(ends - inner) > np.ptp(inner), inner, ends) if np.ptp(inner) else ends
+
+
 def spans_decades(draws: np.ndarray) -> bool:
     low, median, high = np.quantile(draws, [0.01, 0.5, 0.99])
     return bool(draws.min() > 0 and high > 10 * low and high > 5 * median)
@@ -83,7 +89,7 @@ def plot_parameter(
     """
     draws, ax = _named(posterior, name).ravel(), canvas.axes(ax)
     logarithmic, margin = spans_decades(draws), (np.ptp(draws) == 0) * (abs(draws[0]) or 1.0) / 10
-    edges = (np.geomspace if logarithmic else np.linspace)(draws.min() - margin, draws.max() + margin, 31)
+    edges = (np.geomspace if logarithmic else np.linspace)(*(central_range(draws) + np.array([-margin, margin])), 31)
     ax.stairs(np.histogram(draws, edges)[0], edges, fill=True, color=canvas.BLUE, zorder=2)
     ax.axvspan(*np.quantile(draws, [0.05, 0.95]), color=canvas.BLUE, alpha=0.15, lw=0, label="90% interval")
     if prior is not None:
@@ -139,6 +145,6 @@ def plot_convergence(posterior: ParametricPosterior, ax: Axes | None = None) -> 
     ax.fill(*np.transpose(corner), color=canvas.VERMILION, alpha=0.12, lw=0, label="Not converged")
     label = "Effective sample size, lesser of bulk and tail" if posterior.ess_tail else "Bulk effective sample size"
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=label, ylabel="R-hat")
-    ax.xaxis.set(major_formatter="{x:g}", minor_formatter=LogFormatter(minor_thresholds=(2, 0.4)))
+    ax.xaxis.set(major_formatter="{x:g}", minor_formatter=LogFormatter(minor_thresholds=(1.2, 0.4)))
     canvas.legend(ax, loc="upper right")
     return ax

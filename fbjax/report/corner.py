@@ -58,7 +58,7 @@ def plot_corner(
     )
     draws = [every[name].ravel() for name in names]
     scales: list[Any] = ["log" if chains.spans_decades(x) else "linear" for x in draws]
-    ends = [(x.min(), x.max()) if np.ptp(x) else (x[0] - 1, x[0] + 1) for x in draws]
+    ends = [tuple(chains.central_range(x)) if np.ptp(x) else (x[0] - 1, x[0] + 1) for x in draws]
     for row, column in zip(*np.tril_indices(len(names)), strict=True):
         ax = figure.add_subplot(grid[row, column], xscale=scales[column], xlim=ends[column])
         if row == column:

@@ -45,7 +45,7 @@ def plot_streams(source: Any, ax: Axes | None = None, *, plane: str = "yz", trut
     ax.set(xlim=limits, ylim=limits, aspect="equal", xlabel=f"$v_{plane[0]}$ [km/s]", ylabel=f"$v_{plane[1]}$ [km/s]")
     ax.locator_params(nbins=5, steps=[1, 2, 2.5, 5])
     if streams:
-        canvas.legend(ax, fontsize="x-small")
+        canvas.legend(ax, fontsize="x-small", loc="upper left", frameon=True, edgecolor="none")
     else:
         ax.text(0, 0, "No stream found", ha="center", va="center")
     return ax

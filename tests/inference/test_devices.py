@@ -15,9 +15,9 @@ from inference_cases import BASIS, MASS, WIMP, ideal, likelihood, smeared, strea
 import fbjax as fb
 from fbjax.experiment.rates import separable, stored
 from fbjax.inference.fitting import convex
-from fbjax.inference.likelihood import assembly, columns
+from fbjax.inference.likelihood import assembly, columns, stream_rates
 from fbjax.inference.likelihood.affine import AffineRates
-from fbjax.inference.sampling import chains, kernel, start, surrogate, tuning
+from fbjax.inference.sampling import chains, kernel, session, start, surrogate, tuning
 from fbjax.inference.sampling.diagnostics import r_hat_and_ess
 from fbjax.inference.sampling.sample import plan
 
@@ -98,19 +98,33 @@ def test_a_fit_lowers_for_cuda():
 
 @pytest.mark.parametrize(
     "case",
-    [lambda: likelihood(500), two_targets, pytest.param(stream_in_xenon, marks=pytest.mark.slow)],
+    [
+        lambda: likelihood(500),
+        pytest.param(two_targets, marks=pytest.mark.slow),
+        pytest.param(stream_in_xenon, marks=pytest.mark.slow),
+    ],
     ids=["plain", "mass", "stream"],
 )
 def test_a_chunk_of_the_sampler_lowers_for_cuda(monkeypatch, case):
     like = case()
     monkeypatch.setattr(tuning, "KEPT", 100)
-    target = start.posterior_density(plan(jax.random.key(0), like, None).latent, like.intensity, 104)
+    begun = start.posterior_density(plan(jax.random.key(0), like, None).latent, like.intensity, 104)
+    target = session.Session(jax.random.key(0), begun, session.Settings(4, 200, 0.9, 0), None).target
     dimension, random = len(target.coordinates.offset), np.random.default_rng(0)
-    target = tuning.tuned(target, random.standard_normal((tuning.points_needed(target), dimension)))
     assert isinstance(target.surrogate, surrogate.Compressed)
     schedules = chains._stacked([kernel.draw_schedule(random, dimension, np.zeros(2), 0.9) for _ in range(4)])
     states = kernel.Chain(np.zeros((4, dimension)), np.zeros(4))
-    assert "xf32" in lowered_for_cuda(partial(chains._walk_all, mesh=None), target, states, schedules)
+    assert "xf32" in lowered_for_cuda(
+        partial(chains._walk_all, mesh=None, weighed=begun.streams is None), target, states, schedules
+    )
+
+
+def test_the_rates_of_streams_lower_for_cuda():
+    like = fb.Likelihood(BASIS, WIMP, [smeared()])
+    rates = stream_rates.StreamRates(like.intensity, {}, 544.0)
+    for rows in rates.rows[0][None]:
+        streams = np.full((2, stream_rates.BATCH, 3), 50.0)
+        assert "xf32" in lowered_for_cuda(stream_rates._each, rows, *streams, rates.fixed[0][1])
 
 
 def test_the_steps_of_a_table_lower_for_cuda():

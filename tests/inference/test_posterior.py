@@ -13,7 +13,7 @@ from fbjax.inference.sampling import kernel
 from fbjax.inference.sampling import sample as sampling
 from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tail_ess
 
-KEY = jax.random.key(1)
+KEY, SMOOTH = jax.random.key(1), fb.LogNormalPrior()  # test_streams.py has the default prior
 
 
 def few(count):
@@ -50,7 +50,7 @@ def test_the_posterior_is_the_prior_reweighted_by_the_likelihood(count):
 def test_many_events_are_compressed_and_the_posterior_stays_exact():
     halo, experiment = fb.StandardHalo(290.0), ideal(3000)[0]
     like = fb.Likelihood(BASIS, WIMP, [(experiment, fb.simulate(KEY, halo, WIMP, experiment, 3000))])
-    posterior = fb.sample(KEY, like)
+    posterior = fb.sample(KEY, like, SMOOTH)
     assert posterior.valid and posterior.coefficients.shape[::2] == (4, BASIS.size)
     np.testing.assert_allclose(posterior.coefficients @ BASIS.integrals, 1, rtol=1e-12)
     c = posterior.amplitudes[..., None] * posterior.coefficients
@@ -64,16 +64,16 @@ def test_many_events_are_compressed_and_the_posterior_stays_exact():
 
 
 def test_short_chains_are_not_valid_and_the_same_key_gives_the_same_draws():
-    first, second = (fb.sample(KEY, likelihood(500), draws=30, warmup=50) for _ in range(2))
+    first, second = (fb.sample(KEY, likelihood(500), SMOOTH, draws=30, warmup=50) for _ in range(2))
     assert not first.valid and "raise draws" in first.message and first.coefficients.shape[1] == 30
     np.testing.assert_array_equal(first.coefficients, second.coefficients)
 
 
 def test_divergences_are_reported_or_mended(monkeypatch):
-    rough = fb.sample(KEY, likelihood(500), draws=100, target_accept=0.05)
+    rough = fb.sample(KEY, likelihood(500), SMOOTH, draws=100, target_accept=0.05)
     assert not rough.valid and rough.divergences and "raise target_accept" in rough.message
     monkeypatch.setattr(sampling, "ACCEPTANCE", 0.05)
-    mended = fb.sample(KEY, likelihood(500), draws=100)
+    mended = fb.sample(KEY, likelihood(500), SMOOTH, draws=100)
     assert not mended.divergences and "shorten its step" in mended.message and mended.warmup > 200
 
 
@@ -88,11 +88,11 @@ def test_an_interrupted_run_resumes_to_the_same_draws(tmp_path, monkeypatch, sto
     monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0.0)
     path, options = tmp_path / "state.npz", {"draws": 100, "warmup": 100}
     with pytest.raises(KeyboardInterrupt):
-        fb.sample(KEY, likelihood(500), checkpoint=Interrupted(path), **options)
+        fb.sample(KEY, likelihood(500), SMOOTH, checkpoint=Interrupted(path), **options)
     with pytest.raises(ValueError, match="another run"):
-        fb.sample(KEY, likelihood(500, 1), checkpoint=fb.Checkpoint(path), **options)
-    resumed = fb.sample(KEY, likelihood(500), checkpoint=fb.Checkpoint(path), **options)
-    np.testing.assert_array_equal(resumed.coefficients, fb.sample(KEY, likelihood(500), **options).coefficients)
+        fb.sample(KEY, likelihood(500, 1), SMOOTH, checkpoint=fb.Checkpoint(path), **options)
+    resumed = fb.sample(KEY, likelihood(500), SMOOTH, checkpoint=fb.Checkpoint(path), **options)
+    np.testing.assert_array_equal(resumed.coefficients, fb.sample(KEY, likelihood(500), SMOOTH, **options).coefficients)
 
 
 @pytest.mark.slow
@@ -108,7 +108,7 @@ def test_the_gaussian_prior_finds_the_halo_too():
 
 @pytest.mark.slow
 def test_mass_and_background_are_sampled_with_the_halo():
-    posterior = fb.sample(KEY, two_targets(), draws=250)
+    posterior = fb.sample(KEY, two_targets(), SMOOTH, draws=250)
     low, high = posterior.interval("wimp.mass", 0.99)
     assert low < 50 < high and posterior.prior_share["wimp.mass"] < 0.3 and posterior.max_r_hat < 1.05
     assert np.corrcoef(posterior.unseen_speed.ravel(), posterior.parameters["wimp.mass"].ravel())[0, 1] < -0.9

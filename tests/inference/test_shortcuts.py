@@ -119,7 +119,7 @@ def test_a_basis_that_does_not_resolve_the_halo_only_steers(monkeypatch):
     like = stream_in_xenon()
     monkeypatch.setattr(start, "BASES", (5,))
     monkeypatch.setattr(start, "PROJECTION_TOLERANCE", 1e-6)
-    target = start.posterior_density(plan(KEY, like, None).latent, like.intensity, 8)
+    target = start.posterior_density(plan(KEY, like, None).latent, like.intensity, 8).target
     assert target.intensity.projection is None and target.fast_intensity.projection is not None
 
 
@@ -143,7 +143,7 @@ def test_resampling_a_path_keeps_the_exact_distribution():
 
 def test_the_compressed_likelihood_follows_the_exact_one():
     like = fb.Likelihood(BASIS, WIMP, [ideal(3000)])
-    target = start.posterior_density(plan(KEY, like, None).latent, like.intensity, 104)
+    target = start.posterior_density(plan(KEY, like, fb.LogNormalPrior()).latent, like.intensity, 104).target
     z = np.random.default_rng(0).standard_normal((tuning.points_needed(target) + 104, len(target.coordinates.offset)))
     target, z = tuning.tuned(target, 0.7 * z[104:]), 0.7 * z[:104]
     exact = chains.exact_draws(target, z)

@@ -93,6 +93,20 @@ def test_targets_of_format_1_keep_their_rates():
         assert rate == pytest.approx(notes["rates"][name], rel=1e-9)
 
 
+def test_streams_mean_what_they_meant():
+    notes, posterior = (
+        fb.read_provenance(DATA / "format_3.nc")["notes"],
+        fb.load(DATA / "format_3.nc", "stream_posterior"),
+    )
+    np.testing.assert_allclose(posterior.streams[0].mean, notes["stream_mean"], rtol=1e-12)
+    np.testing.assert_allclose(posterior.inverse_speed_band(300.0, notes["velocity"]), notes["eta"], rtol=1e-4)
+
+
+def test_an_older_posterior_claims_neither_streams_nor_a_signal():
+    posterior = fb.load(DATA / "format_1.nc", "posterior")
+    assert posterior.streams == () and posterior.signal_found is None and posterior.halo is posterior.expansion
+
+
 def test_only_a_posterior_of_format_1_lacks_the_tail_ess(kept, loaded):
     assert ("tail ESS >=" in repr(loaded["posterior"])) == (kept.name != "format_1.nc")
 

@@ -21,7 +21,10 @@ def results():
     experiment = fb.Experiment("F19", 8.0, (3.0, 150.0), backgrounds=[fb.FlatBackground(0.01, scale_error=0.2)])
     data = [(experiment, fb.simulate(jax.random.key(0), halo, wimp, experiment, 100))]
     likelihood = fb.Likelihood(basis, wimp, data)
-    fit, posterior = fb.fit(likelihood), fb.sample(jax.random.key(1), likelihood, chains=2, draws=25, warmup=50)
+    short = {"chains": 2, "draws": 25, "warmup": 50}
+    fit, posterior = fb.fit(likelihood), fb.sample(jax.random.key(1), likelihood, fb.LogNormalPrior(), **short)
+    stream = fb.Mixture([halo, fb.GaussianHalo((-60.0, 40.0, 290.0), 15.0)], [0.6, 0.4])
+    with_stream = likelihood.with_events([fb.simulate(jax.random.key(0), stream, wimp, experiment, 100)])
     return {
         "likelihood": likelihood,
         "fit": fit,
@@ -31,6 +34,8 @@ def results():
         "parametric_fit": narrowed(fit, fb.ParametricFit),
         "parametric_posterior": narrowed(posterior, fb.ParametricPosterior),
         "information": fb.fisher(halo, wimp, [experiment], ["wimp.sigma_si"]),
+        "stream_posterior": fb.sample(jax.random.key(1), with_stream, **short),
+        "stream_search": fb.find_streams(with_stream),
     }
 
 
@@ -39,4 +44,6 @@ if __name__ == "__main__":
     notes = {"seed": 1, "velocity": [40.0, -130.0, 210.0]}
     notes["density"] = objects["expansion"].density(notes["velocity"])
     notes["sigma_si_error"] = objects["information"].errors["wimp.sigma_si"]
+    notes["stream_mean"] = objects["stream_posterior"].streams[0].mean
+    notes["eta"] = objects["stream_posterior"].inverse_speed_band(300.0, notes["velocity"])
     fb.save(sys.argv[1], objects, notes=notes)

@@ -14,6 +14,7 @@ import fbjax as fb
 from fbjax.report import sections
 from fbjax.report.page import render
 
+TRUSTED = "This result can be trusted as far as it was checked"
 HOSTILE = "<script>alert('x')</script> & \"$\\frac{$ 暗物质"
 
 
@@ -44,7 +45,7 @@ def test_whole_page(case, tmp_path):
     with matplotlib.rc_context({"text.usetex": True}):
         fb.write_report(tmp_path / "report.html", likelihood, fit, posterior, title=HOSTILE)
     page = Page((tmp_path / "report.html").read_text("utf-8"))
-    assert page.verdict == "This result can be trusted" and page.texts.count(HOSTILE) == 3
+    assert page.verdict == TRUSTED and page.texts.count(HOSTILE) == 3
     assert "script" not in dict(page.tags)
     links = [value for _, attributes in page.tags for key, value in attributes.items() if key in ("src", "href")]
     assert all(link.startswith("data:") for link in links)
@@ -61,9 +62,9 @@ def test_verdict(case, monkeypatch):
     bad_fit, bad_posterior = (dataclasses.replace(one, valid=False, message=HOSTILE) for one in (fit, posterior))
     passed = fb.predictive_check(right, fit)
     for likelihood, results, verdict in [
-        (right, (fit, None), "This result can be trusted"),
-        (right, (None, posterior), "This result can be trusted"),
-        (right, (bad_fit, posterior), "The posterior can be trusted, but not the fit"),
+        (right, (fit, None), TRUSTED),
+        (right, (None, posterior), TRUSTED),
+        (right, (bad_fit, posterior), "The posterior can be trusted as far as it was checked, but not the fit"),
         (right, (bad_fit, None), "Do not trust this result"),
         (right, (fit, bad_posterior), "Do not trust this result"),
         (wrong, (fit, posterior), "Do not trust this result"),
@@ -91,7 +92,7 @@ def test_parametric_posterior_of_two_experiments(case):
     data = [(experiment, fb.Events(case.energy[:1])), (experiment, fb.Events([]))]
     likelihood = fb.ParametricLikelihood(case.halo, case.wimp, data, {"wimp.mass": fb.Free(10, 500)})
     page = Page(render(likelihood, posterior=made.posterior(likelihood)))
-    assert page.verdict == "This result can be trusted"
+    assert page.verdict == TRUSTED
     assert {"experiment [0]", "experiment [1]", "wimp.mass [GeV]"} <= set(page.texts) and "Power" not in page.texts
 
 

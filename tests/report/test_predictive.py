@@ -1,3 +1,4 @@
+import jax
 import made_results as made
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ from scipy import stats
 import fbjax as fb
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.quadrature import bins
-from fbjax.inference.calibration import predictive
+from fbjax.inference.calibration import replicas
 
 
 def test_right_model_passes_and_its_cells_add_up(case):
@@ -38,12 +39,40 @@ def test_wrong_model_fails_the_test_that_it_should(case, fault):
     assert fault == "lighter" or check.p_values[passed] > 0.05
 
 
+def test_a_few_events_beyond_the_tail_fail_its_own_test_only():
+    random, means = np.random.default_rng(0), np.append(np.geomspace(900, 0.4, 26), np.full(6, 0.15))
+    p = [replicas.tail_p_value(random.poisson(means), means[None], random) for _ in range(60)]
+    assert np.mean(np.less(p, 0.1)) < 0.2
+    observed = np.round(means).astype(int) + 2 * (np.arange(32) >= 27)
+    assert (
+        replicas.tail_p_value(observed, means[None], random)
+        < 1e-3
+        < 0.05
+        < replicas.energy_p_value(observed, means[None], random)
+    )
+
+
+@pytest.mark.slow
+def test_a_modulation_of_the_wrong_phase_fails_the_test_in_time(case):
+    run = fb.Run([("2026-01-01", "2028-01-01")])
+    experiment = fb.Experiment("F19", 30_000.0, (30.0, 150.0), run=run, readout="none")
+    count = round(float(experiment.expected_count(case.halo, case.wimp)))
+    events = fb.simulate(jax.random.key(0), case.halo, case.wimp, experiment, count)
+    start = np.datetime64("2026-01-01", "us")
+    later = start + (events.time - start + np.timedelta64(182, "D")) % np.timedelta64(730, "D")
+    for time, passes in ((events.time, True), (later, False)):
+        data = [(experiment, fb.Events(np.minimum(events.energy, 100.0), time=time)[np.asarray(events.energy) < 100])]
+        likelihood = fb.ParametricLikelihood(case.halo, case.wimp, data, {"wimp.sigma_si": fb.Free(1e-46, 1e-44)})
+        p_value = fb.predictive_check(likelihood, made.fit(likelihood)).p_values["time of year"]
+        assert p_value > 0.01 if passes else p_value < 1e-3
+
+
 @pytest.mark.parametrize("count", [30, 3000])
 def test_p_values_are_uniform_under_the_truth(count, monkeypatch):
-    monkeypatch.setattr(predictive, "REPLICAS", 200)
+    monkeypatch.setattr(replicas, "REPLICAS", 200)
     random = np.random.default_rng(0)
     spectrum, sky = count * random.dirichlet(np.ones(16)), count * random.dirichlet(np.ones(216)).reshape(3, 6, 12)
-    for test, means in ((predictive.energy_p_value, spectrum), (predictive.direction_p_value, sky)):
+    for test, means in ((replicas.energy_p_value, spectrum), (replicas.direction_p_value, sky)):
         p = [test(random.poisson(means), means[None], random) for _ in range(150)]
         assert stats.kstest(p, "uniform").pvalue > 0.01
 

@@ -16,12 +16,11 @@ from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.host_loops import in_fixed_blocks
 from fbjax._numerics.sharding import to_host
 from fbjax.inference.likelihood.intensity import Intensity
-from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.priors import DISKS, STREAMS
 from fbjax.inference.priors.streams import StreamPrior
 from fbjax.inference.results.draws import Ensemble
 from fbjax.inference.sampling.search import DIRECTIONS
-from fbjax.inference.sampling.trials import Baseline, Trials
+from fbjax.inference.sampling.trials import Baseline, trials_of
 
 MOST_DRAWS = 2000
 _ROOM = 4e7  # rates of the draws
@@ -59,7 +58,9 @@ def missed_stream(intensity: Intensity, draws: Ensemble) -> Missed:
     """For the draws of a posterior, or the one of a fit. If they have no streams, they may make room for the new one."""
     quick = intensity.stored and draws.streams is None
     draws = draws.thinned(max(int(_ROOM // intensity.rows), _FEW_DRAWS) if quick else _FEW_DRAWS)
-    source = StreamRates(intensity, draws.typical_values(), draws.v_esc)
+    prior = StreamPrior(draws.v_esc, (STREAMS, DISKS))
+    trials = trials_of(intensity, prior, draws.typical_values())
+    source = trials.rates
     rows = np.pad(draws.amplitudes[:, None] * draws.coefficients, ((0, 0), (0, draws.basis is None))), draws.values
     rates = np.maximum(in_fixed_blocks(lambda block: to_host(_rates(intensity, block)), rows, min(len(draws), 32)), 0)
     if draws.streams is not None:
@@ -69,8 +70,6 @@ def missed_stream(intensity: Intensity, draws: Ensemble) -> Missed:
     changes = ((rates - mean) * inverse).astype(np.float32)
     slopes = _slopes(changes) if quick and len(draws) > _FEW_DRAWS else np.zeros((len(mean), DIRECTIONS), np.float32)
 
-    prior = StreamPrior(draws.v_esc, (STREAMS, DISKS))
-    trials = Trials(prior, source)
     # Where there is little or no signal, the trials must still be large enough to be seen.
     count = source(trials.mean[-8:], trials.dispersion[-8:])[1].mean()
     least = 10 * np.sqrt(np.count_nonzero(inverse) + 1) / count if count > 0 else 0.0

@@ -74,10 +74,10 @@ def predict(draws: Ensemble, index: int, rule: bins.Rule, background_rule: bins.
     return counts
 
 
-def stream_counts(intensity: Intensity, draws: Ensemble, index: int, rule: bins.Rule) -> np.ndarray | float:
+def stream_counts(intensity: Intensity, draws: Ensemble, index: int, rule: bins.Rule) -> np.ndarray:
     """What the draws' streams add to `predict`: (D, energy bins, direction cells)."""
     if draws.streams is None or not draws.streams.ratio.any():
-        return 0.0
+        return np.zeros((1, 1, 1))
     rows = rule.observations(np.arange(rule.rows))
     if rows.direction is not None:
         flat = take_rows(rows.replace(direction=None), np.repeat(np.arange(rule.rows), rule.points.size))
@@ -88,10 +88,10 @@ def stream_counts(intensity: Intensity, draws: Ensemble, index: int, rule: bins.
 
 
 def with_mean_streams(draws: Ensemble, projections: np.ndarray, found: int) -> tuple[Ensemble, Ensemble]:
-    """Draws whose sum with a single other one stands for these, where the streams of each would take too long.
+    """What stands for these draws where the streams of each would take too long: other draws, and a few streams.
 
-    The other has the mean of the ``found`` streams. The first have the ``projections`` (D, P) of the whole halos, less
-    that of the mean. So they follow all that the basis resolves.
+    The sum of the few is the mean of the ``found`` streams. The draws have the ``projections`` (D, P) of the whole
+    halos, less that of the mean. So they follow all that the basis resolves.
     """
     assert draws.basis is not None and draws.streams is not None
     weighted = draws.streams._replace(ratio=draws.streams.ratio * draws.amplitudes[:, None])
@@ -101,11 +101,7 @@ def with_mean_streams(draws: Ensemble, projections: np.ndarray, found: int) -> t
             projections
             - sizes @ stream_coefficients(draws.basis, np.hstack([means, dispersions])) / draws.amplitudes[:, None]
         )
-    values = {name: np.asarray(x)[None] for name, x in draws.typical_values().items()}
-    mean = dataclasses.replace(
-        draws.thinned(1),
-        amplitudes=np.ones(1),
-        values=values,
-        streams=Gaussians(sizes[None], means[None], dispersions[None]),
-    )
+    values = {name: np.broadcast_to(x, (len(sizes), *np.shape(x))) for name, x in draws.typical_values().items()}
+    each = Gaussians(sizes[:, None], means[:, None], dispersions[:, None])
+    mean = Ensemble(draws.basis, draws.model, np.zeros((len(sizes), 0)), np.ones(len(sizes)), values, False, each)
     return dataclasses.replace(draws, coefficients=projections, streams=None), mean

@@ -144,7 +144,7 @@ def _compare(
             fine = bins.cell_rule(
                 experiment, bands, angles, _COLD_ORDER if experiment.run is None else _COLD_ORDER // 2
             )
-            counts[0] += stream_counts(likelihood.intensity, draws.mean_streams, index, fine)
+            counts[0] += stream_counts(likelihood.intensity, draws.mean_streams, index, fine).sum(axis=0)
         observed, test = bins.direction_counts(experiment, seen, bands, angles), replicas.direction_p_value
         direction = _comparison(counts, (bands, *map(np.degrees, angles)), observed, partial(test, random=random))
 

@@ -21,6 +21,7 @@ from fbjax.inference.parameters import Free, Model
 from fbjax.inference.priors.streams import Gaussians
 
 BATCH = 8
+COSTLY = 3e6  # nanoseconds for one stream
 _KINEMATIC = ("wimp.mass", "wimp.delta")  # which `scaling` follows exactly
 _STEP = 0.02  # of any other parameter, as a share of its value
 
@@ -50,8 +51,16 @@ def _factors(model: Model, values: dict[str, Array], rows: Array) -> list[tuple[
 
 @quick_jit
 def _each(rows: StreamRows, mean: Array, dispersion: Array, scalings: Scaling) -> Array:
+    """(B, N). A stream that repeats the one before, as padding does, costs nothing."""
     streams = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (mean, dispersion, scalings))
-    return jax.lax.map(lambda stream: rows(*stream), streams)
+    table = jnp.column_stack(jax.tree.leaves(streams))
+    new = jnp.append(True, (table[1:] != table[:-1]).any(axis=1))
+
+    def step(last: Array, one: tuple[Array, Any]) -> tuple[Array, Array]:
+        rates = jax.lax.cond(one[0], lambda: rows(*one[1]), lambda: last)
+        return rates, rates
+
+    return jax.lax.scan(step, jnp.zeros(rows.pieces.x.shape[-1], jnp.float32), (new, streams))[1]
 
 
 _max_speed = brief_jit(lambda experiment: experiment.max_speed)

@@ -45,18 +45,8 @@ def _realize(field: Field, noise: Array, hypers: dict[str, Array]) -> tuple[Arra
 
 
 @partial(quick_jit, once=lambda field, noise, _: len(noise) <= 256)
-def _realize_each(field: Field, noise: Array, hypers: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
-    """The coefficients, and what else of the smooth halo is learned."""
-
-    def one(noise: Array, hypers: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
-        return _realize(field, noise, hypers)[0], learned_reference(field, noise)
-
-    return jax.lax.map(lambda row: one(*row), (noise, hypers))
-
-
-def learned_reference(field: Field | None, variables: Array) -> dict[str, Array]:
-    """The reference's parameters by name, for a vector that starts with the field's variables."""
-    return field.reference(variables[len(field.wavenumbers) :]) if isinstance(field, ShapedField) else {}
+def _realize_each(field: Field, noise: Array, hypers: dict[str, Array]) -> Array:
+    return jax.lax.map(lambda one: _realize(field, *one)[0], (noise, hypers))
 
 
 def _field_x_max(x_max: float | None) -> float | None:
@@ -143,7 +133,7 @@ class Prior(eqx.Module):
         noise = numpyro.sample("prior.modes", distributions.Normal(jnp.zeros(size)).to_event())
         coefficients, residuals = _realize(field, noise, hypers)
         residuals = residuals[field.extras :]  # the site has the prior of those already
-        for name, value in (hypers | learned_reference(field, noise)).items():
+        for name, value in hypers.items():
             numpyro.deterministic(f"prior.{name}", value)
         numpyro.factor("prior", log_density - logistic.log_prob(u) - 0.5 * (residuals**2).sum())
         amplitude = numpyro.sample("amplitude", distributions.LogNormal(0.0, self.amplitude_spread))
@@ -178,8 +168,7 @@ class Prior(eqx.Module):
             for name, spec in specs.items()
         }
         noise = rng.standard_normal((n, len(field.wavenumbers) + field.extras))
-        coefficients, reference = _realize_each(field, noise, hypers)
-        return coefficients, hypers | reference
+        return _realize_each(field, noise, hypers), hypers
 
 
 class HaloPrior(Prior):
@@ -189,7 +178,7 @@ class HaloPrior(Prior):
         streams: the mean number of streams, which may lie anywhere and be as cold as 5 km/s.
         disks: the mean number of slow ones that rotate with the Galaxy's disk. With both zero, g is smooth.
         fluctuation: the field's root mean square, which also scales the reference's departure from a centred sphere.
-            By default it is learned, under a prior that is flat in its logarithm from 0.03 to 1.5.
+            By default it is learned, under a prior that is flat in its logarithm from 0.03 to 1.2.
         smoothness: the power with which the field's spectrum falls; by default learned, from 0.5 to 3.
         amplitude_spread: the standard deviation of the log of the smooth halo's amplitude, about 0.
         x_max: the field's largest wavenumber; by default 3/4 of the basis's, since exp makes finer structure.
@@ -215,7 +204,7 @@ class HaloPrior(Prior):
         amplitude_spread: ArrayLike = 5.0,
         x_max: float | None = None,
     ):
-        self._set(None, (fluctuation, smoothness), (Free(0.03, 1.5, log=True), Free(0.5, 3.0)), amplitude_spread)
+        self._set(None, (fluctuation, smoothness), (Free(0.03, 1.2, log=True), Free(0.5, 3.0)), amplitude_spread)
         self.streams, self.disks = _mean_number(streams, "streams"), _mean_number(disks, "disks")
         self.x_max = _field_x_max(x_max)
 

@@ -10,12 +10,13 @@ from fbjax.basis.expansion import Basis
 from fbjax.inference.priors.field import Synthesis, field_modes, field_synthesis, half_grid, mode_synthesis
 
 V0 = 238.0  # km/s
-ESCAPE, ESCAPE_SPREAD = 600.0, 0.12  # km/s, and the standard deviation of its log
+ESCAPE, ESCAPE_SPREAD = 600.0, 0.08  # km/s, and the standard deviation of its log
 SHAPE_BOOST = 3.0  # the centre and the ellipsoid, over the field's modes
 _WIDTH_SPREAD = 0.3  # of 1 / v0^2, as a share
-_FLATTENING, _FLATTENING_SPEED = 0.7, 500.0  # the standard deviation of the term in v^4, at that speed
-_RIPPLES, _RIPPLE_SPEED = (0.2, 0.15, 0.1, 0.07), 550.0  # those of waves with 2 to 5 half periods up to that speed
-_SOFTNESS = 0.07  # of the cut, in 1 - (v / v_esc)^2: about 20 km/s, which the grid resolves
+_FLATTENING, _FLATTENING_SPEED = 0.5, 500.0  # the scale of the term in v^4, at that speed
+_RIPPLES, _RIPPLE_SPEED = (0.07, 0.05, 0.035, 0.025), 550.0  # those of waves with 2 to 5 half periods up to that speed
+_SOFTNESS = 0.09  # of the cut, in 1 - (v / v_esc)^2: about 25 km/s. The basis resolves no sharper one
+_STEEPEST = 3.0  # the fall's power
 
 
 def _shape_modes(labels: np.ndarray, radii: np.ndarray, zonal: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +34,7 @@ def _shape_modes(labels: np.ndarray, radii: np.ndarray, zonal: bool) -> tuple[np
 
 
 def _profiles(speeds: np.ndarray) -> np.ndarray:
-    """(shells, terms) in the exponent, each at its standard deviation.
+    """(shells, terms) in the exponent, each at its scale.
 
     Halos differ in their speed distributions however round and smooth they are, so these do not shrink with the field.
     """
@@ -73,21 +74,20 @@ class ShapedField(eqx.Module):
         self.volumes, self.speeds, self.profiles, self.escape, self.integrals = jax.device_put(arrays)
         self.wavenumbers = jax.device_put(np.append(wavenumbers, np.zeros(len(new))))
 
-    def reference(self, extras: Array) -> dict[str, Array]:
-        """The reference's ``v_esc``, in km/s, and the power of its ``fall``."""
-        v_esc = self.escape * jnp.exp(ESCAPE_SPREAD * extras[0])
-        return {"v_esc": v_esc, "fall": 1.2 * jax.nn.softplus(1.5 * extras[1])}
-
     def __call__(self, variables: Array) -> tuple[Array, Array]:
         """Unit-norm coefficients, and residuals whose half sum of squares is the prior of the last variables."""
         modes, extras = jnp.split(variables, [len(self.wavenumbers)])
-        reference = self.reference(extras)
-        square = (self.speeds / reference["v_esc"]) ** 2
+        v_esc = self.escape * jnp.exp(ESCAPE_SPREAD * extras[0])
+        power = _STEEPEST * jax.nn.sigmoid(1.2 * extras[1] - 0.7)
+        square = (self.speeds / v_esc) ** 2
         inside = (1 - jnp.minimum(square, 4.0)) / _SOFTNESS
         series = jnp.minimum(square, 1.2)
         fall = jnp.log(_SOFTNESS * jax.nn.softplus(inside)) + series + series**2 / 2 + series**3 / 3
-        profile = (self.profiles * extras[None, 2:]).sum(axis=1) - (self.speeds / V0) ** 2
-        radial = profile + reference["fall"] * fall + jax.nn.log_sigmoid(inside)
+        sizes = jnp.append(
+            extras[2:4], extras[4:] + extras[4:] ** 3 / 5
+        )  # most halos need little ripple, and some much
+        profile = (self.profiles * sizes[None]).sum(axis=1) - (self.speeds / V0) ** 2
+        radial = profile + power * fall + jax.nn.log_sigmoid(inside)
         exponent = self.field(modes) + jax.lax.optimization_barrier(radial)[None, :, None]
         # The cap only keeps single precision finite in a sampler's wildest proposals.
         coefficients = self.basis.transpose(self.volumes[None] * jnp.exp(jnp.minimum(exponent, 60.0)))

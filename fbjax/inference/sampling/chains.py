@@ -75,8 +75,8 @@ def run_chunk(
     if streams is not None:
         undetected = streams.undetected(random, paths.potential.size)
         undetected[:: shape[1]] = chains.undetected
-        draws = streams.draws(target, np.concatenate(paths.z), undetected)
-        paths = paths._replace(potential=paths.potential - streams.expected_gain(undetected).reshape(shape))
+        draws, potential = streams.weighed(target, np.concatenate(paths.z), paths.potential.ravel(), undetected)
+        paths = paths._replace(potential=potential.reshape(shape))
     elif draws is None:
         draws = exact_draws(target, np.concatenate(paths.z))
     draws = jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), draws)

@@ -108,6 +108,24 @@ def _planes(
     return eqx.tree_at(lambda old: (old.offsets, old.spreads), probes, (offsets, 0.3 * along.var(axis=0)))
 
 
+class Emulator(NamedTuple):
+    """The probes of K streams, their columns, and the region in which those can stand for the rates."""
+
+    probes: Probes
+    matrix: np.ndarray  # (K F, rows)
+    counts: np.ndarray  # (K F,)
+    examples: np.ndarray  # (n, K, 6 + U) of the shapes and the parameters that move their rates
+
+    def covers(self, points: np.ndarray) -> np.ndarray:
+        """Whether the points (m, K, 6 + U) lie nearer the middle than half of the examples: (m, K)."""
+        inside = []
+        for own, asked in zip(self.examples.swapaxes(0, 1), points.swapaxes(0, 1), strict=True):
+            whitener = np.linalg.inv(np.linalg.cholesky(np.cov(own.T)))
+            known, distance = (np.linalg.norm((x - own.mean(0)) @ whitener.T, axis=1) for x in (own, asked))
+            inside.append(distance < np.median(known))
+        return np.transpose(inside)
+
+
 def trained(
     random: np.random.Generator,
     prior: StreamPrior,
@@ -115,11 +133,8 @@ def trained(
     examples: Examples,
     moving: np.ndarray,
     rank: int,
-) -> tuple[Probes, np.ndarray, np.ndarray]:
-    """Probes with ``rank`` features a stream, their columns (K rank, rows), and the columns' counts.
-
-    ``moving`` (U,) says which parameters change the rates.
-    """
+) -> Emulator:
+    """With ``rank`` features a stream. ``moving`` (U,) says which parameters change the rates."""
     probes = _planes(random, prior, rates, examples, moving)
     raw = probes.raw(prior, examples.shapes, examples.parameters, examples.values, np) * examples.weights[..., None]
     mixings, matrices, counts = [], [], []
@@ -138,4 +153,5 @@ def trained(
         matrices.append(matrix)
         counts.append(count)
     probes = eqx.tree_at(lambda old: old.mixing, probes, np.array(mixings), is_leaf=lambda leaf: leaf is None)
-    return probes, np.concatenate(matrices), np.concatenate(counts)
+    points = joined(examples.shapes, examples.parameters[:, moving], np)
+    return Emulator(probes, np.concatenate(matrices), np.concatenate(counts), points)

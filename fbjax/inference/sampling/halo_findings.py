@@ -17,6 +17,8 @@ from fbjax.inference.sampling.session import Session
 
 MAX_NEGATIVE_MASS = 0.1
 STREAM_R_HAT, STREAM_ESS = 1.05, 100
+EMULATION_TOLERANCE = 0.4
+_LITTLE, _MUCH = 0.01, 0.2  # of the posterior
 _PRIOR_DRAWS = 200
 _MOSTLY_PRIOR = 0.4  # of the prior's width
 
@@ -46,6 +48,14 @@ def stream_problems(run: Session, draw: Draw) -> list[str]:
                 f"it is in {shares} of their draws): raise warmup and draws."
             )
     return problems
+
+
+def emulation_findings(run: Session) -> tuple[list[str], list[str]]:
+    """Problems and notes on interpolating the rates of the streams that were found."""
+    if run.streams is None or (error := run.streams.emulation_error(run.target, run.spread_draws())) is None:
+        return [], []
+    text = f"The streams' rates were interpolated, which moves the log-likelihood by {error:.1g}"
+    return ([], [f"{text}."]) if error < EMULATION_TOLERANCE else ([f"{text}: raise warmup."], [])
 
 
 def _prior_share(basis: Any, prior: Any, smooth: np.ndarray) -> float | None:
@@ -84,7 +94,7 @@ def halo_fields(likelihood: Any, run: Session, draw: Draw) -> dict[str, Any]:
     return fields
 
 
-def halo_remarks(likelihood: Any, run: Session, fields: dict[str, Any]) -> tuple[list[str], list[str]]:
+def halo_remarks(likelihood: Any, run: Session, draw: Draw, fields: dict[str, Any]) -> tuple[list[str], list[str]]:
     """Problems and notes, for a halo that was seen."""
     problems, notes, prior = [], [], fields["prior"]
     if fields["negative_mass"] > MAX_NEGATIVE_MASS:
@@ -105,6 +115,12 @@ def halo_remarks(likelihood: Any, run: Session, fields: dict[str, Any]) -> tuple
         )
     if isinstance(prior, HaloPrior) and likelihood.basis.axis is not None:
         notes.append("No stream was looked for, since the basis has an axis.")
+    if draw.trimmed is not None and (lost := 1 - 1 / np.exp(np.minimum(draw.trimmed, 50)).mean()) > _LITTLE:
+        text = f"Draws with undetected streams are too rare, by about {lost:.0%} of the posterior"
+        if lost > _MUCH:
+            problems.append(f"{text}: the search may have missed a stream. Try another key, or add a component.")
+        else:
+            notes.append(f"{text}.")
     more, said = ([], []) if run.streams is None else search_remarks(likelihood, run.streams.found)
     return problems + more, notes + said
 

@@ -22,7 +22,6 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, velocity_verlet
 
 from fbjax._numerics.host_loops import take_rows
 from fbjax.inference.likelihood.intensity import Intensity
-from fbjax.inference.priors.priors import learned_reference
 from fbjax.inference.sampling.coordinates import Coordinates
 from fbjax.inference.sampling.latent import Latent, Point
 from fbjax.inference.sampling.surrogate import Compressed, Softened
@@ -38,6 +37,7 @@ class Draw(NamedTuple):
     lp: Array
     streams: Any = None  # those that were found, and then the undetected ones
     undetected: Any = None  # the indices of those
+    trimmed: Any = None  # the log of the factor by which the draw is too rare
 
 
 class PosteriorDensity(eqx.Module):
@@ -62,7 +62,6 @@ class PosteriorDensity(eqx.Module):
         point = self.latent.point(self.intensity, x)
         log_likelihood = self.intensity.log_prob(point.coefficients, point.values)
         lp = log_density + point.log_prior + log_likelihood
-        hypers |= learned_reference(self.latent.field, x)
         return Draw(point._replace(residuals=None), hypers, log_likelihood, jnp.where(jnp.isnan(lp), -jnp.inf, lp))
 
     def without_streams(self, z: Array, pull: Array) -> tuple[Draw, Array, Array]:
@@ -71,7 +70,6 @@ class PosteriorDensity(eqx.Module):
         point = self.latent.point(self.intensity, x)
         rates, count = self.intensity(point.coefficients, point.values)
         rest = self.intensity.parameters.log_constraint(point.values) - count
-        hypers |= learned_reference(self.latent.field, x)
         draw = Draw(point._replace(residuals=None), hypers, rest, log_density + point.log_prior + rest)
         return draw, rates, x
 

@@ -21,7 +21,8 @@ from fbjax.inference.sampling.latent import Latent, single_precision
 
 _EVENTS_PER_GAIN = 2e5  # very many events make a long ridge, along which warm-up climbs more cheaply
 _RETURNS = 4
-FLOOR_SHARE = 0.02
+_STALE = 2.0  # the gain in the log posterior, foreseen or made, after which the Hessian is taken anew
+_FLOOR, _SINKING = 0.3, 0.6  # the floor as a share of an event's rate, and the least share of it that a step leaves
 _MOST_ROWS = 16384  # of the Jacobian, if there are over twice as many
 
 
@@ -33,7 +34,7 @@ class Laplace(NamedTuple):
     u_scale: np.ndarray
     covariance: np.ndarray  # of x at that u
     log_evidence: float  # up to a constant that depends on the number of variables
-    floor: np.ndarray  # a fiftieth of each event's rate
+    rates: np.ndarray  # (N,) at the events, made positive
     jacobian: np.ndarray | None  # (N, X) of the log rates, unless there are very many
 
 
@@ -60,9 +61,9 @@ def _is_small(latent: Latent, intensity: Intensity, *others: Array) -> bool:
 
 @partial(quick_jit, once=lambda latent, intensity, *_: intensity.stored)
 def _evaluate(latent: Latent, intensity: Intensity, floor: Array, x: Array) -> tuple[Array, Array, Array]:
-    """The log posterior, its gradient, and a floor that suits the rates at x."""
+    """The log posterior, its gradient, and the rates at x, made positive."""
     (value, rates), gradient = jax.value_and_grad(lambda x: _terms(latent, intensity, floor, x)[::2], has_aux=True)(x)
-    return value, gradient, rate_floor(rates, intensity.real, FLOOR_SHARE)
+    return value, gradient, rate_floor(rates, intensity.real, 1.0)
 
 
 @partial(quick_jit, once=_is_small)
@@ -89,7 +90,9 @@ def log_rate_slopes(latent: Latent, intensity: Intensity, laplace: Laplace, dire
     if laplace.jacobian is not None:
         return (laplace.jacobian @ directions).astype(np.float32)
     blocks = np.split(directions, range(16, directions.shape[1], 16), axis=1)
-    return np.hstack([to_host(_slopes(_rough(latent), intensity, laplace.floor, laplace.x, one)) for one in blocks])
+    return np.hstack(
+        [to_host(_slopes(_rough(latent), intensity, _FLOOR * laplace.rates, laplace.x, one)) for one in blocks]
+    )
 
 
 _subset = brief_jit(importance_subset, static_argnums=1)
@@ -124,7 +127,8 @@ def _hessian(latent: Latent, intensity: Intensity, floor: np.ndarray, x: np.ndar
     if intensity.rows <= 2 * _MOST_ROWS:
         return to_host(_curvature(rough, intensity, floor, x, np.ones(intensity.rows)))
     probes = 1e-3 * np.random.default_rng(0).standard_normal((3, len(x)))
-    scores: Any = sum((to_host(_evaluate(latent, intensity, floor, x + probe)[2]) / floor - 1) ** 2 for probe in probes)
+    here, *near = (to_host(_evaluate(latent, intensity, floor, x + probe)[2]) for probe in (0, *probes))
+    scores: Any = sum((rates / here - 1) ** 2 for rates in near)
     some, rows, shares = _thinned(intensity, np.nan_to_num(scores + np.median(scores)) + 1e-100)
     return to_host(_curvature(rough, some, floor[rows], x, shares)[0]), None
 
@@ -165,8 +169,14 @@ def _conditional(latent: Latent, u: np.ndarray, hessian: np.ndarray, linear: np.
     return _Conditional(scale * mean, covariance, is_mode / scale**2, slope, curvature, log_volume)
 
 
+def _foreseen(state: _Conditional, gradient: np.ndarray, x: np.ndarray) -> float:
+    """The gain of a Newton step."""
+    slope = gradient - state.precision * x
+    return slope @ state.covariance @ slope / 2
+
+
 def _uphill(evaluate: Any, modes: int, state: _Conditional, x: np.ndarray, value: float) -> tuple[Any, ...] | None:
-    """A better x on the way to the conditional mean, the floor that suits it, and the gain; None if there is none."""
+    """A better x on the way to the conditional mean, its rates, and the gain; None if there is none."""
     before = value - 0.5 * state.precision @ x**2
     move = state.mean - x
     move /= max(1.0, np.abs(move[modes:]).max() / 2)
@@ -174,9 +184,9 @@ def _uphill(evaluate: Any, modes: int, state: _Conditional, x: np.ndarray, value
         trial, least = x + length * move, -np.inf
         # Many events make a narrow, curved ridge. A straight step leaves it, and the same Hessian leads back.
         for _ in range(_RETURNS):
-            value, gradient, floor = to_host(evaluate(trial))
+            value, gradient, rates = to_host(evaluate(trial))
             if (after := value - 0.5 * state.precision @ trial**2) > before:
-                return trial, floor, after - before
+                return trial, rates, after - before
             if not after > least:
                 break
             trial, least = trial + state.covariance @ (gradient - state.precision * trial), after
@@ -184,38 +194,46 @@ def _uphill(evaluate: Any, modes: int, state: _Conditional, x: np.ndarray, value
 
 
 def approximate(
-    model: Callable[[np.ndarray], tuple[Latent, Intensity]], x: np.ndarray, u: Any = None
+    model: Callable[[np.ndarray], tuple[Latent, Intensity]], x: np.ndarray, u: Any = None, held: bool = False
 ) -> Laplace | None:
     """Gauss-Newton steps in x, alternating with scoring steps in u on the Laplace evidence. None if x is impossible.
 
-    ``model(x)`` need only be right to first order about x. Given a ``u``, the start is taken to be near the peak.
+    ``model(x)`` need only be right to first order about x. Given a ``u``, the start is taken to be near the peak. If it is
+    ``held``, a rough peak at that u will do.
     """
     latent, intensity = model(x)
-    settling = 2 if u is None else 0
+    settling = np.inf if held else 2 if u is None else 0
     u = np.zeros(latent.hypers) if u is None else u
     ones = np.ones(intensity.rows)
     if intensity.mesh is None and intensity.rows <= 2 * _MOST_ROWS:
         _curvature.prepare(_rough(latent), intensity, ones, x, ones)
-    floor = to_host(_evaluate(latent, intensity, ones, x)[2])
-    for iteration in range(40):
+    floor = _FLOOR * to_host(_evaluate(latent, intensity, ones, x)[2])
+    state, climbed = None, np.inf  # since the Hessian was taken, which is most of a step's cost
+    for iteration in range(60):
         local = model(x)
-        value, gradient, suited = to_host(_evaluate(*local, floor, x))
-        hessian, jacobian = _hessian(*local, floor, x)
+        value, gradient, rates = to_host(_evaluate(*local, floor, x))
+        if state is None or not climbed + _foreseen(state, gradient, x) < _STALE:
+            (hessian, jacobian), climbed = _hessian(*local, floor, x), 0.0
         if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
             return None
         here, linear = x, gradient + hessian @ x
         state, shift = _conditional(latent, u, hessian, linear), 0.0
         if iteration >= settling and len(u):
             step = np.linalg.solve(state.curvature, state.slope)
-            shift, u = step @ state.slope, u + step / max(1.0, 2 * np.abs(step).max())
+            shift, u = step @ state.slope, u + step / max(1.0, 1.5 * np.abs(step).max())
             state = _conditional(latent, u, hessian, linear)
 
         peak = value - 0.5 * state.precision @ x**2
         better = _uphill(lambda x, floor=floor: _evaluate(*model(x), floor, x), latent.modes, state, x, value)
-        x, floor, gain = better or (x, floor, 0.0)
-        if iteration > 1 and max(gain, shift) < max(0.1, intensity.rows / _EVENTS_PER_GAIN):
+        x, new_rates, gain = better or (x, rates, 0.0)
+        # A floor that followed a rate down to zero would make a wall there, along which the steps could only creep.
+        floor = np.maximum(_FLOOR * new_rates, _SINKING * floor)
+        climbed += gain + shift
+        if iteration > 1 and max(gain, shift) < max(3.0 if held else 0.1, intensity.rows / _EVENTS_PER_GAIN):
             break
+    assert state is not None
     u_scale = np.diag(np.linalg.inv(state.curvature)) ** 0.5
+    log_evidence = peak + gain + state.log_volume
     return Laplace(
-        here, u, hessian, gradient, u_scale, state.covariance, peak + gain + state.log_volume, suited, jacobian
+        here, u, hessian, gradient, u_scale, state.covariance, log_evidence, np.maximum(rates, floor), jacobian
     )

@@ -15,6 +15,8 @@ from fbjax.inference.priors.streams import VARIABLES
 from fbjax.inference.sampling.negative_rate import NegativeRate
 from fbjax.inference.sampling.slots import Slots
 
+_STRETCH = 5.0
+
 
 class Point(NamedTuple):
     unit: Array | None  # coefficients of unit norm
@@ -32,6 +34,15 @@ class Point(NamedTuple):
     def arguments(self) -> tuple[Array | None, dict[str, Array], Any]:
         """Those of an `Intensity`."""
         return self.coefficients, self.values, self.streams
+
+
+def _stretched(x: Array, events: int) -> tuple[Array, Array]:
+    """The log of the count, and of its Jacobian. It is x for a count that the events can tell from zero.
+
+    Below that it falls faster. With no signal the prior's long tail would set the step, which then diverges at the wall.
+    """
+    below = np.log(events) / 2 - 1 - x
+    return x - _STRETCH * jax.nn.softplus(below), jnp.log1p(_STRETCH * jax.nn.sigmoid(below))
 
 
 class Latent(eqx.Module):
@@ -83,7 +94,9 @@ class Latent(eqx.Module):
             return Point(None, None, values, jnp.zeros(0), log_prior)
         count = self.first_parameter - 1
         unit, residuals = (part.astype(x.dtype) for part in self.field(x[:count].astype(self.field.integrals.dtype)))
-        log_amplitude = x[count] - jnp.log(intensity.signal_count(unit, values))
+        log_count, log_jacobian = _stretched(x[count], intensity.rows)
+        log_amplitude = log_count - jnp.log(intensity.signal_count(unit, values))
+        log_prior += log_jacobian
         log_prior -= 0.5 * (log_amplitude / self.prior.amplitude_spread) ** 2 + 0.5 * (residuals**2).sum()
         if self.negative_rate is not None:
             log_prior -= self.negative_rate(jnp.exp(log_amplitude) * unit, values)

@@ -20,7 +20,13 @@ from fbjax.inference.results.no_signal import has_signal
 from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 from fbjax.inference.results.summary import verdict
 from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tail_ess
-from fbjax.inference.sampling.halo_findings import halo_fields, halo_remarks, stream_problems, whole_halo
+from fbjax.inference.sampling.halo_findings import (
+    emulation_findings,
+    halo_fields,
+    halo_remarks,
+    stream_problems,
+    whole_halo,
+)
 from fbjax.inference.sampling.kernel import Draw, Record
 from fbjax.inference.sampling.latent import Latent, Point
 from fbjax.inference.sampling.session import Session
@@ -113,12 +119,11 @@ def _extremes(point: Point, names: tuple[str, ...]) -> list[tuple[Any, dict[str,
     return [(one.coefficients, one.values) for one in (take_rows(point, place) for place in places)]
 
 
-def _projection_findings(run: Session, record: Record) -> tuple[list[str], list[str]]:
+def _projection_findings(run: Session) -> tuple[list[str], list[str]]:
     """Problems and notes on the basis in which the parametric halo was taken."""
     if (projection := run.target.intensity.projection) is None:
         return [], []
-    z = np.concatenate(record.z)
-    error = projection_error(run.target, z[np.linspace(0, len(z) - 1, run.settings.states).astype(int)])
+    error = projection_error(run.target, run.spread_draws())
     text = (
         f"The parametric halo's rates were those of its projection on {projection.basis.size:,} modes. Leaving out the "
         f"finest of them moves the log-likelihood by {error:.1g}"
@@ -153,7 +158,8 @@ def conclude(
     notes = left_out_notes(likelihood) + _sampler_notes(run, record)
     if not problems:
         for more, said in (
-            _projection_findings(run, record),
+            _projection_findings(run),
+            emulation_findings(run),
             _storage_findings(run.target.intensity, intensity, draw.point),
         ):
             problems += more
@@ -168,7 +174,7 @@ def conclude(
         notes.append(f"The events say little about {', '.join(loose)}: the interval rests on the prior.")
     halo = {} if latent.prior is None else halo_fields(likelihood, run, draw)
     if halo and signal_found:
-        more, said = halo_remarks(likelihood, run, halo)
+        more, said = halo_remarks(likelihood, run, draw, halo)
         problems += more
         notes += said
     valid, message = verdict(problems, notes, "The chains converged.")

@@ -19,7 +19,8 @@ from fbjax.inference.sampling.resuming import Keeper
 CHAINS, WARMUP = 4, 200
 MAX_CHAINS = 1024
 MAX_DRAWS = 1_000_000  # over all chains
-FEWEST_DRAWS, MOST_DRAWS, CHECK_EVERY = 500, 4000, 125  # for each chain, when the number is left open
+CHECKS = (500, 625, 750, 1000, 1250, 1500, 2000, 2500, 3000, 4000)  # draws of each chain, when the number is left open
+MOST_DRAWS = CHECKS[-1]
 ACCEPTANCE, RETRIES = 0.9, 3
 CHECKPOINT_SECONDS = 5.0
 
@@ -146,7 +147,7 @@ def _drive(run: Any, draws: int | None, keeper: Keeper | None, settled: Any) -> 
     """Take steps until there are enough. Gives the diagnostics of the kept draws, if those ended the run."""
 
     def goal() -> int:
-        return draws or max(FEWEST_DRAWS, -(-run.draws // CHECK_EVERY) * CHECK_EVERY)
+        return draws or next(check for check in CHECKS if check >= min(run.draws, MOST_DRAWS))
 
     with stages.stage("Warming up", run.warmup_draws + goal()) as stage:
         while run.draws < (draws or MOST_DRAWS):

@@ -11,20 +11,21 @@ from scipy import special
 from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.sharding import to_host
 from fbjax.inference.likelihood.intensity import Intensity
-from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.streams import SHAPE, VARIABLES, StreamPrior
 from fbjax.inference.sampling.coordinates import whiten
 from fbjax.inference.sampling.emulator import Tangent, joined
-from fbjax.inference.sampling.laplace import FLOOR_SHARE, Laplace, approximate, log_rate_slopes
+from fbjax.inference.sampling.laplace import Laplace, approximate, log_rate_slopes
 from fbjax.inference.sampling.latent import Latent
 from fbjax.inference.sampling.slots import BRIDGE_WIDTH, Gates, Slots
-from fbjax.inference.sampling.trials import Baseline, Candidate, Trials, shape_steps
+from fbjax.inference.sampling.trials import Baseline, Candidate, Trials, shape_steps, trials_of
 
 MOST_STREAMS = 4
 CERTAIN = 7.0  # the log odds beyond which a stream needs no gate
 DIRECTIONS = 96  # of the model, which may make room for a trial
 _WORTH_A_FIT, _WORTH_A_SLOT = -4.0, -1.5  # log odds
 _LIKELY, _SHARP = 0.7, 6.0  # log odds and a gain. A stream with neither is close to its prior, which the trials cover
+_CROWDED = 3.0  # log odds
+_ROUGH, _STIFF = -0.5, -1.5  # of the unconstrained fluctuation: by default 0.12 and 0.06
 _WELL_KNOWN = 0.125  # the relative error of a stream's count, below which no other can stand in for it
 _STEP = 1e-3  # of an unconstrained parameter
 
@@ -41,6 +42,13 @@ class Found(NamedTuple):
     pulls: np.ndarray
     moving: np.ndarray  # (U,) which parameters change a stream's rates
     crowded: bool  # whether another deserved a slot, and there was none
+
+
+class _Scan(NamedTuple):
+    baseline: Baseline
+    gains: np.ndarray
+    pulls: np.ndarray
+    log_odds: float  # of its best candidate
 
 
 class _Fitted(NamedTuple):
@@ -104,8 +112,8 @@ class _Search:
         tangent = Tangent(joined(variables[:, :SHAPE], parameters, np))
         return dataclasses.replace(self.latent, slots=dataclasses.replace(slots, features=tangent)), self.last[1]
 
-    def fitted(self, slots: Slots, x: np.ndarray, u: Any) -> _Fitted | None:
-        laplace = approximate(lambda x: self.model(slots, x), x, u)
+    def fitted(self, slots: Slots, x: np.ndarray, u: Any, held: bool = False) -> _Fitted | None:
+        laplace = approximate(lambda x: self.model(slots, x), x, u, held)
         return laplace and _Fitted(slots, laplace)
 
     def smooth(self, x: np.ndarray) -> _Fitted | None:
@@ -152,6 +160,10 @@ class _Search:
         parts = dict(hessian=old.hessian[square], covariance=old.covariance[square], gradient=old.gradient[used])
         return old._replace(x=old.x[used], jacobian=None, **parts)
 
+    def values_of(self, model: _Fitted) -> dict[str, np.ndarray]:
+        parameters = self.latent.tail(self.intensity, model.laplace.x)[0]
+        return {name: x[0] for name, x in self.values(parameters[None]).items()}
+
     def amplitude(self, model: _Fitted) -> float:
         return float(_amplitude(Latent(self.latent.prior, self.latent.field), self.intensity, model.laplace.x))
 
@@ -162,8 +174,7 @@ class _Search:
         directions[self.places(model), : best_known.shape[1]] = best_known
         slopes = log_rate_slopes(*self.model(model.slots, laplace.x), laplace, directions)
         real = np.concatenate([to_host(term.real) for term in self.intensity.terms])
-        values = {name: x[0] for name, x in self.values(self.latent.tail(self.intensity, laplace.x)[0][None]).items()}
-        return Baseline(real * FLOOR_SHARE / laplace.floor, slopes, self.amplitude(model), values)
+        return Baseline(real / laplace.rates, slopes, self.amplitude(model), self.values_of(model))
 
     def covariance(self, model: _Fitted, k: int) -> np.ndarray:
         """(7, 7) of one stream's variables."""
@@ -199,57 +210,66 @@ class _Search:
 
 
 def _weighed_again(search: _Search, model: _Fitted, log_odds: np.ndarray, newest: int | None) -> _Fitted:
-    """A later stream may have taken over from an earlier one. Renew the odds, and drop what no longer earns its slot."""
+    """Renew the odds by fits that start from this model, and drop what no longer earns its slot.
+
+    A later stream may have taken over from an earlier one. The newest may owe its odds to a poor fit without it.
+    """
     for k in np.flatnonzero(model.slots.active):
-        plain = search.covariance(model, k)[SHAPE, SHAPE] < _WELL_KNOWN**2 and log_odds[k] > 2 * CERTAIN
-        if k != newest and not plain and (fewer := search.without(model, k)) is not None:
-            log_odds[k] = model.laplace.log_evidence - fewer.laplace.log_evidence
+        well_known = k == newest or search.covariance(model, k)[SHAPE, SHAPE] < _WELL_KNOWN**2
+        if not (well_known and log_odds[k] > 3 * CERTAIN) and (fewer := search.without(model, k)) is not None:
+            renewed = model.laplace.log_evidence - fewer.laplace.log_evidence
+            log_odds[k] = min(renewed, log_odds[k]) if k == newest else renewed
             if log_odds[k] < _WORTH_A_SLOT:
                 return _weighed_again(search, fewer, log_odds, None)
     return model
 
 
+def _with_one_more(
+    search: _Search, model: _Fitted, start: _Fitted, trials: Trials, log_odds: np.ndarray
+) -> tuple[_Fitted | None, _Scan]:
+    """The ``model`` with the likeliest stream beside ``start``, if that earns a slot; and the scan which found it."""
+    baseline = search.baseline(start)
+    gains, pulls = trials.scan(baseline)
+    found = [one for one in trials.candidates(baseline, gains) if one.gain > _SHARP - 2 or one.log_odds > 0]
+    scan = _Scan(baseline, gains, pulls, found[0].log_odds if found else -np.inf)
+    if scan.log_odds < _WORTH_A_FIT or model.slots.active.all():
+        return None, scan
+    if (more := search.added(start, found[0], baseline.amplitude)) is None:
+        return None, scan
+    k = int(np.argmin(model.slots.active))
+    log_odds[k] = more.laplace.log_evidence - model.laplace.log_evidence
+    if log_odds[k] < _WORTH_A_SLOT or (log_odds[k] < _LIKELY and search.gain(more, k, log_odds[k]) < _SHARP):
+        return None, scan
+    return _weighed_again(search, more, log_odds, k), scan
+
+
 def search_streams(latent: Latent, intensity: Intensity, prior: StreamPrior, x: np.ndarray) -> Found | None:
-    """From a start x with no streams; None if x is impossible."""
+    """From a start x with no streams; None if that is impossible."""
     search = _Search(latent, intensity, prior)
     if (model := search.smooth(x)) is None:
         return None
-    baseline = search.baseline(model)
-    search.rates = StreamRates(intensity, baseline.values, float(prior.v_esc))
-    trials, log_odds = Trials(prior, search.rates), np.zeros(MOST_STREAMS)
-    for attempt in range(MOST_STREAMS + 3):
-        gains, pulls = trials.scan(baseline)
-        found = [one for one in trials.candidates(baseline, gains) if one.gain > _SHARP - 2 or one.log_odds > 0]
-        if DEBUG:
-            print(
-                [
-                    (
-                        np.round(np.concatenate(prior.geometry(c.variables))),
-                        np.round(np.exp(c.variables[6]), 3),
-                        np.round(c.gain, 1),
-                        np.round(c.log_odds, 1),
-                    )
-                    for c in found[:2]
-                ],
-                model.laplace.u,
-                flush=True,
-            )
-        last = model.slots.active.all() or attempt == MOST_STREAMS + 2
-        if last or not found or found[0].log_odds < _WORTH_A_FIT:
+    trials, log_odds = trials_of(intensity, prior, search.values_of(model)), np.zeros(MOST_STREAMS)
+    search.rates = trials.rates
+    while True:
+        # A field that has grown rough to follow a stream hides it. So the filter first looks beside a stiff one.
+        rough = model.laplace.u[0] > _ROUGH and not model.slots.active.all()
+        stiff = search.fitted(model.slots, model.laplace.x, np.array([_STIFF, 0.0]), held=True) if rough else None
+        for start in filter(None, (stiff, model)):
+            odds = log_odds.copy()
+            more, scan = _with_one_more(search, model, start, trials, odds)
+            if more is not None and _is_progress(model, more):
+                model, log_odds = more, odds
+                break
+        else:
             break
-        k = int(np.argmin(model.slots.active))
-        if (more := search.added(model, found[0], baseline.amplitude)) is None:
-            break
-        log_odds[k] = more.laplace.log_evidence - model.laplace.log_evidence
-        if DEBUG:
-            print("odds", log_odds[k], search.gain(more, k, log_odds[k]), flush=True)
-        if log_odds[k] < _WORTH_A_SLOT or (log_odds[k] < _LIKELY and search.gain(more, k, log_odds[k]) < _SHARP):
-            break
-        model = _weighed_again(search, more, log_odds, k)
-        baseline = search.baseline(model)
-    crowded = last and bool(found) and found[0].log_odds > 3
+    crowded = bool(model.slots.active.all() and scan.log_odds > _CROWDED)
     slots, kept = search.final_slots(model, log_odds), log_odds[model.slots.active]
-    return Found(slots, search.narrowed(model), kept, baseline, trials, gains, pulls, search.moving, crowded)
+    return Found(
+        slots, search.narrowed(model), kept, scan.baseline, trials, scan.gains, scan.pulls, search.moving, crowded
+    )
 
 
-DEBUG = False
+def _is_progress(old: _Fitted, new: _Fitted) -> bool:
+    """Whether the evidence rose, with some allowance for each stream. So the search cannot go round in a circle."""
+    added = new.slots.active.sum() - old.slots.active.sum()
+    return new.laplace.log_evidence - old.laplace.log_evidence > 0.5 + (_WORTH_A_SLOT - 0.5) * added

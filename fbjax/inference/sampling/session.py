@@ -13,7 +13,7 @@ from fbjax.inference.sampling import tuning
 from fbjax.inference.sampling.chains import prepare_weighing, run_chunk, threaded
 from fbjax.inference.sampling.kernel import Chain, Draw, Record, draw_schedule, resample, walk, weigh
 from fbjax.inference.sampling.start import START, Start
-from fbjax.inference.sampling.weighing import EXAMPLES, NONE, UNDETECTED
+from fbjax.inference.sampling.weighing import NONE, UNDETECTED
 
 CHUNK = 25
 SHORTER = 0.6  # the factor on the step size after a divergence
@@ -64,9 +64,8 @@ class Session:
         """Fit the surrogate to these draws, and to as many more from the Gaussian approximation as it needs."""
         random = self._random("tuning")
         if self.streams is not None:
-            self.examples = np.concatenate([random.permutation(z), random.standard_normal((EXAMPLES, self.dimension))])[
-                :EXAMPLES
-            ]
+            more = random.standard_normal((self.streams.examples, self.dimension))
+            self.examples = np.concatenate([random.permutation(z), more])[: len(more)]
             self._emulate()
         needed = tuning.points_needed(self.target)
         more = START * random.standard_normal((needed, self.dimension))
@@ -93,6 +92,11 @@ class Session:
 
     def record(self) -> Record:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *self.records)
+
+    def spread_draws(self) -> np.ndarray:
+        """As many of the kept z as a chunk has states."""
+        z = np.concatenate(self.record().z)
+        return z[np.linspace(0, len(z) - 1, self.settings.states).astype(int)]
 
     def step(self) -> None:
         warm = self.done < self.warmup_chunks

@@ -8,6 +8,7 @@ The last term is what the rest of the model wins back by making room. Its variab
 posterior, and ``slope`` is the derivative of an event's log rate by them.
 """
 
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,8 @@ from scipy import special
 from fbjax._numerics import progress
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.host_loops import side_by_side
-from fbjax.inference.likelihood.stream_rates import BATCH, StreamRates
+from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.stream_rates import BATCH, COSTLY, StreamRates
 from fbjax.inference.priors.streams import SHAPE, VARIABLES, StreamPrior
 
 _FEWEST, _MOST, _BUDGET = 1024, 4096, 3e9  # shapes, and the nanoseconds that may be spent on more than the fewest
@@ -27,6 +29,7 @@ _SIZES = 4  # for each shape
 _DISKS = 8  # one shape in so many is a disk's
 _KEPT = 1e8  # rates that are kept from one scan to the next
 _TOGETHER = 4 * BATCH
+_kept: dict[tuple[float, ...], "Trials"] = {}
 
 
 class Baseline(NamedTuple):
@@ -60,6 +63,19 @@ def _gains(rates: Array, amplitudes: Array, inverse: Array, slopes: Array) -> tu
 def shape_steps(prior: StreamPrior, shape: np.ndarray) -> np.ndarray:
     """(6,) for finite differences in single precision: a few hundredths of the stream's own width."""
     return np.append(np.full(3, 0.05 * prior.geometry(shape)[1].min() / prior.v_esc), np.full(3, 0.02))
+
+
+def trials_of(intensity: Intensity, prior: StreamPrior, values: dict[str, np.ndarray]) -> "Trials":
+    """Those for these events. Costly ones are kept while the events last, since a check follows the search."""
+    events = intensity.terms[0].real
+    key = id(events), float(prior.v_esc), *prior.numbers.tolist()
+    if key not in _kept:
+        trials = Trials(prior, StreamRates(intensity, values, float(prior.v_esc)))
+        if not (trials.keeps and trials.rates.cost > COSTLY and isinstance(events, Array)):
+            return trials
+        _kept[key] = trials
+        weakref.finalize(events, _kept.pop, key, None)
+    return _kept[key]
 
 
 class Trials:
@@ -119,7 +135,7 @@ class Trials:
         best = gains.max(axis=1)
         widths = self.dispersion.mean(axis=1)
         starts = []
-        for _ in range(8 if self.rates.cost < 2e6 else 3):
+        for _ in range(8 if self.rates.cost < COSTLY else 3):
             index = int(best.argmax())
             if not best[index] > 1.5:
                 break

@@ -16,6 +16,7 @@ from jax import Array
 from fbjax._numerics.compiling import brief_jit, quick_jit
 from fbjax._numerics.host_loops import take_rows
 from fbjax._numerics.sharding import to_host
+from fbjax.inference.likelihood.stream_rates import COSTLY
 from fbjax.inference.priors.streams import SHAPE, Gaussians
 from fbjax.inference.sampling import emulator
 from fbjax.inference.sampling.kernel import Draw, PosteriorDensity, exact_part, in_batches
@@ -23,8 +24,8 @@ from fbjax.inference.sampling.search import Found
 
 UNDETECTED = 4  # in one draw, at most
 NONE = -1
-EXAMPLES = 384
 _MOST_MASS = 0.01  # of one trial. A lone node on a narrow peak would otherwise stand for far more than the peak holds
+_MOST_WEIGHT = 10.0  # of a state with undetected streams, over that of one without
 _MOST_UNDETECTED = 1.5  # their mean number, which binds only if the search ran out of slots
 
 
@@ -56,6 +57,9 @@ class StreamWeigher:
             taken = np.exp(gates.log_share(self.trials.variables[:, :1, :SHAPE], np)) @ gates.used
             masses *= np.maximum(1 - taken, 0)[:, None]
         self.cumulative = np.cumsum(masses * min(1.0, _MOST_UNDETECTED / max(masses.sum(), 1e-300)))
+        self.costly = self.trials.rates.cost > COSTLY
+        self.examples = 256 if self.costly else 384
+        self.emulator: emulator.Emulator | None = None
         self.projections: dict[bytes, np.ndarray] = {}
 
     def undetected(self, random: np.random.Generator, states: int) -> np.ndarray:
@@ -64,9 +68,21 @@ class StreamWeigher:
         chosen = np.searchsorted(self.cumulative, total * random.random((states, UNDETECTED)))
         return np.where(np.arange(UNDETECTED) < random.poisson(total, (states, 1)), chosen, NONE)
 
-    def expected_gain(self, undetected: np.ndarray) -> np.ndarray:
-        """(states,) in log L: that by which they were drawn."""
-        return (self.gains[undetected] * (undetected != NONE)).sum(-1)
+    def weighed(
+        self, target: PosteriorDensity, z: np.ndarray, potential: np.ndarray, undetected: np.ndarray
+    ) -> tuple[Draw, np.ndarray]:
+        """`draws` of a chunk's states, and their ``potential`` with what their undetected streams add to it.
+
+        Now and then the estimate for such a stream is far too low, and a chain would stay on it for hundreds of draws.
+        So the weight of a state that has any is trimmed, and the result says how much of the posterior that lost.
+        """
+        draws, some = self.draws(target, z, undetected), (undetected != NONE).any(axis=1)
+        potential = potential - (self.gains[undetected] * (undetected != NONE)).sum(axis=1)
+        log_weights = np.nan_to_num(draws.lp + potential, nan=-np.inf, neginf=-np.inf)
+        if not len(plain := log_weights[~some & np.isfinite(log_weights)]):
+            return draws, potential
+        trimmed = some * np.maximum(log_weights - np.quantile(plain, 0.8) - np.log(_MOST_WEIGHT), 0)
+        return draws._replace(trimmed=trimmed), potential - trimmed
 
     def prepare(self, target: PosteriorDensity, states: int) -> None:
         """Start to compile `draws`."""
@@ -74,7 +90,7 @@ class StreamWeigher:
         _smooth_parts.prepare(exact_part(target), z, np.zeros((states, self.pulls.shape[1])))
 
     def emulated(self, target: PosteriorDensity, z: np.ndarray, random: np.random.Generator) -> PosteriorDensity:
-        """The target with columns for the found streams that hold near the points z (`EXAMPLES`, D), and beyond."""
+        """The target with columns for the found streams that hold near the points z (``examples``, D), and beyond."""
         if not len(self.slots.active):
             return target
         parameters, variables, values = to_host(_tails(exact_part(target), z * random.uniform(1.0, 1.8, (len(z), 1))))
@@ -82,15 +98,30 @@ class StreamWeigher:
         weights = np.exp(self.slots.log_amplitudes(0.0, shapes, parameters, np))
         examples = emulator.Examples(shapes, parameters, values, weights)
         rank = 128 if len(self.real) < 200_000 else 32
-        probes, *columns = emulator.trained(
-            random, self.slots.prior, self.trials.rates, examples, self.found.moving, rank
-        )
-        latent = dataclasses.replace(
-            target.fast_latent, slots=jax.device_put(dataclasses.replace(self.slots, features=probes))
-        )
+        self.emulator = emulator.trained(random, self.slots.prior, self.trials.rates, examples, self.found.moving, rank)
+        slots = jax.device_put(dataclasses.replace(self.slots, features=self.emulator.probes))
+        intensity = target.fast_intensity.with_streams(self.emulator.matrix, self.emulator.counts)
         return dataclasses.replace(
-            target, fast_latent=latent, fast_intensity=target.fast_intensity.with_streams(*columns)
+            target, fast_latent=dataclasses.replace(target.fast_latent, slots=slots), fast_intensity=intensity
         )
+
+    def _from_emulator(self, amplitudes: np.ndarray, parameters: np.ndarray, variables: np.ndarray, values: Any) -> Any:
+        """The rates (n, rows) and counts (n,) of the found streams that it covers, and which those are, (n, K)."""
+        assert self.emulator is not None
+        shapes = variables[..., :SHAPE]
+        covered = self.emulator.covers(emulator.joined(shapes, parameters[:, self.found.moving], np))
+        features = self.emulator.probes(self.slots.prior, shapes, parameters, values, np)
+        weights = np.where(covered[..., None], amplitudes[..., None] * features, 0).reshape(len(shapes), -1)
+        return weights.astype(np.float32) @ self.emulator.matrix, weights @ self.emulator.counts, covered
+
+    def emulation_error(self, target: PosteriorDensity, z: np.ndarray) -> float | None:
+        """The scatter of log L at these points that comes of taking costly rates from the emulator, if that is done."""
+        if not self.costly or self.emulator is None:
+            return None
+        none = np.full((len(z), UNDETECTED), NONE)
+        quick, full = (self.draws(target, z, none, emulate).log_likelihood for emulate in (True, False))
+        finite = np.isfinite(quick) & np.isfinite(full)
+        return float(np.std(quick[finite] - full[finite])) if finite.any() else np.inf
 
     def _of_streams(self, amplitude: np.ndarray, streams: Gaussians, undetected: np.ndarray, values: Any) -> Any:
         """Their rates (n, rows) and counts (n,). Those of the undetected ones may have been kept."""
@@ -106,7 +137,7 @@ class StreamWeigher:
                 counts[state] += size * count
         return rates.astype(float), counts
 
-    def draws(self, target: PosteriorDensity, z: np.ndarray, undetected: np.ndarray) -> Draw:
+    def draws(self, target: PosteriorDensity, z: np.ndarray, undetected: np.ndarray, emulate: bool = True) -> Draw:
         """The exact posterior at the points (n, D), each with its ``undetected`` streams."""
         there = undetected != NONE
         pulls = -(self.pulls[undetected] * there[..., None]).sum(1, dtype=float)
@@ -119,9 +150,22 @@ class StreamWeigher:
             ratios = np.concatenate([own / amplitude[:, None], np.exp(hidden[..., SHAPE]) * there], axis=1)
             streams = Gaussians(ratios, *self.slots.prior.geometry(np.concatenate([variables, hidden], axis=1)))
 
-            # As in the count, the smooth rate is that of its positive part.
-            added, counts = self._of_streams(amplitude, streams, undetected, values)
-            added += np.maximum(rates, 0)
-            change = np.log(added, out=added).sum(1, dtype=float) - counts
+            counts, left = 0.0, streams
+            if emulate and self.costly and self.emulator is not None:
+                added, counts, covered = self._from_emulator(own, parameters, variables, values)
+                rates = rates + added
+                left = streams._replace(
+                    ratio=ratios * np.pad(~covered, ((0, 0), (0, UNDETECTED)), constant_values=True)
+                )
+            added, more = self._of_streams(amplitude, left, undetected, values)
+            added += rates
+            counts += more
+            change = np.nan_to_num(np.log(added, out=added).sum(1) - counts, nan=-np.inf, neginf=-np.inf)
         lp = np.nan_to_num(draw.lp + change + log_density.sum(1), nan=-np.inf, neginf=-np.inf)
-        return draw._replace(log_likelihood=draw.log_likelihood + change, lp=lp, streams=streams, undetected=undetected)
+        return draw._replace(
+            log_likelihood=draw.log_likelihood + change,
+            lp=lp,
+            streams=streams,
+            undetected=undetected,
+            trimmed=np.zeros(len(z)),
+        )
