@@ -26,13 +26,6 @@ def reference_halo():
     return fb.Mixture([fb.StandardHalo(v0=238.0, v_esc=544.0), stream], [0.8, 0.2])
 
 
-def disk_halo():
-    """A second, unlike halo: radially stretched, with a fifth of the mass in a co-rotating disk."""
-    bulk = fb.GaussianHalo(mean=(0.0, 0.0, 0.0), dispersion=(220.0, 130.0, 150.0), v_esc=544.0)
-    disk = fb.GaussianHalo(mean=(0.0, 190.0, 0.0), dispersion=(80.0, 80.0, 70.0), v_esc=544.0)
-    return fb.Mixture([bulk, disk], [0.8, 0.2])
-
-
 def reference_wimp():
     return fb.Wimp(mass=50.0, sigma_si=1e-45, density=0.3)
 

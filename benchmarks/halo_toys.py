@@ -1,4 +1,4 @@
-"""Toy experiments with the default posterior. Each is saved as it ends, so a study that is stopped goes on from there."""
+"""Toy experiments with the default posterior. Each is saved as it ends, so that a stopped study can go on."""
 
 import json
 import time

@@ -1,7 +1,7 @@
 """Does the default posterior recover a halo, and do its intervals and its verdict hold?
 
-python -m benchmarks.trust [errors] [few_events] [other_halos] [many_events] [intervals] [tng50] [mass] [false_streams] [false_signals]
-                           [check_power] [ranks]
+python -m benchmarks.trust [errors] [few_events] [other_halos] [many_events] [intervals] [tng50] [mass]
+                           [false_streams] [false_signals] [check_power] [ranks]
 
 The toys are kept in results/halo_toys, and parts share them. Delete that folder after a change to the model.
 """

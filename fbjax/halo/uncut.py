@@ -8,6 +8,7 @@ round. Its mean and its own variance there are kept, which leaves an error of th
 Vectors have their components on the *first* axis, and the arrays' precision is kept.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -161,7 +162,8 @@ def _polar_integral(
     if kappa is None:
         total = jnp.tensordot(weights, integrand(places.reshape(-1, *[1] * low.ndim)), 1, precision="highest")
     else:  # written out, since XLA then vectorises it on a CPU, to three times the speed
-        total = sum(weight * integrand(place) for place, weight in zip(places, weights, strict=True))
+        terms = (weight * integrand(place) for place, weight in zip(places, weights, strict=True))
+        total = functools.reduce(jnp.add, terms)
     return jnp.maximum(total, 0) * (high - low) / math.sqrt(2 * math.pi)
 
 

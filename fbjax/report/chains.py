@@ -1,11 +1,10 @@
 """A posterior's parameters and the health of its chains."""
 
 import re
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+from matplotlib.ticker import LogFormatter
 
 from fbjax import _checks
 from fbjax.inference.parameters import Free
@@ -30,20 +29,6 @@ def axis_label(name: str) -> str:
     """A parameter's path, followed by its unit if it has one."""
     path = re.sub(r"\[[^]]*\]", "", name)
     return next((f"{name} [{unit}]" for pattern, unit in _UNITS.items() if re.fullmatch(pattern, path)), name)
-
-
-def short_label(name: str) -> str:
-    """`axis_label`, on two lines if it is long."""
-    label = axis_label(name).replace("experiments", "exp").replace("backgrounds", "bkg").replace("components", "")
-    cut = label.find(".", len(label) // 3) + 1
-    return f"{label[:cut]}\n{label[cut:]}" if len(label) > 20 and cut else label
-
-
-def few_ticks(axis: Any, scale: str, labelled: bool) -> None:
-    """For a small panel."""
-    axis.set(major_locator=LogLocator(numticks=4) if scale == "log" else MaxNLocator(3), minor_locator=NullLocator())
-    axis.set_major_formatter("{x:.3g}" if labelled else NullFormatter())
-    axis.set_tick_params(labelsize="x-small", labelrotation=45 * (axis.axis_name == "x"))
 
 
 def scalars(posterior: ParametricPosterior) -> dict[str, np.ndarray]:
@@ -84,12 +69,13 @@ def plot_parameter(
 ) -> Axes:
     """The histogram of a quantity, with its 90% interval, and its ``truth`` if that is given in the same unit.
 
-    ``name`` is "seen_amplitude", "amplitude" or that of a parameter, such as "wimp.mass" or "halo.mean[2]". Given that parameter's
-    ``prior``, the draws that it would put in each bin are drawn too.
+    ``name`` is "seen_amplitude", "amplitude" or that of a parameter, such as "wimp.mass" or "halo.mean[2]".
+    Given that parameter's ``prior``, the draws that it would put in each bin are drawn too.
     """
     draws, ax = _named(posterior, name).ravel(), canvas.axes(ax)
     logarithmic, margin = spans_decades(draws), (np.ptp(draws) == 0) * (abs(draws[0]) or 1.0) / 10
-    edges = (np.geomspace if logarithmic else np.linspace)(*(central_range(draws) + np.array([-margin, margin])), 31)
+    low, high = central_range(draws)
+    edges = (np.geomspace if logarithmic else np.linspace)(low - margin, high + margin, 31)
     ax.stairs(np.histogram(draws, edges)[0], edges, fill=True, color=canvas.BLUE, zorder=2)
     ax.axvspan(*np.quantile(draws, [0.05, 0.95]), color=canvas.BLUE, alpha=0.15, lw=0, label="90% interval")
     if prior is not None:

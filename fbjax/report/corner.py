@@ -1,10 +1,11 @@
 """A posterior's quantities against each other."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from fbjax import _checks
 from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
@@ -12,6 +13,37 @@ from fbjax.report import canvas, chains
 
 MOST = 5  # quantities, unless they are named
 _POINTS = 1500
+
+
+class _Quantity:
+    def __init__(self, name: str, draws: np.ndarray, truth: float | None):
+        self.name = name
+        self.draws = draws
+        self.truth = truth
+        self.scale = "log" if chains.spans_decades(draws) else "linear"
+        self.ends = chains.central_range(draws) if np.ptp(draws) else draws[0] + np.array([-1, 1])
+
+    def lay_out(self, ax: Axes, side: str, labelled: bool) -> None:
+        """Make it the axis "x" or "y" of a small panel."""
+        ax.set(**{f"{side}scale": self.scale})
+        ax.set(**{f"{side}lim": self.ends})
+        axis = ax.xaxis if side == "x" else ax.yaxis
+        axis.set_major_locator(LogLocator(numticks=4) if self.scale == "log" else MaxNLocator(3))
+        axis.set(minor_locator=NullLocator(), major_formatter="{x:.3g}" if labelled else NullFormatter())
+        axis.set_tick_params(labelsize="x-small", labelrotation=45 * (side == "x"))
+        if labelled:
+            axis.set_label_text(_short_label(self.name), size="small", parse_math=False, usetex=False)
+        if self.truth is not None:
+            (ax.axvline if side == "x" else ax.axhline)(float(self.truth), color="k", ls="--", lw=0.9)
+
+
+def _short_label(name: str) -> str:
+    """`axis_label`, on two lines if it is long."""
+    label = (
+        chains.axis_label(name).replace("experiments", "exp").replace("backgrounds", "bkg").replace("components", "")
+    )
+    cut = label.find(".", len(label) // 3) + 1
+    return f"{label[:cut]}\n{label[cut:]}" if len(label) > 20 and cut else label
 
 
 def _quantities(posterior: ParametricPosterior) -> dict[str, np.ndarray]:
@@ -56,28 +88,19 @@ def plot_corner(
     grid = figure.add_gridspec(
         len(names), len(names), left=margin, bottom=margin, right=0.97, top=0.98, wspace=0.08, hspace=0.08
     )
-    draws = [every[name].ravel() for name in names]
-    scales: list[Any] = ["log" if chains.spans_decades(x) else "linear" for x in draws]
-    ends = [tuple(chains.central_range(x)) if np.ptp(x) else (x[0] - 1, x[0] + 1) for x in draws]
-    for row, column in zip(*np.tril_indices(len(names)), strict=True):
-        ax = figure.add_subplot(grid[row, column], xscale=scales[column], xlim=ends[column])
-        if row == column:
-            edges = (np.geomspace if scales[row] == "log" else np.linspace)(*ends[row], 25)
-            ax.stairs(np.histogram(draws[row], edges)[0], edges, fill=True, color=canvas.BLUE)
-            ax.set_yticks([])
-        else:
-            step = -(-len(draws[row]) // _POINTS)
-            ax.plot(
-                draws[column][::step], draws[row][::step], ".", ms=1.5, color=canvas.BLUE, alpha=0.3, rasterized=True
-            )
-            ax.set(yscale=scales[row], ylim=ends[row])
-        for index, axis, line, labelled in (
-            (column, ax.xaxis, ax.axvline, row == len(names) - 1),
-            (row, ax.yaxis, ax.axhline, not column),
-        )[: 1 + (row != column)]:
-            if names[index] in truth:
-                line(float(truth[names[index]]), color="k", ls="--", lw=0.9)
-            chains.few_ticks(axis, scales[index], labelled)
-            if labelled:
-                axis.set_label_text(chains.short_label(names[index]), size="small", parse_math=False, usetex=False)
+    quantities = [_Quantity(name, every[name].ravel(), truth.get(name)) for name in names]
+    for row, up in enumerate(quantities):
+        for column, across in enumerate(quantities[: row + 1]):
+            ax = figure.add_subplot(grid[row, column])
+            across.lay_out(ax, "x", labelled=row == len(names) - 1)
+            if row == column:
+                edges = (np.geomspace if up.scale == "log" else np.linspace)(up.ends[0], up.ends[1], 25)
+                ax.stairs(np.histogram(up.draws, edges)[0], edges, fill=True, color=canvas.BLUE)
+                ax.set_yticks([])
+            else:
+                up.lay_out(ax, "y", labelled=not column)
+                step = -(-len(up.draws) // _POINTS)
+                ax.plot(
+                    across.draws[::step], up.draws[::step], ".", ms=1.5, color=canvas.BLUE, alpha=0.3, rasterized=True
+                )
     return figure

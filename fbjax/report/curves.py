@@ -113,7 +113,9 @@ def draw_speeds(curve: Curve, ax: Axes) -> Axes:
     top = 1.4 * min(ax.dataLim.y1, 2 * value.max())  # a fit's band may be far wider than its curve
     if curve.unseen is not None:
         ends = np.linalg.norm(curve.unseen[0]) + np.array([-1, 1]) * curve.unseen[1]
-        ax.axvspan(*ends, ymax=0.04, fc="none", ec=canvas.GREY, hatch=canvas.HATCH, lw=0.5, label="Partly unseen")
+        ax.axvspan(
+            ends[0], ends[1], ymax=0.04, fc="none", ec=canvas.GREY, hatch=canvas.HATCH, lw=0.5, label="Partly unseen"
+        )
     ax.set(xlim=(0, curve.columns["speed_km_s"][-1]), ylim=(min(0, value.min()), top))
     ax.set(xlabel="Galactic-frame speed $v$ [km/s]", ylabel="Speed distribution [10$^{-3}$ (km/s)$^{-1}$]")
     canvas.legend(ax, ncols=2, loc="upper center", columnspacing=1.0)

@@ -33,7 +33,15 @@ def plot_streams(source: Any, ax: Axes | None = None, *, plane: str = "yz", trut
         widths = np.where(resolved, stream.dispersion[axes], stream.dispersion_interval[1, axes])
         errors = np.abs(stream.mean_interval[:, axes] - mean)
         label = f"{k + 1}: {stream.fraction:.1%}, P = {min(stream.probability, 0.99):.2f}"
-        ax.errorbar(*mean, errors[:, 1:], errors[:, :1], color=colour, lw=1.2, label=label.replace("= 0.99", "≥ 0.99"))
+        ax.errorbar(
+            mean[0],
+            mean[1],
+            errors[:, 1:],
+            errors[:, :1],
+            color=colour,
+            lw=1.2,
+            label=label.replace("= 0.99", "≥ 0.99"),
+        )
         ax.add_patch(Ellipse(mean, *2 * widths, fill=False, ec=colour, ls="-" if resolved.all() else ":"))
     for _, part in () if truth is None else truth.parts():
         if isinstance(part, GaussianHalo):

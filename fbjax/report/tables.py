@@ -49,7 +49,7 @@ def _is_ours(path: Path) -> bool:
 
 
 def write_tables(page: Path, tables: Mapping[str, Columns], overwrite: bool) -> None:
-    """As ``<page's stem>_<name>.csv``. Those of an earlier page of this name go, since they would pass for this one's."""
+    """As ``<page's stem>_<name>.csv``. An earlier page's are removed, or they would pass for this one's."""
     paths = {page.with_name(f"{page.stem}_{name}.csv"): columns for name, columns in tables.items()}
     for kind in ("speeds", "inverse_speed", "spectrum_[0-9]*", "angles_[0-9]*", "power_by_[ln]"):
         for path in page.parent.glob(f"{glob.escape(page.stem)}_{kind}.csv"):

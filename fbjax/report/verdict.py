@@ -57,7 +57,7 @@ def judge(fit: Any, posterior: Any, check: Any, tests: Mapping[str, Any] | None,
     main = "posterior" if posterior is not None else "fit" if fit is not None else None
     if main is not None and check is None and main not in failures:
         failures[_CHECK] = "It could not be made."
-    if main is None and failures or main in failures or _CHECK in failures:
+    if (main is None and failures) or main in failures or _CHECK in failures:
         return Verdict(
             "Do not trust this result" if signal else "No signal was found, but do not trust this result", failures
         )

@@ -21,10 +21,10 @@ def slow(*values):
 
 
 def misfit(experiment, stream, wimp=WIMP, free=None, values=None, **columns):
-    """The summed error of the rates over their sum, at events spread over all that is measured; and the count's error."""
+    """The summed error of the rates over their sum, at widely spread events; and the count's error."""
     random, (low, high) = np.random.default_rng(0), np.asarray(experiment.energy_range)
     energy = low * (min(high, 70.0) / low) ** random.random(192)
-    direction = None if experiment.readout == "none" else random.normal(size=(192, 3)) + [0, -0.7, 0.3]
+    direction = None if experiment.readout == "none" else random.normal([0, -0.7, 0.3], size=(192, 3))
     days = np.datetime64("2026-02-01") + random.integers(0, 280, 192).astype("timedelta64[D]")
     events = fb.Events(energy, direction, time=None if experiment.run is None else days, **columns)
     halo = fb.GaussianHalo(*map(np.array, stream), 900.0, order=64)

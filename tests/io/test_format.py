@@ -17,6 +17,7 @@ CHECKSUMS = {
     "format_1.nc": "7d8426dfb06e07477a30b012c3e555d26d773407d4fa09247e2529a76429c870",
     "format_1_targets.nc": "4f75335b31398c38c51af5c7130c54e7428aff9ea0872a45739a7e6f558c2475",
     "format_2.nc": "c9f53646ab40b0aa93a59211c6e3bba94e76ddf443518ab844475cbf867fd128",
+    "format_3.nc": "d4bbb8671bf6cf3dff8fb966196d0afcd0dbd007de18f17c33f9fe3a30ab6cb4",
 }
 
 

@@ -170,9 +170,8 @@ def season_rule(experiment: Detector, bands: np.ndarray, seen: Observations) -> 
     velocity, position = (x.reshape(_SEASONS, _TIMES, 3) for x in jax.device_get(_orbit(experiment.run, seconds)))
     distance, position = np.linalg.norm(position, axis=-1).mean(1, keepdims=True), position.mean(1)
     position *= distance / np.linalg.norm(position, axis=-1, keepdims=True)
-    states = Observations(
-        np.ones(_SEASONS), seconds=seconds[_TIMES // 2 :: _TIMES], velocity=velocity.mean(1), position=position
-    )  # type: ignore[arg-type]
+    fields = {"seconds": seconds[_TIMES // 2 :: _TIMES], "velocity": velocity.mean(1), "position": position}
+    states = Observations(np.ones(_SEASONS), **fields)  # type: ignore[arg-type]
     phases = seconds % SIDEREAL_YEAR
     edges = np.concatenate([[0], (phases[_TIMES::_TIMES] + phases[_TIMES - 1 : -1 : _TIMES]) / 2, [SIDEREAL_YEAR]])
     observed = np.histogram2d(seen.seconds % SIDEREAL_YEAR, seen.energy, [edges, bands])[0].astype(int)

@@ -30,7 +30,7 @@ _TINY = 1e-30
 
 
 class Pieces(NamedTuple):
-    """Each is (elements, C, N), for C pieces of N rows. A piece's v_min is x + delta y, for the WIMP it was made for."""
+    """Each is (elements, C, N), for C pieces of N rows. Its v_min is x + delta y, for the WIMP it was made for."""
 
     weight: Array  # what multiplies the Radon transform
     x: Array  # the mean of q / (2 mu), km/s
@@ -61,13 +61,15 @@ def _node_values(experiment: Detector, wimp: Wimp, energy: Array, kappa: Any) ->
     return jnp.moveaxis(jnp.stack(jnp.broadcast_arrays(1.0, *values)), 1, -1)
 
 
-def _merged(target: Target, shares: Array, values: Array) -> Pieces:
+def _merged(target: Target, shares: Any, values: Array) -> Pieces:
     """For the weight (C, K, S, N) of each node in each piece."""
     values = jnp.concatenate([values, values[1:3] ** 2])
     weight, *sums = jnp.moveaxis(_by_element(target, jnp.einsum("cksn,vksn->vcsn", shares, values)), 1, 0)
     x, y, blur, sense, xx, yy = (one / jnp.maximum(weight, _TINY) for one in sums)
-    spreads = (jnp.sqrt(jnp.maximum(square - mean**2, 0)) for square, mean in ((xx, x), (yy, y)))
-    return Pieces(weight, x, y, *spreads, jnp.clip(1 / jnp.maximum(blur, _TINY) - 1, 1e-4, MOST_KAPPA), sense)
+    x_spread = jnp.sqrt(jnp.maximum(xx - x * x, 0))
+    y_spread = jnp.sqrt(jnp.maximum(yy - y * y, 0))
+    kappa = jnp.clip(1 / jnp.maximum(blur, _TINY) - 1, 1e-4, MOST_KAPPA)
+    return Pieces(weight, x, y, x_spread, y_spread, kappa, sense)
 
 
 def _shares(target: Target, weight: Array, x: Array, count: int) -> Array:
@@ -81,7 +83,7 @@ def _shares(target: Target, weight: Array, x: Array, count: int) -> Array:
         total = jnp.maximum(total, _TINY)
         return total, first / total, jnp.maximum(second / total - (first / total) ** 2, 1e-4)
 
-    def split(total: Array, mean: Array, variance: Array) -> Array:
+    def split(total: Any, mean: Array, variance: Array) -> Array:
         return weight * jax.nn.softmax(jnp.log(total) - (jnp.log(variance) + (x - mean) ** 2 / variance) / 2, axis=0)
 
     # For a Gaussian this start is all but exact.

@@ -159,16 +159,16 @@ def _views(experiment: Detector, rows: Observations, kappa: np.ndarray) -> Views
 
 
 def _in_single(pieces: Pieces, views: Views, blurred: bool, both_senses: bool, azimuths: int = 0) -> StreamRows:
-    unit = max(pieces.weight.max(initial=0), 1e-300)
-    arrays = jax.tree.map(
-        lambda x: np.ascontiguousarray(x, np.float32), (pieces._replace(weight=pieces.weight / unit), views)
-    )
-    return StreamRows(*arrays, np.asarray(unit), blurred, both_senses, azimuths)
+    unit = max(float(pieces.weight.max(initial=0)), 1e-300)
+    pieces = pieces._replace(weight=pieces.weight / unit)
+    pieces, views = jax.tree.map(partial(np.ascontiguousarray, dtype=np.float32), (pieces, views))
+    return StreamRows(pieces, views, np.asarray(unit), blurred, both_senses, azimuths)
 
 
 def _pieces_at(experiment: Detector, wimp: Wimp, rows: Observations, speed: float) -> Pieces:
     """Where they depend on the energy alone, and smoothly, they are interpolated."""
     own = dataclasses.replace(rows, normal=None, seconds=None, velocity=None, position=None)
+    index: Any
     energies, index = np.unique(rows.energy, return_inverse=True)
     if any(x is not None for x in (own.species, own.energy_resolution, own.angular_resolution)):
         index = np.arange(len(rows))
@@ -179,9 +179,8 @@ def _pieces_at(experiment: Detector, wimp: Wimp, rows: Observations, speed: floa
         own = take_rows(own, np.zeros(len(energies), int)).replace(energy=energies)
     pieces = in_fixed_blocks(partial(_event_pieces, bare(experiment), wimp, np.asarray(speed)), own, _BLOCK)
     below, above, beyond = np.floor(index).astype(int), np.ceil(index).astype(int), index % 1
-    return Pieces(
-        *(x[..., below] * (1 - beyond) + x[..., above] * beyond for x in (np.moveaxis(x, 0, -1) for x in pieces))
-    )
+    by_row = (np.moveaxis(x, 0, -1) for x in pieces)
+    return Pieces(*(x[..., below] * (1 - beyond) + x[..., above] * beyond for x in by_row))
 
 
 def stream_rows(experiment: Detector, wimp: Wimp, rows: Observations, speed: float) -> StreamRows:

@@ -19,7 +19,7 @@ from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.priors.priors import DISKS, STREAMS
 from fbjax.inference.priors.streams import StreamPrior
 from fbjax.inference.results.draws import Ensemble
-from fbjax.inference.sampling.search import DIRECTIONS
+from fbjax.inference.sampling.slot_fits import DIRECTIONS
 from fbjax.inference.sampling.trials import Baseline, trials_of
 
 MOST_DRAWS = 2000
@@ -55,7 +55,7 @@ def _slopes(changes: np.ndarray) -> np.ndarray:
 
 
 def missed_stream(intensity: Intensity, draws: Ensemble) -> Missed:
-    """For the draws of a posterior, or the one of a fit. If they have no streams, they may make room for the new one."""
+    """For the draws of a posterior, or the one of a fit. If they have no streams, they may make room for it."""
     quick = intensity.stored and draws.streams is None
     draws = draws.thinned(max(int(_ROOM // intensity.rows), _FEW_DRAWS) if quick else _FEW_DRAWS)
     prior = StreamPrior(draws.v_esc, (STREAMS, DISKS))

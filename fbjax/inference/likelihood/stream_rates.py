@@ -30,7 +30,7 @@ class _Variant(NamedTuple):
     """One element of a parameter in which the rates are taken to be linear."""
 
     name: str
-    index: tuple[int, ...]
+    element: Any  # its indices
     step: float
 
 
@@ -130,7 +130,7 @@ class StreamRates:
         for (index, variants), real in zip(self.rows.items(), self.real, strict=True):
             weight, scalings = factors[index]
             shares: dict[_Variant | None, Any] = {
-                one: (own[one.name][(..., *one.index)] - self.values[one.name][one.index]) / one.step
+                one: (own[one.name][(..., *one.element)] - self.values[one.name][one.element]) / one.step
                 for one in variants
                 if one is not None
             }

@@ -27,7 +27,7 @@ def _by_mode(basis: Basis, method: str, points: tuple[Any, ...]) -> Array:
 
 
 class HaloDraws(NamedTuple):
-    """D halos of unit norm: the ``coefficients`` (D, P), plus ``streams`` whose ratios (D, K) are shares of the mass."""
+    """D halos of unit norm: the ``coefficients`` (D, P), plus ``streams`` whose ratios (D, K) are their shares."""
 
     basis: Basis
     coefficients: np.ndarray

@@ -199,7 +199,7 @@ class Posterior(ParametricPosterior):
         return band(self.halo_draws().speed_distribution(speed), level)
 
     def density_band(self, v: ArrayLike, level: float = 0.9) -> np.ndarray:
-        """The same, (3, ...) at ``level``, for unit-norm g in (km/s)^-3 at Galactic velocities ``v`` (..., 3) in km/s."""
+        """The same, (3, ...) at ``level``, for unit-norm g in (km/s)^-3 at the velocities ``v`` (..., 3) in km/s."""
         v, draws = np.asarray(_checks.vectors(v, "v")), self.halo_draws()
         parts = np.array_split(v.reshape(-1, 3), 1 + v.size // (3 * 2048))
         return np.hstack([band(draws.density(part), level) for part in parts]).reshape(3, *v.shape[:-1])

@@ -15,7 +15,7 @@ class Stream(eqx.Module):
 
     The other figures hold if it is real. ``fraction`` is its share of the mass; ``mean`` (3,) and ``dispersion`` (3,)
     are along the Galactic axes, in km/s. These are medians, and each ``..._interval``, (2, ...), is the central 90%.
-    A dispersion that is not `resolved` has only an upper bound, the high end of its interval: its median is the prior's.
+    A dispersion that is not `resolved` has only an upper bound, the high end of its interval.
     """
 
     probability: float

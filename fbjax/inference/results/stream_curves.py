@@ -1,6 +1,7 @@
 """What the streams of D draws add to g and to its integrals. Their ``ratio`` is taken as their share of the mass."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -42,7 +43,7 @@ def stream_density(streams: Gaussians, v: np.ndarray, v_esc: float) -> np.ndarra
 
 
 @quick_jit
-def _inverse_speeds(streams: Array, points: Array) -> Array:
+def _inverse_speeds(points: Array, streams: Array) -> Array:
     def one(stream: Array) -> Array:
         mean = stream[:3, None] - points[:, 1:].T
         return uncut.over_directions(mean, stream[3:] ** 2, points[:, 0], 0.0, 8) / (2 * np.pi)
@@ -56,7 +57,7 @@ def stream_inverse_speed(streams: Gaussians, v_min: np.ndarray, v_lab: np.ndarra
 
     def each(mean: np.ndarray, dispersion: np.ndarray, _: np.ndarray) -> np.ndarray:
         rows, index = np.unique(np.hstack([mean, dispersion]).astype(np.float32), axis=0, return_inverse=True)
-        parts = [in_fixed_blocks(lambda block, one=one: _inverse_speeds(block, one), rows, _STREAMS) for one in points]
+        parts = [in_fixed_blocks(partial(_inverse_speeds, one), rows, _STREAMS) for one in points]
         return np.hstack(parts)[index, : len(v_min)]
 
     return _summed(streams, len(v_min), each)

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from fbjax._numerics.host_loops import take_rows
 from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.streams import SHAPE, StreamPrior
@@ -147,7 +148,7 @@ def trained(
         matrix: Any = 0
         count: Any = 0
         for part in np.array_split(np.arange(len(left)), 1 + len(left) * sum(map(len, rates.real)) // 50_000_000):
-            at_events, in_range = rates(*(x[part] for x in geometry), {n: x[part] for n, x in examples.values.items()})
+            at_events, in_range = rates(*take_rows((*geometry, examples.values), part))
             matrix += solution[:, part].astype(np.float32) @ at_events
             count += solution[:, part] @ in_range
         matrices.append(matrix)

@@ -25,6 +25,7 @@ _MOSTLY_PRIOR = 0.4  # of the prior's width
 
 def whole_halo(run: Session, draw: Draw) -> dict[str, np.ndarray]:
     """The unit-norm coefficients and the amplitudes, streams included."""
+    unit: Any
     unit, amplitude, basis = draw.point.unit, draw.point.amplitude, run.target.intensity.basis
     if unit is None or amplitude is None or basis is None:
         return {}
@@ -44,8 +45,8 @@ def stream_problems(run: Session, draw: Draw) -> list[str]:
             place = ", ".join(f"{x:.0f}" for x in np.median(mean, axis=(0, 1)))
             shares = ", ".join(f"{x:.0%}" for x in (ratio > 0).mean(axis=1))
             problems.append(
-                f"The chains disagree about the stream near ({place}) km/s (R-hat {r_hat.max():.2f}, ESS {ess.min():.0f}; "
-                f"it is in {shares} of their draws): raise warmup and draws."
+                f"The chains disagree about the stream near ({place}) km/s (R-hat {r_hat.max():.2f}, "
+                f"ESS {ess.min():.0f}; it is in {shares} of their draws): raise warmup and draws."
             )
     return problems
 
@@ -79,7 +80,7 @@ def halo_fields(likelihood: Any, run: Session, draw: Draw) -> dict[str, Any]:
     wimp = likelihood.wimp
     given = [float(x) for x in (wimp.sigma_si, wimp.sigma_sd) if x is not None and float(x)]
     scaled = len(given) == 1 and not any(name.startswith(("wimp.sigma", "wimp.density")) for name in values)
-    fields = whole | {
+    fields: dict[str, Any] = whole | {
         "expansion": Expansion(basis, whole["coefficients"].mean((0, 1))),
         "negative_mass": float(np.median([Expansion(basis, c).negative_mass() for c in some])),
         "unseen_speed": np.reshape(speed, shape),

@@ -1,4 +1,4 @@
-"""A Gaussian approximation to the posterior, which sets the sampler's coordinates and weighs the streams it is given."""
+"""A Gaussian approximation to the posterior, which sets the sampler's coordinates and gives the evidence."""
 
 import dataclasses
 from collections.abc import Callable
@@ -198,8 +198,8 @@ def approximate(
 ) -> Laplace | None:
     """Gauss-Newton steps in x, alternating with scoring steps in u on the Laplace evidence. None if x is impossible.
 
-    ``model(x)`` need only be right to first order about x. Given a ``u``, the start is taken to be near the peak. If it is
-    ``held``, a rough peak at that u will do.
+    ``model(x)`` need only be right to first order about x. Given a ``u``, the start is taken to be near the peak.
+    If it is ``held``, a rough peak at that u will do.
     """
     latent, intensity = model(x)
     settling = np.inf if held else 2 if u is None else 0

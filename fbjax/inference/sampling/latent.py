@@ -39,7 +39,7 @@ class Point(NamedTuple):
 def _stretched(x: Array, events: int) -> tuple[Array, Array]:
     """The log of the count, and of its Jacobian. It is x for a count that the events can tell from zero.
 
-    Below that it falls faster. With no signal the prior's long tail would set the step, which then diverges at the wall.
+    Below that it falls faster. With no signal the prior's long tail would set a step that diverges at the wall.
     """
     below = np.log(events) / 2 - 1 - x
     return x - _STRETCH * jax.nn.softplus(below), jnp.log1p(_STRETCH * jax.nn.sigmoid(below))
