@@ -72,7 +72,7 @@ def _model(likelihood):
 
 
 def _ours(likelihood):
-    posterior = fb.sample(KEY, likelihood)
+    posterior = fb.sample(KEY, likelihood, fb.LogNormalPrior())
     draws = {"coefficients": posterior.coefficients, "amplitude": posterior.amplitudes} | posterior.parameters
     return draws, posterior.divergences
 
@@ -115,7 +115,7 @@ def _microcanonical(log_density, starts, describe, steps, draws):
 
 def _blackjax_inside(likelihood):
     """BlackJAX in place of our NUTS: after our warm-up, on our surrogate, and spared the exact likelihood."""
-    key, latent, settings, *_ = plan(KEY, likelihood, None)
+    key, latent, settings, *_ = plan(KEY, likelihood, fb.LogNormalPrior())
     run = session.Session(key, start.posterior_density(latent, likelihood.intensity, settings.states), settings, None)
     while run.done < max(run.renewals):
         run.step()

@@ -88,8 +88,8 @@ def measured(result: Any, likelihood: Any, overlays: Overlays, tables: dict[str,
     """What the events measure. The curves' columns are added to ``tables``."""
     meaning = (
         "The amplitude multiplies the WIMP's density and cross section. The events measure its product with η, the "
-        "mean inverse speed above v_min, and so only the seen amplitude: that of the WIMPs which are fast enough to pass a "
-        "threshold. The whole amplitude and the cross section also rest on what was assumed of the slower ones."
+        "mean inverse speed above v_min, and so only the seen amplitude: that of the WIMPs which are fast enough to "
+        "pass a threshold. The whole amplitude and the cross section also rest on what was assumed of the rest."
     )
     parts = [text("h2", "What the events measure"), text("p", meaning)]
     if isinstance(result, Posterior):

@@ -42,7 +42,7 @@ class ParametricPosterior(Result):
     ``ess_tail`` is the effective sample size of the ends of its 90% interval; a file of format 1 has none.
     ``prior_share`` is the width of a parameter's 90% interval over its prior's: near 1, it rests on the prior.
     ``stats`` has the sampler's statistics under ArviZ's names, and ``key`` the data of the random key.
-    ``signal_found`` is false if the backgrounds alone describe the events; a file of format 1 does not say.
+    ``signal_found`` is false if the backgrounds alone describe the events; a file of format 1 or 2 does not say.
     ``observed`` are the events of each experiment.
     """
 

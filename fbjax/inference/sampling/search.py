@@ -12,7 +12,7 @@ from fbjax.inference.sampling.laplace import Laplace
 from fbjax.inference.sampling.latent import Latent
 from fbjax.inference.sampling.slot_fits import MOST_STREAMS, Fitted, SlotFits
 from fbjax.inference.sampling.slots import BRIDGE_WIDTH, Gates, Slots
-from fbjax.inference.sampling.trials import Baseline, Trials, trials_of
+from fbjax.inference.sampling.trials import Baseline, Candidate, Trials, trials_of
 
 CERTAIN = 7.0  # the log odds beyond which a stream needs no gate
 _WORTH_A_FIT, _WORTH_A_SLOT = -4.0, -1.5  # log odds
@@ -38,10 +38,11 @@ class Found(NamedTuple):
 
 
 class _Scan(NamedTuple):
+    model: Fitted
     baseline: Baseline
     gains: np.ndarray
     pulls: np.ndarray
-    log_odds: float  # of its best candidate
+    best: Candidate | None
 
 
 def _final_slots(fits: SlotFits, model: Fitted, log_odds: np.ndarray) -> Slots:
@@ -77,23 +78,50 @@ def _weighed_again(fits: SlotFits, model: Fitted, log_odds: np.ndarray, newest: 
     return model
 
 
-def _with_one_more(
-    fits: SlotFits, model: Fitted, start: Fitted, trials: Trials, log_odds: np.ndarray
-) -> tuple[Fitted | None, _Scan]:
-    """The ``model`` with the likeliest stream beside ``start``, if that earns a slot; and the scan which found it."""
-    baseline = fits.baseline(start)
+def _scanned(fits: SlotFits, trials: Trials, model: Fitted) -> _Scan:
+    baseline = fits.baseline(model)
     gains, pulls = trials.scan(baseline)
     found = [one for one in trials.candidates(baseline, gains) if one.gain > _SHARP - 2 or one.log_odds > 0]
-    scan = _Scan(baseline, gains, pulls, found[0].log_odds if found else -np.inf)
-    if scan.log_odds < _WORTH_A_FIT or model.slots.active.all():
-        return None, scan
-    if (more := fits.added(start, found[0], baseline.amplitude)) is None:
-        return None, scan
-    k = int(np.argmin(model.slots.active))
-    log_odds[k] = more.laplace.log_evidence - model.laplace.log_evidence
-    if log_odds[k] < _WORTH_A_SLOT or (log_odds[k] < _LIKELY and fits.gain(more, k, log_odds[k]) < _SHARP):
-        return None, scan
-    return _weighed_again(fits, more, log_odds, k), scan
+    return _Scan(model, baseline, gains, pulls, found[0] if found else None)
+
+
+def _with_best(fits: SlotFits, scan: _Scan, least: float, held: bool = False) -> Fitted | None:
+    """The scanned model with its best candidate, if that has the ``least`` log odds and there is a slot for it."""
+    if scan.best is None or scan.best.log_odds < least or scan.model.slots.active.all():
+        return None
+    return fits.added(scan.model, scan.best, scan.baseline.amplitude, held)
+
+
+def _accepted(
+    fits: SlotFits, model: Fitted, log_odds: np.ndarray, more: Fitted | None
+) -> tuple[Fitted, np.ndarray] | None:
+    """What stays of ``more``, which has one or two streams beyond those of the ``model``, and their odds."""
+    if more is None or not _is_progress(model, more):
+        return None
+    new, log_odds = np.flatnonzero(more.slots.active & ~model.slots.active).tolist(), log_odds.copy()
+    log_odds[new] = odds = (more.laplace.log_evidence - model.laplace.log_evidence) / len(new)
+    if odds < _LIKELY and fits.gain(more, new[0], odds) < _SHARP:
+        return None
+    more = _weighed_again(fits, more, log_odds, new[0] if len(new) == 1 else None)
+    return (more, log_odds) if _is_progress(model, more) else None
+
+
+def _past_a_rough_field(
+    fits: SlotFits, trials: Trials, model: Fitted, log_odds: np.ndarray
+) -> tuple[Fitted, np.ndarray] | None:
+    """A field that has grown rough to follow streams hides them, so this looks beside a stiff one.
+
+    Where there are two, the field stays rough for the other, and neither alone raises the evidence.
+    """
+    if model.laplace.u[0] < _ROUGH or model.slots.active.all():
+        return None
+    if (stiff := fits.fitted(model.slots, model.laplace.x, np.array([_STIFF, 0.0]), held=True)) is None:
+        return None
+    scan = _scanned(fits, trials, stiff)
+    if better := _accepted(fits, model, log_odds, _with_best(fits, scan, _WORTH_A_FIT)):
+        return better
+    first = _with_best(fits, scan, CERTAIN, held=True)
+    return first and _accepted(fits, model, log_odds, _with_best(fits, _scanned(fits, trials, first), CERTAIN))
 
 
 def search_streams(latent: Latent, intensity: Intensity, prior: StreamPrior, x: np.ndarray) -> Found | None:
@@ -104,18 +132,12 @@ def search_streams(latent: Latent, intensity: Intensity, prior: StreamPrior, x: 
     trials, log_odds = trials_of(intensity, prior, fits.values_of(model)), np.zeros(MOST_STREAMS)
     fits.rates = trials.rates
     while True:
-        # A field that has grown rough to follow a stream hides it. So the filter first looks beside a stiff one.
-        rough = model.laplace.u[0] > _ROUGH and not model.slots.active.all()
-        stiff = fits.fitted(model.slots, model.laplace.x, np.array([_STIFF, 0.0]), held=True) if rough else None
-        for start in filter(None, (stiff, model)):
-            odds = log_odds.copy()
-            more, scan = _with_one_more(fits, model, start, trials, odds)
-            if more is not None and _is_progress(model, more):
-                model, log_odds = more, odds
+        if not (better := _past_a_rough_field(fits, trials, model, log_odds)):
+            scan = _scanned(fits, trials, model)
+            if not (better := _accepted(fits, model, log_odds, _with_best(fits, scan, _WORTH_A_FIT))):
                 break
-        else:
-            break
-    crowded = bool(model.slots.active.all() and scan.log_odds > _CROWDED)
+        model, log_odds = better
+    crowded = bool(model.slots.active.all() and scan.best is not None and scan.best.log_odds > _CROWDED)
     slots, kept = _final_slots(fits, model, log_odds), log_odds[model.slots.active]
     return Found(slots, fits.narrowed(model), kept, scan.baseline, trials, scan.gains, scan.pulls, fits.moving, crowded)
 

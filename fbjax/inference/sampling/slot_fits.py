@@ -111,10 +111,10 @@ class SlotFits:
         x[self.first + k * VARIABLES :][:VARIABLES] = np.append(shape, np.log(amplitude * count))
         return dataclasses.replace(slots, **arrays), x
 
-    def added(self, model: Fitted, candidate: Candidate, amplitude: float) -> Fitted | None:
+    def added(self, model: Fitted, candidate: Candidate, amplitude: float, held: bool = False) -> Fitted | None:
         k, variables = int(np.argmin(model.slots.active)), candidate.variables
         start = self.anchored(model.slots, model.laplace.x, k, variables[:SHAPE], amplitude * np.exp(variables[SHAPE]))
-        return self.fitted(*start, model.laplace.u)
+        return self.fitted(*start, model.laplace.u, held)
 
     def without(self, model: Fitted, k: int) -> Fitted | None:
         x = model.laplace.x.copy()
