@@ -49,6 +49,7 @@ MAKERS = {
     "GaussianHalo": lambda x: fb.GaussianHalo((0.0, 100 * x, 0.0), 70 * x, 544 * x),
     "GaussianPrior": lambda x: fb.GaussianPrior(fb.StandardHalo(238 * x), fluctuation=x, tolerance=x),
     "GridHalo": lambda x: fb.GridHalo([np.linspace(-200.0, 200.0, 4) * x] * 3, x * BUMP, 544 * x),
+    "HaloPrior": lambda x: fb.HaloPrior(smoothness=fb.Free(x, 3.0), amplitude_spread=x),
     "Likelihood": lambda x: fb.Likelihood(fb.Basis(544.0, 4.0), fb.Wimp(50 * x, 1e-45), data(x)),
     "LogNormalPrior": lambda x: fb.LogNormalPrior(smoothness=fb.Free(x, 3.0), amplitude_spread=x),
     "Mixture": lambda x: fb.Mixture([fb.StandardHalo(238 * x), fb.s1_stream()], [x, 0.2]),
@@ -75,7 +76,7 @@ MAKERS = {
 # Functions make the results, and the others hold no numbers.
 NOT_BUILT_FROM_NUMBERS = """
 BinnedMoments Calibration Checkpoint Coverage EventInversion FbjaxWarning Fit Halo Information ParametricFit
-ParametricPosterior Posterior TimeHarmonics
+ParametricPosterior Posterior Stream StreamSearch TimeHarmonics
 """
 
 

@@ -18,6 +18,7 @@ from fbjax.inference.results.draws import ensemble
 from fbjax.inference.sampling.resuming import ForeignCheckpointError
 from fbjax.inference.sampling.sample import plan
 from fbjax.io.analysis import Analysis, read_analysis
+from fbjax.report.tables import remove_tables
 from fbjax.report.verdict import judge, shows_signal
 
 NOT_VALID = 3  # the exit status under --strict
@@ -144,6 +145,7 @@ def run(analysis: Path, out: Path | None, seed: int | None, overwrite: bool, res
         outdated = [checkpoint.path, unfinished, *[page] * overwrite]
         for path in outdated:
             path.unlink(missing_ok=True)
+        remove_tables(page)
         click.echo(f"Wrote {result}")
 
         try:

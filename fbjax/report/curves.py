@@ -127,7 +127,8 @@ def draw_inverse_speed(curve: Curve, ax: Axes) -> Axes:
     if curve.unseen is not None:
         ax.axvspan(0, curve.unseen[1], fc="none", ec="0.75", hatch=canvas.HATCH, lw=0, label="Below threshold")
     top = max(curve.columns["value"].max(), 1e-300)
-    ax.set(yscale="log", ylim=(1e-4 * top, 3 * top), xlim=(0, curve.columns["v_min_km_s"][-1]))
+    ax.set_ylim(1e-4 * top, 3 * top)
+    ax.set(yscale="log", xlim=(0, curve.columns["v_min_km_s"][-1]))
     ax.set(xlabel=r"$v_\mathrm{min}$ [km/s]", ylabel=r"Amplitude $\times$ $\eta$ [(km/s)$^{-1}$]")
     canvas.legend(ax, loc="lower left", frameon=True, edgecolor="none", framealpha=0.9)
     return ax

@@ -15,7 +15,7 @@ _READOUTS = {"vector": "in three dimensions", "axis": "axes with no sense", "non
 _LISTED = 12  # numbers or intervals; more are summarised
 
 
-def describe(value: Any) -> str:
+def _describe(value: Any) -> str:
     """An object as the arguments that would make it again, with long arrays cut short."""
     if isinstance(value, np.ndarray | jax.Array | float):
         array = np.asarray(value)
@@ -23,12 +23,12 @@ def describe(value: Any) -> str:
             return f"{array.size} values from {array.min():.4g} to {array.max():.4g}"
         return f"{array:.6g}" if not array.ndim else f"({', '.join(f'{x:.6g}' for x in array.ravel())})"
     if isinstance(value, Mapping):
-        return "; ".join(f"{name}: {describe(item)}" for name, item in value.items())
+        return "; ".join(f"{name}: {_describe(item)}" for name, item in value.items())
     if type(value) in (list, tuple):
-        return f"[{', '.join(map(describe, value))}]"
+        return f"[{', '.join(map(_describe, value))}]"
     if type(value) in NAMES:
         arguments = KINDS[NAMES[type(value)]].arguments(value)
-        given = (f"{name}={describe(item)}" for name, item in arguments.items() if item is not None)
+        given = (f"{name}={_describe(item)}" for name, item in arguments.items() if item is not None)
         return f"{NAMES[type(value)]}({', '.join(given)})"
     if value is None or isinstance(value, bool | int | str):
         return str(value)
@@ -48,7 +48,7 @@ def _wimp(likelihood: Any) -> str:
 
 def _motion(experiment: Any) -> dict[str, str]:
     if (run := experiment.run) is None:
-        return {"motion": f"v_lab = {describe(experiment.v_lab)} km/s"}
+        return {"motion": f"v_lab = {_describe(experiment.v_lab)} km/s"}
     dates = np.asarray(run.intervals).astype("datetime64[s]").astype(str)
     spans = [f"{start} to {stop}" for start, stop in (dates if len(dates) <= _LISTED else [dates.ravel()[[0, -1]]])]
     days = f"{float(np.diff(np.asarray(run.intervals)).sum()) / 86_400:,.1f} live days in {len(dates)} interval(s)"
@@ -58,8 +58,8 @@ def _motion(experiment: Any) -> dict[str, str]:
     ]
     return {
         "dates (UTC)": f"{days}: {', '.join(spans)}",
-        "site": "not given" if run.site is None else describe(run.site),
-        "motion": f"the Sun at {describe(run.sun_velocity)} km/s; {', '.join(effects)}",
+        "site": "not given" if run.site is None else _describe(run.site),
+        "motion": f"the Sun at {_describe(run.sun_velocity)} km/s; {', '.join(effects)}",
     }
 
 
@@ -76,11 +76,11 @@ def _experiment(experiment: Any, events: Any, outside: int) -> dict[str, str]:
         "exposure": f"{float(experiment.exposure):.4g} t yr",
         "events": f"{len(events) - outside:,} from {low:g} to {high:g} keV, and {outside:,} outside, left out",
         "their SHA-256": checksum(np.concatenate(columns)),
-        "directions": _READOUTS.get(experiment.kind) or describe(experiment.plane),
+        "directions": _READOUTS.get(experiment.kind) or _describe(experiment.plane),
         **_motion(experiment),
-        **({name.replace("_", " "): describe(curve) for name, curve in given.items()} or {"response": "ideal"}),
+        **({name.replace("_", " "): _describe(curve) for name, curve in given.items()} or {"response": "ideal"}),
         **(
-            {f"background {i}": describe(one) for i, one in enumerate(experiment.backgrounds)}
+            {f"background {i}": _describe(one) for i, one in enumerate(experiment.backgrounds)}
             or {"backgrounds": "none"}
         ),
     }
@@ -89,11 +89,11 @@ def _experiment(experiment: Any, events: Any, outside: int) -> dict[str, str]:
 def set_up(likelihood: Any, posterior: Any, notes: Mapping[str, Any]) -> list[str]:
     """``notes`` may have the ``seed``, and the checksums of the ``inputs`` by path."""
     basis, parametric = likelihood.intensity.basis, likelihood.intensity.model.halo
-    halos = [repr(basis)] * (basis is not None) + [describe(parametric)] * (parametric is not None)
+    halos = [repr(basis)] * (basis is not None) + [_describe(parametric)] * (parametric is not None)
     rows = {"halo": " and ".join(halos), "WIMP": _wimp(likelihood)}
-    rows |= {f"prior of {name}": describe(spec) for name, spec in likelihood.intensity.parameters.by_name.items()}
+    rows |= {f"prior of {name}": _describe(spec) for name, spec in likelihood.intensity.parameters.by_name.items()}
     if hasattr(posterior, "prior"):
-        rows["prior of the halo"] = describe(posterior.prior)
+        rows["prior of the halo"] = _describe(posterior.prior)
     if "seed" in notes:
         rows["seed"] = str(notes["seed"])
     if posterior is not None:

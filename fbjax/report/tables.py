@@ -48,15 +48,19 @@ def _is_ours(path: Path) -> bool:
         return file.readline(100).startswith(_FIRST)
 
 
-def write_tables(page: Path, tables: Mapping[str, Columns], overwrite: bool) -> None:
-    """As ``<page's stem>_<name>.csv``. An earlier page's are removed, or they would pass for this one's."""
-    paths = {page.with_name(f"{page.stem}_{name}.csv"): columns for name, columns in tables.items()}
+def remove_tables(page: Path) -> None:
+    """Those of an earlier page of this name, which would pass for a new result's."""
     for kind in ("speeds", "inverse_speed", "spectrum_[0-9]*", "angles_[0-9]*", "power_by_[ln]"):
-        for path in page.parent.glob(f"{glob.escape(page.stem)}_{kind}.csv"):
-            if path not in paths and _is_ours(path):
-                path.unlink()
+        for path in filter(_is_ours, list(page.parent.glob(f"{glob.escape(page.stem)}_{kind}.csv"))):
+            path.unlink()
+
+
+def write_tables(page: Path, tables: Mapping[str, Columns], overwrite: bool) -> None:
+    """As ``<page's stem>_<name>.csv``. Another file of such a name is refused, unless it may be overwritten."""
+    remove_tables(page)
+    paths = {page.with_name(f"{page.stem}_{name}.csv"): columns for name, columns in tables.items()}
     for path, columns in paths.items():
-        with replacing(path, overwrite or _is_ours(path)) as temporary:
+        with replacing(path, overwrite) as temporary:
             np.savetxt(
                 temporary, np.transpose(list(columns.values())), "%.7g", ",", header=",".join(columns), comments=""
             )

@@ -36,12 +36,14 @@ def shows_signal(likelihood: Any, fit: Any, posterior: Any) -> bool:
     """
     if posterior is not None or fit is None:
         return posterior is None or posterior.signal_found is not False
+    if not likelihood.event_count:
+        return False
     freedom = sum(x.size for name, x in fit.parameters.items() if not name.startswith("experiments["))
     freedom += len(fit.coefficients) if isinstance(fit, Fit) else 0
     gain = fit.log_likelihood - background_log_likelihood(likelihood.intensity)
     if not 2 * gain <= special.chdtri(max(freedom, 1), special.erfc(_EVIDENCE / 2**0.5)):
         return True
-    if not isinstance(fit, Fit) or not likelihood.event_count:
+    if not isinstance(fit, Fit):
         return False
     wimp = likelihood.intensity.model.with_values(fit.parameters).wimp
     return bool(

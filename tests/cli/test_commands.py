@@ -27,6 +27,9 @@ from fbjax.forecast.expected import Reach
 from fbjax.forecast.observed import Interval, Significance
 from fbjax.forecast.profile.validity import Doubts
 
+CURVES = ("inverse_speed", "power_by_l", "power_by_n", "spectrum_0", "speeds")
+WRITTEN = ["report.html", *(f"report_{name}.csv" for name in CURVES), "result.nc"]
+
 
 def fbjax(*arguments, status=0):
     result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
@@ -103,8 +106,11 @@ def test_what_the_starter_comments_out_is_valid(starter, tmp_path):
 
 def test_run(finished):
     folder, command = finished
-    assert sorted(path.name for path in (folder / "out").iterdir()) == ["report.html", "result.nc"]
-    assert "A stream in a smooth halo" in (folder / "out/report.html").read_text(encoding="utf-8")
+    assert sorted(path.name for path in (folder / "out").iterdir()) == WRITTEN
+    page = (folder / "out/report.html").read_text(encoding="utf-8")
+    assert "A stream in a smooth halo" in page and "<th>seed</th>" in page and "events.csv</th>" in page
+    eta = pd.read_csv(folder / "out/report_inverse_speed.csv")
+    assert eta["truth"][0] == pytest.approx(3.3e-3, rel=0.1) and (eta["prior_low_90"] < eta["prior_high_90"])[:60].all()
     result = fb.load(folder / "out/result.nc")
     assert result["fit"].valid and result["fit"].amplitude == pytest.approx(1, abs=0.3)
     assert result["posterior"].coefficients.shape == (2, 50, result["likelihood"].basis.size)
@@ -305,7 +311,7 @@ def test_a_second_run_into_the_same_folder_is_refused_and_does_no_harm(folder):
         (out / "checkpoint.npz").write_text("of the first run")
         assert "another fbjax command is writing" in refused(*arguments)
         assert "another fbjax command is writing" in refused(*arguments)
-    assert sorted(path.name for path in out.iterdir()) == ["checkpoint.npz", "report.html", "result.nc"]
+    assert sorted(path.name for path in out.iterdir()) == ["checkpoint.npz", *WRITTEN]
 
 
 @pytest.mark.usefixtures("no_work")

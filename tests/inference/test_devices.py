@@ -41,6 +41,7 @@ def assert_as_one_device(value, gradient, fit, draws):
     np.testing.assert_allclose(draws.std((0, 1)), spread, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_events_split_across_devices():
     split = fb.Likelihood(BASIS, WIMP, [ideal(500)], devices=jax.devices())
     assert len(split.intensity.terms[0].signal.matrix.sharding.device_set) == len(jax.devices()) > 1

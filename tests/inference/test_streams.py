@@ -113,6 +113,7 @@ def test_chains_that_disagree_about_a_stream_are_not_valid(monkeypatch):
     assert not posterior.valid and "The chains disagree about the stream near" in posterior.message
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_with_streams_resumes_to_the_same_draws(tmp_path, monkeypatch):
     monkeypatch.setattr(sampling, "CHECKPOINT_SECONDS", 0.0)
     like, whole = cold()
@@ -131,6 +132,7 @@ def test_the_posterior_and_its_events_are_saved_whole(tmp_path):
     np.testing.assert_array_equal(observed["direction"], like.data[0][1].direction)
 
 
+@pytest.mark.slow
 def test_the_check_passes_the_default_and_finds_the_stream_that_a_smooth_prior_missed():
     like, posterior = cold()
     assert fb.predictive_check(like, posterior).valid

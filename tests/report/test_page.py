@@ -50,7 +50,7 @@ def test_whole_page(case, tmp_path):
     links = [value for _, attributes in page.tags for key, value in attributes.items() if key in ("src", "href")]
     assert all(link.startswith("data:") for link in links)
     images = [imread(io.BytesIO(base64.b64decode(one["src"].split(",")[1]))) for tag, one in page.tags if tag == "img"]
-    assert len(images) == 25
+    assert len(images) == 28
     for image in images:  # something is drawn, and nothing is cut off at a side
         assert image.min() < 0.1 and min(image[[0, -1]].min(), image[:, [0, -1]].min()) == 1
 
@@ -80,7 +80,10 @@ def test_no_events_and_results_that_are_not_finite(case):
     likelihood = fb.Likelihood(case.basis, case.wimp, [(experiment, fb.Events([]))])
     fit = made.fit(likelihood, case.halo, 0.0, spread=np.nan, valid=False)
     page = Page(render(likelihood, fit))
-    assert page.verdict == "Do not trust this result" and "The velocity distribution" not in page.texts
+    assert (
+        page.verdict == "No signal was found, but do not trust this result"
+        and "The velocity distribution" not in page.texts
+    )
     assert any("0 seen, 0.0 expected" in text for text in page.texts)
     page = Page(render(likelihood, fit, made.posterior(likelihood, case.halo, np.nan, valid=False)))
     assert any("not possible" in text for text in page.texts) and "Diagnostics" in page.texts
@@ -110,3 +113,12 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(case, tmp_path, mon
     assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
     fb.write_report(path, likelihood, fit, overwrite=True)
     assert path.read_text("utf-8").startswith("<!DOCTYPE html>")
+    speed, value = np.loadtxt(tmp_path / "report_speeds.csv", delimiter=",", skiprows=1, usecols=(0, 1), unpack=True)
+    np.testing.assert_allclose(value, case.halo.speed_distribution(speed), atol=2e-5)
+    path.unlink()
+    fb.write_report(path, likelihood, fit)  # its own tables are no obstacle, but a user's file is
+    path.unlink()
+    (tmp_path / "report_speeds.csv").write_text("mine")
+    with pytest.raises(FileExistsError, match=r"report_speeds\.csv"):
+        fb.write_report(path, likelihood, fit)
+    assert (tmp_path / "report_speeds.csv").read_text() == "mine"

@@ -61,7 +61,7 @@ def _weights(model: Model, values: dict[str, Any], index: int, draws: Any) -> tu
     return jax.vmap(of_draw)(values, draws)
 
 
-def predict(draws: Ensemble, index: int, rule: bins.Rule, background_rule: bins.Rule) -> np.ndarray:
+def predicted_counts(draws: Ensemble, index: int, rule: bins.Rule, background_rule: bins.Rule) -> np.ndarray:
     """The signal's and the backgrounds' counts, (2, D, energy bins, direction cells)."""
     counts = np.zeros((2, len(draws), len(rule.row_weights), len(rule.points)))
     signal, halo, backgrounds = jax.device_get(_weights(draws.model, draws.values, index, draws.amplitudes))
@@ -75,7 +75,7 @@ def predict(draws: Ensemble, index: int, rule: bins.Rule, background_rule: bins.
 
 
 def stream_counts(intensity: Intensity, draws: Ensemble, index: int, rule: bins.Rule) -> np.ndarray:
-    """What the draws' streams add to `predict`: (D, energy bins, direction cells)."""
+    """What the draws' streams add to `predicted_counts`: (D, energy bins, direction cells)."""
     if draws.streams is None or not draws.streams.ratio.any():
         return np.zeros((1, 1, 1))
     rows = rule.observations(np.arange(rule.rows))

@@ -16,7 +16,7 @@ from fbjax.experiment.quadrature import bins
 from fbjax.inference import dependence
 from fbjax.inference.calibration import replicas
 from fbjax.inference.calibration.missed_stream import MOST_DRAWS, missed_stream
-from fbjax.inference.calibration.predictions import predict, stream_counts, with_mean_streams
+from fbjax.inference.calibration.predictions import predicted_counts, stream_counts, with_mean_streams
 from fbjax.inference.results.draws import Ensemble, ensemble, require_match, series_ensemble
 from fbjax.inference.results.summary import Result, verdict
 
@@ -94,7 +94,7 @@ class _Draws(NamedTuple):
         draws = self.series if directional else self.each
         if self.frugal and rule.states is not None:
             draws = draws.thinned(int(np.clip(_ROWS // rule.rows, 3, 24)))
-        counts = predict(draws, index, rule, background_rule)
+        counts = predicted_counts(draws, index, rule, background_rule)
         if not directional:
             counts[0] += stream_counts(likelihood.intensity, draws, index, rule)
         if not np.isfinite(counts).all():
