@@ -1,10 +1,12 @@
 """The one verdict on a run, which the report and the terminal both give."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from scipy import special
 
+from fbjax._checks import FbjaxWarning
 from fbjax.forecast.observed import significance
 from fbjax.halo.standard import StandardHalo
 from fbjax.inference.results.fits import Fit
@@ -46,9 +48,9 @@ def shows_signal(likelihood: Any, fit: Any, posterior: Any) -> bool:
     if not isinstance(fit, Fit):
         return False
     wimp = likelihood.intensity.model.with_values(fit.parameters).wimp
-    return bool(
-        significance(StandardHalo(v_esc=likelihood.basis.v_esc), wimp, likelihood.data, toys=0).value > _EVIDENCE
-    )
+    with warnings.catch_warnings(action="ignore", category=FbjaxWarning):  # a rough figure serves here
+        standard = significance(StandardHalo(v_esc=likelihood.basis.v_esc), wimp, likelihood.data, toys=0)
+    return bool(standard.value > _EVIDENCE)
 
 
 def judge(fit: Any, posterior: Any, check: Any, tests: Mapping[str, Any] | None, signal: bool) -> Verdict:

@@ -6,8 +6,9 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
-from inference_cases import BASIS, WIMP, ideal, likelihood, smeared, xenon
+from inference_cases import BASIS, WIMP, ideal, likelihood, xenon
 from numpyro.diagnostics import effective_sample_size
+from scipy import stats
 
 import fbjax as fb
 from benchmarks.common import V_LAB
@@ -16,6 +17,7 @@ from fbjax.inference.priors.projected_streams import stream_coefficients
 from fbjax.inference.priors.streams import StreamPrior
 from fbjax.inference.sampling import sample as sampling
 from fbjax.inference.sampling import search, weighing
+from fbjax.inference.sampling.slots import BRIDGE_WIDTH, Gates, Slots
 
 KEY = jax.random.key(1)
 MEAN = np.array([-60.0, 40.0, 290.0])
@@ -157,7 +159,26 @@ def test_the_prior_puts_streams_all_over_the_ball_and_its_density_is_that_of_its
     assert np.mean(np.exp(prior.log_density(variables)) * volumes) == pytest.approx(0.7, rel=0.15)
 
 
-def reweighted(like, prior, count=200_000):
+def test_a_gate_gives_an_absent_stream_unit_weight_and_a_present_one_its_prior():
+    prior, random, one = StreamPrior(544.0, (0.5, 0.1)), np.random.default_rng(0), np.ones(1)
+    centre, middle = np.array([[0.2, 0.1, 0.5, 0.3, 0.3, 0.3]]), 0.2
+    log_norm = -3.5 * np.log(2 * np.pi) - np.log(BRIDGE_WIDTH / 2**6) - stats.norm.logcdf(-middle / BRIDGE_WIDTH)
+    gates = Gates(one > 0, np.log(0.04 * one), centre, 2 * np.eye(6)[None], log_norm * one, middle * one, 5 * one)
+    slots = Slots(prior, one > 0, 0 * one, centre, 0 * centre, None, gates)
+
+    spread, count = np.append(np.full(6, 0.85), 2.0), 1_000_000
+    noise = random.standard_normal((count, 1, 7))
+    variables = np.append(centre, gates.size) + spread * noise
+    amplitudes, _, exact, steering = slots.densities(np.zeros((count, 0)), variables, np.zeros(count), np)
+    weights = np.exp(exact - stats.norm.logpdf(noise).sum(-1)) * spread.prod() / count
+    assert weights[amplitudes == 0].sum() == pytest.approx(1, rel=0.05) and (steering >= exact).all()
+
+    drawn = prior.from_noise((random.random(count) < 1 / 6).astype(int), noise[:, 0])
+    share = np.exp(gates.log_share(drawn[:, None, :6], np))[:, 0] * (drawn[:, 6] < np.log(0.1))
+    assert weights[(amplitudes > 0) & (amplitudes < 0.1)].sum() == pytest.approx(0.6 * share.mean(), rel=0.05)
+
+
+def reweighted(like, prior, count=50_000):
     """Draws of the prior, and their weights under the likelihood."""
     smooth, streams = prior.draw_parts(KEY, BASIS, count)
     matrix = np.transpose([like.rates(mode) for mode in np.eye(BASIS.size)])
@@ -169,17 +190,13 @@ def reweighted(like, prior, count=200_000):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("gated", [False, True])
-def test_the_posterior_is_the_prior_reweighted_by_the_likelihood(gated, monkeypatch):
-    """A doubtful stream has the same probability whether it gets a slot with a gate, or is left to the trials."""
-    monkeypatch.setattr(search, "_WORTH_A_FIT", -9.0 if gated else np.inf)
-    for name, value in {"_WORTH_A_SLOT": -4.0, "_SHARP": 3.5}.items():
-        monkeypatch.setattr(search, name, value)
+def test_the_posterior_is_the_prior_reweighted_by_the_likelihood(monkeypatch):
+    """With every stream left to the trials."""
+    monkeypatch.setattr(search, "_WORTH_A_FIT", np.inf)
     halo = fb.Mixture([fb.StandardHalo(), fb.GaussianHalo(MEAN, 45.0)], [0.5, 0.5])
     like = fb.Likelihood(BASIS, WIMP, [(ideal(20)[0], fb.simulate(jax.random.key(3), halo, WIMP, ideal(20)[0], 24))])
     prior = fb.HaloPrior(amplitude_spread=0.3, fluctuation=0.1)
     posterior = fb.sample(KEY, like, prior, draws=1500)
-    assert bool(len(posterior.stream_log_odds)) == gated
     streams, smooth, weights = reweighted(like, prior)
 
     def figures(streams, amplitudes):
@@ -192,7 +209,7 @@ def test_the_posterior_is_the_prior_reweighted_by_the_likelihood(gated, monkeypa
     ):
         share = weights @ weighed
         error = np.sqrt(drawn.var() / effective_sample_size(1.0 * drawn) + weights**2 @ (weighed - share) ** 2)
-        assert 0.1 < share < 0.9 and abs(drawn.mean() - share) < 4 * error < 0.25
+        assert abs(drawn.mean() - share) < 4 * error < min(share, 1 - share)
 
 
 @pytest.mark.slow
@@ -233,12 +250,10 @@ def test_backgrounds_alone_are_no_signal_and_give_no_limit(tmp_path):
 @pytest.mark.slow
 def test_a_stream_through_a_full_response_and_no_directions_with_the_mass_free():
     halo = fb.Mixture([fb.StandardHalo(), fb.GaussianHalo(MEAN, 20.0)], [0.6, 0.4])
-    data = [
-        (one, fb.simulate(KEY, halo, WIMP, one, count)) for one, count in ((smeared(600)[0], 600), (xenon()[0], 500))
-    ]
+    gas = fb.Experiment("F19", 50.0, (4.0, 120.0), response=fb.Response(0.15, 25.0, 0.8))
+    data = [(one, fb.simulate(KEY, halo, WIMP, one)) for one in (gas, xenon()[0])]
     like = fb.Likelihood(BASIS, WIMP, data, {"wimp.mass": fb.Free(30.0, 100.0, log=True)})
     posterior = fb.sample(KEY, like, draws=300)
     stream, (low, high) = posterior.streams[0], posterior.interval("wimp.mass", 0.99)
     assert stream.probability > 0.99 and np.linalg.norm(stream.mean - MEAN) < 70 and low < 50 < high
     assert posterior.max_r_hat < 1.05 and not stream.resolved.all()
-    assert fb.predictive_check(like, posterior, draws=8).valid

@@ -24,7 +24,7 @@ from fbjax.inference.priors.shaped_field import ShapedField
 from fbjax.inference.priors.streams import Gaussians, StreamPrior
 
 KNEE = 5.0  # the wavenumber, in units of 1 / v_esc, past which the spectrum falls as a power
-STREAMS, DISKS = 0.5, 0.2  # their mean numbers
+STREAMS, DISKS = 0.5, 0.12  # their mean numbers
 HYPERS = ("fluctuation", "smoothness")
 Field = LogNormalField | GaussianField | ShapedField
 

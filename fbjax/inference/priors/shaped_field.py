@@ -14,7 +14,7 @@ ESCAPE, ESCAPE_SPREAD = 600.0, 0.08  # km/s, and the standard deviation of its l
 SHAPE_BOOST = 3.0  # the centre and the ellipsoid, over the field's modes
 _WIDTH_SPREAD = 0.3  # of 1 / v0^2, as a share
 _FLATTENING, _FLATTENING_SPEED = 0.5, 500.0  # the scale of the term in v^4, at that speed
-_RIPPLES, _RIPPLE_SPEED = (0.07, 0.05, 0.035, 0.025), 550.0  # those of waves with 2 to 5 half periods up to that speed
+_RIPPLES, _RIPPLE_SPEED = (0.04, 0.028, 0.02, 0.014), 550.0  # those of waves with 2 to 5 half periods up to that speed
 _SOFTNESS = 0.09  # of the cut, in 1 - (v / v_esc)^2: about 25 km/s. The basis resolves no sharper one
 _STEEPEST = 3.0  # the fall's power
 
@@ -84,7 +84,7 @@ class ShapedField(eqx.Module):
         series = jnp.minimum(square, 1.2)
         fall = jnp.log(_SOFTNESS * jax.nn.softplus(inside)) + series + series**2 / 2 + series**3 / 3
         sizes = jnp.append(
-            extras[2:4], extras[4:] + extras[4:] ** 3 / 5
+            extras[2:4], extras[4:] + extras[4:] ** 3 / 2.5
         )  # most halos need little ripple, and some much
         profile = (self.profiles * sizes[None]).sum(axis=1) - (self.speeds / V0) ** 2
         radial = profile + power * fall + jax.nn.log_sigmoid(inside)
