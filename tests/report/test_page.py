@@ -114,7 +114,7 @@ def test_nothing_is_overwritten_unasked_or_left_half_written(case, tmp_path, mon
     fb.write_report(path, likelihood, fit, overwrite=True)
     assert path.read_text("utf-8").startswith("<!DOCTYPE html>")
     speed, value = np.loadtxt(tmp_path / "report_speeds.csv", delimiter=",", skiprows=1, usecols=(0, 1), unpack=True)
-    np.testing.assert_allclose(value, case.halo.speed_distribution(speed), atol=2e-5)
+    np.testing.assert_allclose(value[:-1], case.halo.speed_distribution(speed[:-1]), atol=2e-5)  # the last is the cut
     path.unlink()
     fb.write_report(path, likelihood, fit)  # its own tables are no obstacle, but a user's file is
     path.unlink()

@@ -29,7 +29,7 @@ class Found(NamedTuple):
     slots: Slots  # with no features
     laplace: Laplace
     log_odds: np.ndarray  # (K,) of each, by Laplace's approximation
-    baseline: Baseline
+    amplitude: float  # of the smooth halo
     trials: Trials
     gains: np.ndarray
     pulls: np.ndarray
@@ -139,7 +139,9 @@ def search_streams(latent: Latent, intensity: Intensity, prior: StreamPrior, x: 
         model, log_odds = better
     crowded = bool(model.slots.active.all() and scan.best is not None and scan.best.log_odds > _CROWDED)
     slots, kept = _final_slots(fits, model, log_odds), log_odds[model.slots.active]
-    return Found(slots, fits.narrowed(model), kept, scan.baseline, trials, scan.gains, scan.pulls, fits.moving, crowded)
+    return Found(
+        slots, fits.narrowed(model), kept, scan.baseline.amplitude, trials, scan.gains, scan.pulls, fits.moving, crowded
+    )
 
 
 def _is_progress(old: Fitted, new: Fitted) -> bool:

@@ -56,7 +56,7 @@ def find_streams(likelihood: Likelihood, prior: HaloPrior | None = None, *, prog
     parameters, variables = start.target.latent.tail(likelihood.intensity, x)
     own = np.exp(slots.log_amplitudes(variables[..., SHAPE], variables[..., :SHAPE], parameters, np))
     count = start.target.latent.first_parameter - 1
-    smooth = found.baseline.amplitude * np.exp(x[:, count] - laplace.x[count])
+    smooth = found.amplitude * np.exp(x[:, count] - laplace.x[count])
     fractions = own / (smooth + own.sum(1))[:, None]
     streams = [
         summarised(probability, fractions[:, k], *slots.prior.geometry(variables[:, k]))

@@ -28,7 +28,7 @@ _FEWEST, _MOST, _BUDGET = 1024, 4096, 3e9  # shapes, and the nanoseconds that ma
 _SIZES = 4  # for each shape
 _DISKS = 8  # one shape in so many is a disk's
 _KEPT = 1e8  # rates that are kept from one scan to the next
-_TOGETHER = 4 * BATCH
+_MANY = 100_000  # events, beyond which fewer trials are scanned at once
 _kept: dict[tuple[float, ...], "Trials"] = {}
 
 
@@ -115,18 +115,19 @@ class Trials:
 
     def scan(self, baseline: Baseline) -> tuple[np.ndarray, np.ndarray]:
         """The gain (shapes, sizes) of each trial, and its b (shapes, sizes, R)."""
+        together = BATCH if len(baseline.inverse) > _MANY else 4 * BATCH
         shared = jax.device_put([np.asarray(x, np.float32) for x in (baseline.inverse, baseline.slopes)])
 
         def block(start: int) -> tuple[np.ndarray, np.ndarray]:
-            batches = [self._batch(first, baseline.values) for first in range(start, start + _TOGETHER, BATCH)]
+            batches = [self._batch(first, baseline.values) for first in range(start, start + together, BATCH)]
             rates, counts = map(np.concatenate, zip(*batches, strict=True))
-            amplitudes = baseline.amplitude * np.exp(self.variables[start:][:_TOGETHER, :, SHAPE])
+            amplitudes = baseline.amplitude * np.exp(self.variables[start:][:together, :, SHAPE])
             logs, pulls = jax.device_get(_gains(rates, amplitudes.astype(np.float32), *shared))
-            stage.done += _TOGETHER
+            stage.done += together
             return logs - amplitudes * counts[:, None] + (pulls**2).sum(-1) / 2, pulls
 
         with progress.stage("Searching for streams", len(self.variables)) as stage:
-            blocks = side_by_side(block, range(0, len(self.variables), _TOGETHER))
+            blocks = side_by_side(block, range(0, len(self.variables), together))
         gains, pulls = map(np.concatenate, zip(*blocks, strict=True))
         return gains, pulls
 

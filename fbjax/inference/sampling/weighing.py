@@ -24,6 +24,7 @@ from fbjax.inference.sampling.search import Found
 
 UNDETECTED = 4  # in one draw, at most
 NONE = -1
+_ROOM = 28_000_000  # rates of the states that are weighed at once
 _MOST_MASS = 0.01  # of one trial. A lone node on a narrow peak would otherwise stand for far more than the peak holds
 _MOST_WEIGHT = 10.0  # of a state with undetected streams, over that of one without
 _MOST_UNDETECTED = 1.5  # their mean number, which binds only if the search ran out of slots
@@ -86,8 +87,12 @@ class StreamWeigher:
 
     def prepare(self, target: PosteriorDensity, states: int) -> None:
         """Start to compile `draws`."""
-        z = np.zeros((states, len(target.coordinates.offset)))
-        _smooth_parts.prepare(exact_part(target), z, np.zeros((states, self.pulls.shape[1])))
+        z = np.zeros((self._block(states), len(target.coordinates.offset)))
+        _smooth_parts.prepare(exact_part(target), z, np.zeros((len(z), self.pulls.shape[1])))
+
+    def _block(self, states: int) -> int:
+        """How many of them to weigh at once."""
+        return -(-states // -(-states * len(self.real) // _ROOM))
 
     def emulated(self, target: PosteriorDensity, z: np.ndarray, random: np.random.Generator) -> PosteriorDensity:
         """The target with columns for the found streams that hold near the points z (``examples``, D), and beyond."""
@@ -135,10 +140,17 @@ class StreamWeigher:
             for state, size, at_events, count in each:
                 rates[state] += size * at_events
                 counts[state] += size * count
-        return rates.astype(float), counts
+        return rates, counts
 
     def draws(self, target: PosteriorDensity, z: np.ndarray, undetected: np.ndarray, emulate: bool = True) -> Draw:
         """The exact posterior at the points (n, D), each with its ``undetected`` streams."""
+        size = self._block(len(z))
+        blocks = [
+            self._weigh(target, z[i : i + size], undetected[i : i + size], emulate) for i in range(0, len(z), size)
+        ]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+    def _weigh(self, target: PosteriorDensity, z: np.ndarray, undetected: np.ndarray, emulate: bool) -> Draw:
         there = undetected != NONE
         pulls = -(self.pulls[undetected] * there[..., None]).sum(1, dtype=float)
         draw, rates, x = to_host(_smooth_parts(exact_part(target), z, pulls))
@@ -153,14 +165,14 @@ class StreamWeigher:
             counts, left = 0.0, streams
             if emulate and self.costly and self.emulator is not None:
                 added, counts, covered = self._from_emulator(own, parameters, variables, values)
-                rates = rates + added
+                rates = np.add(rates, added, dtype=np.float32)
                 left = streams._replace(
                     ratio=ratios * np.pad(~covered, ((0, 0), (0, UNDETECTED)), constant_values=True)
                 )
             added, more = self._of_streams(amplitude, left, undetected, values)
             added += rates
             counts += more
-            change = np.nan_to_num(np.log(added, out=added).sum(1) - counts, nan=-np.inf, neginf=-np.inf)
+            change = np.nan_to_num(np.log(added, out=added).sum(1, dtype=float) - counts, nan=-np.inf, neginf=-np.inf)
         lp = np.nan_to_num(draw.lp + change + log_density.sum(1), nan=-np.inf, neginf=-np.inf)
         return draw._replace(
             log_likelihood=draw.log_likelihood + change,
