@@ -20,11 +20,13 @@ arguments = fb.Basis(544.0, 7.0, edge=True), fb.Wimp(50.0, 1e-45), data
 split = fb.Likelihood(*arguments, devices=jax.devices())
 value, gradient = jax.jit(jax.value_and_grad(lambda c, like: like.log_prob(c)))(given["point"], split)
 best = fb.fit(split)
-posterior = fb.sample(jax.random.key(3), fb.Likelihood(*arguments), draws=250, devices=jax.devices())
+posterior = fb.sample(
+    jax.random.key(3), fb.Likelihood(*arguments), prior=fb.LogNormalPrior(), draws=250, devices=jax.devices()
+)
 
 # Each process has its own idea of when a checkpoint is due.
 sys.modules[fb.sample.__module__].CHECKPOINT_SECONDS = (0.0, 1e9)[1 - rank]
-path, options = folder / "checkpoint.npz", {"chains": 2, "draws": 75, "warmup": 50}
+path, options = folder / "checkpoint.npz", {"prior": fb.LogNormalPrior(), "chains": 2, "draws": 75, "warmup": 50}
 whole = fb.sample(jax.random.key(4), split, **options)
 fb.sample(jax.random.key(4), split, checkpoint=fb.Checkpoint(path), **options | {"draws": 25})
 multihost_utils.sync_global_devices("saved")

@@ -23,29 +23,31 @@ from fbjax.inference.sampling.sample import plan
 
 
 @cache
-def one_device():
+def one_device(prior):
     best = fb.fit(likelihood(500))
     point = 1.1 * best.coefficients
     value, gradient = jax.value_and_grad(likelihood(500).log_prob)(point)
-    return best, point, value, gradient, fb.sample(jax.random.key(1), likelihood(500))
+    return best, point, value, gradient, fb.sample(jax.random.key(1), likelihood(500), prior())
 
 
-def assert_as_one_device(value, gradient, fit, draws):
-    best, _, *expected, posterior = one_device()
+def assert_as_one_device(value, gradient, fit, draws, prior=fb.HaloPrior):
+    best, _, *expected, posterior = one_device(prior)
     assert value == pytest.approx(float(expected[0]), abs=1e-9)
     np.testing.assert_allclose(gradient, expected[1], rtol=1e-9, atol=1e-9)
     np.testing.assert_allclose(fit, best.coefficients, atol=1e-6)
     spread = posterior.coefficients.std((0, 1))
     error = spread * np.sqrt(1 / posterior.ess["coefficients"] + 1 / r_hat_and_ess(draws)[1])
     assert np.abs((draws.mean((0, 1)) - posterior.expansion.coefficients) / error).max() < 4
-    np.testing.assert_allclose(draws.std((0, 1)), spread, rtol=0.2)
+    # Rare streams give heavy tails, which make a standard deviation noisy.
+    widths = [np.ptp(np.quantile(x, [0.16, 0.84], axis=(0, 1)), axis=0) for x in (draws, posterior.coefficients)]
+    np.testing.assert_allclose(*widths, rtol=0.2)
 
 
 @pytest.mark.slow
 def test_events_split_across_devices():
     split = fb.Likelihood(BASIS, WIMP, [ideal(500)], devices=jax.devices())
     assert len(split.intensity.terms[0].signal.matrix.sharding.device_set) == len(jax.devices()) > 1
-    value, gradient = jax.value_and_grad(split.log_prob)(one_device()[1])
+    value, gradient = jax.value_and_grad(split.log_prob)(one_device(fb.HaloPrior)[1])
     draws = fb.sample(jax.random.key(3), split, draws=250).coefficients
     assert_as_one_device(value, gradient, fb.fit(split).coefficients, draws)
 
@@ -53,7 +55,7 @@ def test_events_split_across_devices():
 @pytest.mark.slow
 def test_two_processes(tmp_path):
     experiment, events = ideal(500)
-    given = {"energy": events.energy, "direction": events.direction, "point": one_device()[1]}
+    given = {"energy": events.energy, "direction": events.direction, "point": one_device(fb.LogNormalPrior)[1]}
     np.savez(tmp_path / "given.npz", exposure=experiment.exposure, v_lab=experiment.v_lab, **given)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -67,7 +69,7 @@ def test_two_processes(tmp_path):
     first, second = (dict(np.load(tmp_path / f"{rank}.npz")) for rank in "01")
     np.testing.assert_equal(first, second)
     assert first.pop("devices") == 2
-    assert_as_one_device(**first)
+    assert_as_one_device(**first, prior=fb.LogNormalPrior)
 
 
 def lowered_for_cuda(function, *arguments):

@@ -158,13 +158,13 @@ def test_the_compressed_likelihood_follows_the_exact_one():
 
 @pytest.mark.slow
 def test_very_many_events_are_sampled_in_single_precision(monkeypatch):
-    plain = fb.sample(KEY, likelihood(3000))
+    plain = fb.sample(KEY, likelihood(3000), fb.LogNormalPrior())
     monkeypatch.setattr(assembly, "STORED_BYTES", 3072 * BASIS.size * 4)
     monkeypatch.setattr(columns, "BLOCKED_BYTES", 0)
     monkeypatch.setattr(columns, "_MANY_BLOCKS", 4)
     monkeypatch.setattr(laplace, "_MOST_ROWS", 1000)
     streamed = fb.Likelihood(BASIS, WIMP, [ideal(3000)])
-    posterior = fb.sample(KEY, streamed)
+    posterior = fb.sample(KEY, streamed, fb.LogNormalPrior())
     assert not streamed.intensity.stored and posterior.valid and "single precision" in posterior.message
     spread = plain.coefficients.std((0, 1))
     error = spread * np.sqrt(1 / plain.ess["coefficients"] + 1 / posterior.ess["coefficients"])

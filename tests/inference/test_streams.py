@@ -15,8 +15,8 @@ from benchmarks.common import V_LAB
 from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.projected_streams import stream_coefficients
 from fbjax.inference.priors.streams import StreamPrior
+from fbjax.inference.sampling import laplace, search, weighing
 from fbjax.inference.sampling import sample as sampling
-from fbjax.inference.sampling import search, weighing
 from fbjax.inference.sampling.slots import BRIDGE_WIDTH, Gates, Slots
 
 KEY = jax.random.key(1)
@@ -100,6 +100,12 @@ def test_the_search_alone_agrees_with_the_chains():
         fb.find_streams(like, fb.HaloPrior(streams=0, disks=0))
     with pytest.raises(ValueError, match="streams must be from 0 to 2"):
         fb.HaloPrior(streams=-1)
+
+
+def test_the_search_among_very_many_events_finds_the_same(monkeypatch):
+    plain = fb.find_streams(cold()[0]).streams[0]
+    monkeypatch.setattr(laplace, "_MOST_ROWS", 250)
+    np.testing.assert_allclose(fb.find_streams(cold()[0]).streams[0].mean, plain.mean, atol=3)
 
 
 def test_chains_that_disagree_about_a_stream_are_not_valid(monkeypatch):
