@@ -1,9 +1,10 @@
 """Whole analyses, stage by stage, each from a cold start. `benchmarks.waits` runs them on this tree and on a release.
 
-    python -m benchmarks.jobs JOB FOLDER
+    python -m benchmarks.jobs JOB FOLDER [smooth]
 
 They use only calls that the first release has. Simulated events are kept in FOLDER, so that both trees see the same.
 Each stage prints a line of JSON as it ends, so that a job that is stopped still shows how far it came.
+With `smooth`, a free halo has `LogNormalPrior` in place of the default.
 """
 
 import contextlib
@@ -100,7 +101,8 @@ def _posterior(folder, names, build):
     with stage("build"):
         likelihood = jax.block_until_ready(build([_load(folder, name) for name in names]))
     with stage("sample") as figures:
-        posterior = fb.sample(jax.random.key(1), likelihood)
+        smooth = "smooth" in sys.argv[3:] and isinstance(likelihood, fb.Likelihood)
+        posterior = fb.sample(jax.random.key(1), likelihood, fb.LogNormalPrior() if smooth else None)
         figures |= common.chain_figures(posterior) | {"steps": posterior.stats["n_steps"].mean()}
         figures["medians"] = {name: np.median(draws, axis=(0, 1)) for name, draws in posterior.parameters.items()}
         figures["errors"] = {name: np.std(draws, axis=(0, 1)) for name, draws in posterior.parameters.items()}

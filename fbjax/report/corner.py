@@ -43,7 +43,7 @@ def _short_label(name: str) -> str:
         chains.axis_label(name).replace("experiments", "exp").replace("backgrounds", "bkg").replace("components", "")
     )
     cut = label.find(".", len(label) // 3) + 1
-    return f"{label[:cut]}\n{label[cut:]}" if len(label) > 20 and cut else label
+    return f"{label[:cut]}\n{label[cut:]}" if len(label) > 16 and cut else label
 
 
 def _quantities(posterior: ParametricPosterior) -> dict[str, np.ndarray]:
