@@ -100,7 +100,7 @@ def _scatter(g: Ring, moments: tuple[Any, ...]) -> tuple[Array, Array, Array]:
 
 
 def _scaled_bessel(x: Array) -> Array:
-    """I_0(x) exp(-x) to 3e-4, at a fifth of the library's cost."""
+    """I_0(x) exp(-x) to 1e-3, by a short series."""
     y = 1 / (1 + 0.5 * x)
     series: Any = 0.0
     for coefficient in _BESSEL_SERIES:
@@ -161,7 +161,7 @@ def _polar_integral(
     places, weights = (x.astype(low.dtype) for x in gauss(nodes, 0.0, 1.0))
     if kappa is None:
         total = jnp.tensordot(weights, integrand(places.reshape(-1, *[1] * low.ndim)), 1, precision="highest")
-    else:  # written out, since XLA then vectorises it on a CPU, to three times the speed
+    else:  # written out, since XLA then vectorises it on a CPU
         terms = (weight * integrand(place) for place, weight in zip(places, weights, strict=True))
         total = functools.reduce(jnp.add, terms)
     return jnp.maximum(total, 0) * (high - low) / math.sqrt(2 * math.pi)
@@ -181,7 +181,7 @@ def blurred(g: Ring, w: Array, spread: Array, kappa: Array) -> Array:
 def over_directions(mean: Array, variances: Array, w: Array, spread: Any, azimuths: int = 0) -> Array:
     """The integral of the same over all q. With no spread it is 2 pi times the mean inverse speed above w.
 
-    ``mean`` (3, ...) broadcasts against the rest. With 8 ``azimuths`` as nodes, the error is 1e-4 and not a percent.
+    ``mean`` (3, ...) broadcasts against the rest. With 8 ``azimuths`` as nodes, the error is 1e-3 and not a percent.
     """
     if not azimuths:
         g = ring(mean, variances, (0.36, 0.48, 0.8))

@@ -9,7 +9,7 @@ import fbjax as fb
 from fbjax.halo import uncut
 from fbjax.inference.likelihood.stream_rates import StreamRates
 
-WIMP, BASIS = fb.Wimp(50.0, 1e-45), fb.Basis(544.0, 4.0)
+WIMP = fb.Wimp(50.0, 1e-45)
 S1, COLD = ((29.5, -297.2, -73.0), (82.7, 26.8, 58.5)), ((-60.0, 40.0, 290.0), (10.0, 10.0, 10.0))
 DISK = (0.0, 190.0, 0.0), (60.0, 48.0, 45.0)
 RUN = fb.Run([("2026-01-10", "2026-11-20")], fb.Site(42.4691, 13.5654))

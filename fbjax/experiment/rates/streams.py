@@ -1,7 +1,7 @@
 """The measured rates of Gaussian streams of any velocity and dispersions, at rows that are known now.
 
-This is `measure.signal_rate` of a `GaussianHalo` at a thousandth of the cost, and to about a percent. It leaves out the
-cut at the escape speed and the Sun's focusing, and works in single precision.
+This is `measure.signal_rate` of a `GaussianHalo` in an approximate form, cheap enough to sample. It leaves
+out the cut at the escape speed and the Sun's focusing, and works in single precision.
 """
 
 import dataclasses
