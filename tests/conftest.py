@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import fbjax  # noqa: F401  (turns on 64-bit mode before any test builds an array)
-from fbjax.inference.likelihood import stream_rates
+from fbjax.experiment.rates import stream_blocks
 from fbjax.inference.priors import projected_streams
 from fbjax.inference.results import stream_curves
 from fbjax.inference.sampling import trials
@@ -19,7 +19,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_num_cpu_devices", 2)  # for the tests of sharding; all else stays on the first
 
 # These few run for far longer than they compile.
-for _kernel in (stream_rates._each, projected_streams._projected, stream_curves._inverse_speeds, trials._gains):
+for _kernel in (stream_blocks._each, projected_streams._projected, stream_curves._inverse_speeds, trials._gains):
     _options = {"xla_backend_optimization_level": 2}
     _optimised = jax.jit(_kernel.__wrapped__, compiler_options=_options)
     _kernel._quick = lambda once, optimised=_optimised: optimised

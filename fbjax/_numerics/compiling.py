@@ -3,25 +3,38 @@
 import functools
 import weakref
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from typing import Any
 
 import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from fbjax._numerics.host_loops import cores, meanwhile
+
+
+@functools.cache
+def _accepted(*options: tuple[str, Any]) -> bool:
+    """Whether this XLA has these options."""
+    try:
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(0.0).compile()
+    except (RuntimeError, ValueError):
+        return False
+    return True
+
 
 @functools.cache
 def _options(once: bool) -> dict[str, Any] | None:
-    """The options that this XLA accepts. Its older emitters compile in two thirds of the time, to code as quick."""
     if jax.default_backend() != "cpu":
         return None
-    options = {"xla_cpu_use_fusion_emitters": False} | ({"xla_backend_optimization_level": 0} if once else {})
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0.0).compile()
-    except (RuntimeError, ValueError):
-        return {"xla_backend_optimization_level": 0} if once else None
-    return options
+    options = {
+        "xla_cpu_use_fusion_emitters": False,  # the older ones compile in two thirds of the time, to code as quick
+        "xla_cpu_parallel_codegen_split_count": cores(),  # each of XLA's own 32 parts has a fixed cost
+        "xla_cpu_prefer_vector_width": 512,  # where the processor has it
+    }
+    if not _accepted(*options.items()):
+        options = {name: value for name, value in options.items() if _accepted((name, value))}
+    return options | ({"xla_backend_optimization_level": 0} if once else {})
 
 
 def outermost() -> bool:
@@ -59,9 +72,7 @@ class _Quick:
         traced = self._quick(self._once(*arguments)).trace(*arguments)
         if traced.jaxpr not in self._prepared:  # JAX keeps each trace, so the same one means the same code
             self._prepared.add(traced.jaxpr)
-            pool = ThreadPoolExecutor(1)
-            self._compiling.append(pool.submit(traced.lower().compile))
-            pool.shutdown(wait=False)
+            self._compiling.append(meanwhile(traced.lower().compile))
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), traced.out_info)
 
 

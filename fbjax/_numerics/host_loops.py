@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,18 +14,40 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _alone() -> bool:
+    """Whether threads would gain nothing, or could change the order of the calls that several processes share."""
+    return cores() == 1 or jax.process_count() > 1
+
+
+def _as_here(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function with this thread's precision and device, which a new thread does not inherit."""
+    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(wide), jax.default_device(device):
+            return function(*arguments)
+
+    return call
+
+
 def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """``function`` of each item, on the host. Each core takes an item, since XLA shares small operations poorly."""
 
     def fetched(item: Any) -> Any:
         return jax.device_get(function(item))
 
-    if len(items) < 2:
+    if len(items) < 2 or _alone():
         return list(map(fetched, items))
-    first = function(items[0])  # returns once it has compiled, so that the threads find the code ready
     with ThreadPoolExecutor(cores()) as pool:
-        rest = pool.map(fetched, items[1:])
-        return [jax.device_get(first), *rest]
+        return list(pool.map(_as_here(fetched), items))
+
+
+def meanwhile(function: Callable[..., Any], *arguments: Any) -> Future:
+    """Start the call on a thread of its own. That gains only while it, or the caller, is in XLA or NumPy."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_as_here(function), *arguments)
+    pool.shutdown(wait=_alone())
+    return future
 
 
 def take_rows(rows: Any, index: Any) -> Any:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from fbjax._numerics.garbage import collected_rarely
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")
 
@@ -80,7 +82,7 @@ def stage(name: str, total: int | None = None) -> Iterator[Stage]:
     if outer is not None:
         outer.inner = new
     try:
-        with _displayed(new) if outer is None and _wanted.get() else contextlib.nullcontext():
+        with collected_rarely(), _displayed(new) if outer is None and _wanted.get() else contextlib.nullcontext():
             yield new
     finally:
         _innermost.reset(token)

@@ -91,7 +91,7 @@ class GaussianHalo(FormulaHalo):
 
     def _density(self, v: Array) -> Array:
         x, y, z = (v[..., k] for k in range(3))  # XLA does not fuse a sum over so short an axis
-        return jnp.where(x * x + y * y + z * z < self.v_esc**2, self._peak() * bell(self, x, y, z), 0.0)
+        return jnp.where(x * x + y * y + z * z < self.v_esc**2, self._peak() * jnp.exp(log_bell(self, x, y, z)), 0.0)
 
     def _radon(self, w: Array, direction: Array) -> Array:
         # The uncut Gaussian's transform, times the probability that a point of the plane is bound.
@@ -162,9 +162,9 @@ class GaussianHalo(FormulaHalo):
         return n, (weights * jnp.sin(theta) * 2 * half_turn / count)[:, None]
 
 
-def bell(halo: GaussianHalo, x: Array, y: Array, z: Array) -> Array:
-    """The Gaussian with a peak of 1 and no cut, at the velocity with these components."""
-    return jnp.exp(-0.5 * sum(((u - halo.mean[k]) / halo.widths[k]) ** 2 for k, u in enumerate((x, y, z))))
+def log_bell(halo: GaussianHalo, x: Array, y: Array, z: Array) -> Array:
+    """The log of the Gaussian with a peak of 1 and no cut, at the velocity with these components."""
+    return -0.5 * sum(((u - halo.mean[k]) / halo.widths[k]) ** 2 for k, u in enumerate((x, y, z)))
 
 
 _in_ball = jax.jit(in_ball)

@@ -21,7 +21,7 @@ from fbjax._numerics.quadrature import gauss
 
 MOST_KAPPA = 3e4  # a third of a degree: single precision resolves no finer blur
 NODES = 12
-_REACH = 3.9  # standard deviations of the ring and of the blur
+_REACH, _FAR_REACH = 3.9, 5.4  # standard deviations of the ring and of the blur; the second with azimuths as nodes
 
 
 def dot(a: Any, b: Any) -> Array:
@@ -101,11 +101,11 @@ def _scatter(g: Ring, moments: tuple[Any, ...]) -> tuple[Array, Array, Array]:
 
 def _scaled_bessel(x: Array) -> Array:
     """I_0(x) exp(-x) to 1e-3, by a short series."""
-    y = 1 / (1 + 0.5 * x)
-    series: Any = 0.0
-    for coefficient in _BESSEL_SERIES:
-        series = series * y + coefficient
-    return series * jnp.sqrt(y)
+    root = jax.lax.rsqrt(1 + 0.5 * x)
+    series: Any = _BESSEL_SERIES[0]
+    for coefficient in _BESSEL_SERIES[1:]:
+        series = series * root**2 + coefficient
+    return series * root
 
 
 def _bessel_series() -> list[float]:
@@ -135,6 +135,12 @@ def _window(g: Ring, w: Array, spread: Array, kappa: Array | None, reach: float 
     low = jnp.maximum(low, jnp.where(cosine < -g.cosine, -1, along - aside))
     high = jnp.minimum(high, jnp.where(cosine < g.cosine, 1, along + aside))
     return low, jnp.maximum(high, low)
+
+
+def within_reach(mean: Array, variances: Array, w: Array, spread: Array, azimuths: int) -> Array:
+    """False only if the integral of `blurred` or `over_directions` is zero at every w."""
+    reach = (_FAR_REACH if azimuths else _REACH) * jnp.sqrt(spread + variances.max())
+    return (w < jnp.sqrt(dot(mean, mean))[None, None] + reach).any()
 
 
 def _polar_integral(
@@ -192,5 +198,5 @@ def over_directions(mean: Array, variances: Array, w: Array, spread: Any, azimut
     g = ring(
         mean, variances, [np.cos(angle) * a + np.sin(angle) * b for a, b in zip(first, _cross(u, first), strict=True)]
     )
-    window = _window(g, w, spread, None, _REACH + 1.5)
+    window = _window(g, w, spread, None, _FAR_REACH)
     return 2 * math.pi * _polar_integral(g, w, spread, None, window, (1.0,) * 4, 2 * NODES).mean(axis=0)

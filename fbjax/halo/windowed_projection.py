@@ -12,7 +12,7 @@ from fbjax._numerics.caching import cached_tables
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
-from fbjax.halo.gaussian import GaussianHalo, bell
+from fbjax.halo.gaussian import GaussianHalo, log_bell
 
 
 def _window(halo: Halo) -> tuple[Array, Array, Array]:
@@ -23,12 +23,16 @@ def _window(halo: Halo) -> tuple[Array, Array, Array]:
     across = jnp.hypot(x, y)
     speed = jnp.hypot(across, z)
     sides = np.array([-1.0, 1.0])
+    radius = core.radius
+    if type(halo) is GaussianHalo:  # if its mean is unbound, it is the part of its tail that lies inside
+        unbound = core.centre * (1 - halo.v_esc / jnp.maximum(speed, halo.v_esc))
+        radius = jnp.sqrt(radius**2 + jax.lax.stop_gradient(((unbound * halo.widths.max() / halo.widths) ** 2).sum()))
 
     def seen_from(distance: Array) -> Array:
-        return jnp.where(core.radius < distance, jnp.arcsin(core.radius / jnp.maximum(distance, core.radius)), np.pi)
+        return jnp.where(radius < distance, jnp.arcsin(radius / jnp.maximum(distance, radius)), np.pi)
 
     return (
-        jnp.clip(speed + sides * core.radius, 0.0, halo.v_esc),
+        jnp.clip(speed + sides * radius, 0.0, halo.v_esc),
         jnp.clip(jnp.arctan2(across, z) + sides * seen_from(speed), 0.0, np.pi),
         jnp.arctan2(y, x) + sides * seen_from(across),
     )
@@ -73,7 +77,11 @@ def project_part(basis: Basis, halo: Halo, nodes: int, dtype: Any = float) -> Ar
     x, y, z = rho * cos_phi, rho * sin_phi, jnp.outer(r, t)[..., None]
     halo = jax.tree.map(lambda leaf: leaf.astype(dtype), halo)
     gaussian = type(halo) is GaussianHalo  # whose own norm would cost more than all the rest
-    values = bell(halo, x, y, z) if gaussian else halo.density(jnp.stack(jnp.broadcast_arrays(x, y, z), axis=-1))  # type: ignore[arg-type]
+    if gaussian:
+        exponent = log_bell(halo, x, y, z)  # type: ignore[arg-type]
+        values = jnp.exp(exponent - jax.lax.stop_gradient(exponent).max())  # a far tail would underflow
+    else:
+        values = halo.density(jnp.stack(jnp.broadcast_arrays(x, y, z), axis=-1))
 
     with jax.default_matmul_precision("highest"):
         rings = jnp.einsum("rtp,mp->mrt", values.astype(dtype), in_phi) * volumes

@@ -13,7 +13,7 @@ import pytest
 from inference_cases import BASIS, MASS, WIMP, ideal, likelihood, smeared, stream_in_xenon, truth, two_targets, xenon
 
 import fbjax as fb
-from fbjax.experiment.rates import separable, stored
+from fbjax.experiment.rates import separable, stored, stream_blocks
 from fbjax.inference.fitting import convex
 from fbjax.inference.likelihood import assembly, columns, stream_rates
 from fbjax.inference.likelihood.affine import AffineRates
@@ -127,7 +127,7 @@ def test_the_rates_of_streams_lower_for_cuda():
     rates = stream_rates.StreamRates(like.intensity, {}, 544.0)
     for rows in rates.rows[0][None]:
         streams = np.full((2, stream_rates.BATCH, 3), 50.0)
-        assert "xf32" in lowered_for_cuda(stream_rates._each, rows, *streams, rates.fixed[0][1])
+        assert "xf32" in lowered_for_cuda(stream_blocks._each, rows.groups[0], *streams, rates.fixed[0][1])
 
 
 def test_the_steps_of_a_table_lower_for_cuda():

@@ -6,6 +6,7 @@ out the cut at the escape speed and the Sun's focusing, and works in single prec
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -60,11 +61,18 @@ class StreamRows(eqx.Module):
     both_senses: bool = eqx.field(static=True)
     azimuths: int = eqx.field(static=True)
 
+    def __len__(self) -> int:
+        return self.pieces.x.shape[-1]
+
+    @property
+    def integrated(self) -> bool:
+        """Whether a rate takes a quadrature over directions."""
+        return self.blurred or self.views.direction is None
+
     @property
     def nodes(self) -> int:
         """How many exponentials one stream takes."""
-        integrated = self.blurred or self.views.direction is None
-        each = uncut.NODES * (2 * self.azimuths or 1 + self.both_senses) if integrated else 1
+        each = uncut.NODES * (2 * self.azimuths or 1 + self.both_senses) if self.integrated else 1
         return each * self.pieces.x.size * len(self.views.weight)
 
     def __call__(self, mean: Array, dispersion: Array, scaling: Scaling) -> Array:
@@ -75,24 +83,29 @@ class StreamRows(eqx.Module):
         weight = scaling.weight[:, None, None] * pieces.weight
 
         def add(total: Array, view: Views) -> tuple[Array, None]:
-            rates = weight * self._transform(mean[:, None] - view.v_lab, dispersion**2, view, w, spread)
-            flat = rates.reshape(-1, rates.shape[-1])
+            u = mean[:, None] - view.v_lab
+            transform = self._transform(u, dispersion**2, view, w, spread)
+            flat = (weight * transform).reshape(-1, len(self))
             return total + view.weight * jnp.matmul(jnp.ones(len(flat), flat.dtype), flat, precision="highest"), None
 
-        return jax.lax.scan(add, jnp.zeros(w.shape[-1], w.dtype), self.views)[0]
+        return jax.lax.scan(add, jnp.zeros(len(self), w.dtype), self.views)[0]
 
     def _transform(self, u: Array, variances: Array, view: Views, w: Array, spread: Array) -> Array:
         """The Radon transform, averaged over each piece and over the true directions: (elements, C, N)."""
+
+        def if_reached(integral: Callable[[], Array], shape: tuple[int, ...]) -> Array:
+            """The branch also keeps XLA from fusing the integral with its sum, which it could not vectorise."""
+            reached = uncut.within_reach(u, variances, w, spread, self.azimuths)
+            return jax.lax.cond(reached, integral, lambda: jnp.zeros(shape, w.dtype))
+
         if view.direction is None:
-            return uncut.over_directions(u, variances, w, spread, self.azimuths)
+            return if_reached(lambda: uncut.over_directions(u, variances, w, spread, self.azimuths), w.shape)
         sense = self.pieces.sense
         if self.blurred:
-            ring = uncut.ring(u, variances, view.direction)
-            if not self.both_senses:
-                return uncut.blurred(ring, w, spread, self.pieces.kappa)
-            signs = np.array([1, -1], w.dtype).reshape(2, 1, 1, 1)
-            right, wrong = uncut.blurred(ring.reversed(signs), w, spread, self.pieces.kappa)
-            return sense * right + (1 - sense) * wrong
+            signs = np.array([1, -1][: 1 + self.both_senses], w.dtype).reshape(-1, 1, 1, 1)
+            ring = uncut.ring(u, variances, view.direction).reversed(signs)
+            each = if_reached(lambda: uncut.blurred(ring, w, spread, self.pieces.kappa), (len(signs), *w.shape))
+            return sense * each[0] + (1 - sense) * each[1] if self.both_senses else each[0]
         along = uncut.dot(u, view.direction)
         spread += uncut.quadratic(variances, view.direction, view.direction)
         if view.smear is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from fbjax import _checks
 from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import brief_jit
+from fbjax._numerics.host_loops import meanwhile
 from fbjax._numerics.sharding import to_host
 from fbjax.experiment.detector.detector import highest_recoil
 from fbjax.experiment.quadrature import bins
@@ -94,14 +95,22 @@ class _Draws(NamedTuple):
         draws = self.series if directional else self.each
         if self.frugal and rule.states is not None:
             draws = draws.thinned(int(np.clip(_ROWS // rule.rows, 3, 24)))
+        of_streams = meanwhile(stream_counts, likelihood.intensity, draws, index, rule)
         counts = predicted_counts(draws, index, rule, background_rule)
-        if not directional:
-            counts[0] += stream_counts(likelihood.intensity, draws, index, rule)
+        counts[0] += of_streams.result()
         if not np.isfinite(counts).all():
             raise ValueError(
                 f"the result gives experiment {likelihood.data[index][0].name!r} a rate that is not finite"
             )
         return counts
+
+    def of_mean_streams(self, likelihood: Any, index: int, bands: np.ndarray, angles: tuple[np.ndarray, ...]) -> Any:
+        """What those add to `expected` in cells of direction."""
+        if self.mean_streams is None:
+            return 0.0
+        experiment = likelihood.data[index][0]
+        rule = bins.cell_rule(experiment, bands, angles, _COLD_ORDER if experiment.run is None else _COLD_ORDER // 2)
+        return stream_counts(likelihood.intensity, self.mean_streams, index, rule).sum(axis=0)
 
 
 def _energy_edges(likelihood: Any, draws: Ensemble, index: int, seen: Any) -> np.ndarray:
@@ -139,12 +148,9 @@ def _compare(
     if experiment.readout != "none":
         angles, halo = bins.direction_edges(experiment, len(seen)), draws.each.halo
         rule = bins.cell_rule(experiment, bands, angles, 0 if halo is None else halo.order)
+        of_streams = meanwhile(draws.of_mean_streams, likelihood, index, bands, angles)
         counts = draws.expected(likelihood, index, rule, bins.cell_rule(experiment, bands, angles, 0, follow_sun=True))
-        if draws.mean_streams is not None:
-            fine = bins.cell_rule(
-                experiment, bands, angles, _COLD_ORDER if experiment.run is None else _COLD_ORDER // 2
-            )
-            counts[0] += stream_counts(likelihood.intensity, draws.mean_streams, index, fine).sum(axis=0)
+        counts[0] += of_streams.result()
         observed, test = bins.direction_counts(experiment, seen, bands, angles), replicas.direction_p_value
         direction = _comparison(counts, (bands, *map(np.degrees, angles)), observed, partial(test, random=random))
 

@@ -5,7 +5,6 @@ columns are stored. Each step then costs one projection, on a grid that follows 
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -28,20 +27,22 @@ _project_once = brief_jit(project_part, static_argnums=2)
 
 
 class Projection(eqx.Module):
-    """From a halo to its coefficients in ``basis``. Those of a part that no parameter changes are kept."""
+    """From a halo to its coefficients in ``basis``. Those of a part that no parameter changes are kept.
+
+    The others are found in single precision, whose error is far below that of the basis.
+    """
 
     basis: Basis
     fixed: tuple[Array | None, ...]
     kept: Array  # (P,) 1, or 0 for a mode that is left out
     edge: Array  # (P,) on those modes, the coefficients of the edge modes that stand in for them, of unit norm
     nodes: int = eqx.field(static=True)
-    dtype: Any = eqx.field(static=True, default=float)
 
     def __call__(self, halo: Halo, weights: Array) -> Array:
         """(P,) for the ``weights`` (C,) of its parts."""
         pairs = zip(halo.parts(), self.fixed, strict=True)
         parts = [
-            project_part(self.basis, part, self.nodes, self.dtype) if known is None else known
+            project_part(self.basis, part, self.nodes, np.float32) if known is None else known
             for (_, part), known in pairs
         ]
         whole = sum(weight * part for weight, part in zip(weights, parts, strict=True))
@@ -50,8 +51,8 @@ class Projection(eqx.Module):
         return self.kept * whole + self.edge * overlaps[harmonic]
 
     def for_steering(self) -> "Projection":
-        """The same on a coarser grid, in single precision."""
-        return dataclasses.replace(self, nodes=self.nodes - _SPARE_NODES, dtype=np.float32)
+        """The same on a coarser grid."""
+        return dataclasses.replace(self, nodes=self.nodes - _SPARE_NODES)
 
     def coarsened(self) -> "Projection":
         """The same without the finest fifth of the wavenumbers. That change estimates what the basis misses."""

@@ -5,23 +5,23 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics.compiling import brief_jit, quick_jit
+from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.host_loops import in_fixed_blocks, take_rows
 from fbjax._numerics.sharding import to_host
 from fbjax.experiment.detector.detector import top_speed
 from fbjax.experiment.detector.observations import Observations
-from fbjax.experiment.rates.streams import Scaling, StreamRows, scaling, stream_rows, whole_range
+from fbjax.experiment.rates.stream_blocks import StreamBlocks
+from fbjax.experiment.rates.streams import Scaling, scaling, stream_rows, whole_range
 from fbjax.inference import dependence
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.parameters import Free, Model
 from fbjax.inference.priors.streams import Gaussians
 
 BATCH = 8
-COSTLY = 3e6  # nanoseconds for one stream
+_COSTLY = 6e5  # exponentials for one stream, which take a millisecond or two
 _KINEMATIC = ("wimp.mass", "wimp.delta")  # which `scaling` follows exactly
 _STEP = 0.02  # of any other parameter, as a share of its value
 
@@ -49,20 +49,6 @@ def _factors(model: Model, values: dict[str, Array], rows: Array) -> list[tuple[
     return jax.vmap(one)(values, rows)
 
 
-@quick_jit
-def _each(rows: StreamRows, mean: Array, dispersion: Array, scalings: Scaling) -> Array:
-    """(B, N). A stream that repeats the one before, as padding does, costs nothing."""
-    streams = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (mean, dispersion, scalings))
-    table = jnp.column_stack(jax.tree.leaves(streams))
-    new = jnp.append(True, (table[1:] != table[:-1]).any(axis=1))
-
-    def step(last: Array, one: tuple[Array, Any]) -> tuple[Array, Array]:
-        rates = jax.lax.cond(one[0], lambda: rows(*one[1]), lambda: last)
-        return rates, rates
-
-    return jax.lax.scan(step, jnp.zeros(rows.pieces.x.shape[-1], jnp.float32), (new, streams))[1]
-
-
 class StreamRates:
     """For streams slower than ``v_esc``, at the events of a likelihood.
 
@@ -87,9 +73,14 @@ class StreamRates:
         self.fixed = None if self.names else jax.device_get(_factors(self.model, {}, np.zeros(BATCH)))
 
     @property
-    def cost(self) -> float:
-        """About the nanoseconds that one stream takes."""
-        return 5.0 * sum(one.nodes for variants in self.rows.values() for one in variants[None])
+    def nodes(self) -> int:
+        """How many exponentials one stream takes."""
+        return sum(one.nodes for variants in self.rows.values() for one in variants[None])
+
+    @property
+    def costly(self) -> bool:
+        """Whether it pays to keep rates, or to interpolate them."""
+        return self.nodes > _COSTLY
 
     def _fastest(self, index: int, v_esc: float, mass: Free | None) -> float:
         """The v_min, for the model's WIMP, beyond which no stream gives a recoil at any allowed mass."""
@@ -100,13 +91,13 @@ class StreamRates:
         )
         return 1.15 * heavier * (v_esc + top_speed(experiment))
 
-    def _variants(self, index: int, rows: Observations, speed: float) -> dict[_Variant | None, list[StreamRows]]:
-        def build(model: Model) -> list[StreamRows]:
+    def _variants(self, index: int, rows: Observations, speed: float) -> dict[_Variant | None, list[StreamBlocks]]:
+        def build(model: Model) -> list[StreamBlocks]:
             arguments = model.experiments[index], dependence.unit_flux(model.wimp)
             whole = [whole_range(*arguments, speed)] if self.counted else []
-            return jax.device_put([stream_rows(*arguments, rows, speed), *whole])
+            return [StreamBlocks(one) for one in (stream_rows(*arguments, rows, speed), *whole)]
 
-        variants: dict[_Variant | None, list[StreamRows]] = {None: build(self.model)}
+        variants: dict[_Variant | None, list[StreamBlocks]] = {None: build(self.model)}
         for name in dependence.reshaping(self.names, self.model, "expansion", index):
             for element in () if name in _KINEMATIC else np.ndindex(self.values[name].shape):
                 value = self.values[name].copy()
@@ -146,10 +137,8 @@ class StreamRates:
             total: Any = 0
             for variant, share in self._shares(variants, own).items():
                 if (index, variant) not in memo:
-                    memo[index, variant] = to_host(
-                        [_each(one, mean, dispersion, scalings) for one in variants[variant]]
-                    )
-                found, units = memo[index, variant], [weight * share * float(one.unit) for one in variants[variant]]
+                    memo[index, variant] = [one(mean, dispersion, scalings) for one in variants[variant]]
+                found, units = memo[index, variant], [weight * share * one.unit for one in variants[variant]]
                 total += units[0].astype(np.float32)[:, None] * found[0]
                 count += units[1] * found[1].sum(axis=1) if self.counted else 0
             rates.append(np.maximum(total, 0) * real)

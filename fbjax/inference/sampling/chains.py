@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from fbjax._numerics.compiling import quick_jit
-from fbjax._numerics.host_loops import side_by_side, take_rows
+from fbjax._numerics.host_loops import in_fixed_blocks, side_by_side, take_rows
 from fbjax._numerics.sharding import over_rows, split, to_host
 from fbjax.inference.sampling.kernel import (
     Chain,
@@ -22,6 +22,8 @@ from fbjax.inference.sampling.kernel import (
     weigh,
 )
 from fbjax.inference.sampling.weighing import StreamWeigher
+
+_PROJECTIONS = 4
 
 _walk_one = quick_jit(walk)
 _weigh = quick_jit(weigh, once=lambda target, *_: target.intensity.small)
@@ -47,14 +49,20 @@ def threaded(target: PosteriorDensity, mesh: Any) -> bool:
     return mesh is None and target.intensity.mesh is None and jax.default_backend() == "cpu"
 
 
+def _block(target: PosteriorDensity, states: int) -> int:
+    """How many states to weigh in one call. The grids of a few projections fit in the cache."""
+    return states if target.intensity.projection is None else min(states, _PROJECTIONS)
+
+
 def prepare_weighing(target: PosteriorDensity, states: int) -> None:
     """Start to compile the exact posterior of that many states, which needs no surrogate."""
-    _weigh.prepare(exact_part(target), np.zeros((states, len(target.coordinates.offset))))
+    _weigh.prepare(exact_part(target), np.zeros((_block(target, states), len(target.coordinates.offset))))
 
 
 def exact_draws(target: PosteriorDensity, z: np.ndarray) -> Draw:
     """`weigh`, on the host."""
-    return to_host(_weigh(exact_part(target), z))
+    weighed = partial(_weigh, exact_part(target))
+    return in_fixed_blocks(lambda block: to_host(weighed(block)), z, _block(target, len(z)))
 
 
 def run_chunk(

@@ -17,7 +17,6 @@ from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.streams import SHAPE, StreamPrior
 
 PROBES = 256
-_COVERED = 0.8
 _RIDGE = 5e-5  # of the largest singular value
 
 
@@ -111,21 +110,11 @@ def _planes(
 
 
 class Emulator(NamedTuple):
-    """The probes of K streams, their columns, and the region in which those can stand for the rates."""
+    """The probes of K streams, and their columns."""
 
     probes: Probes
     matrix: np.ndarray  # (K F, rows)
     counts: np.ndarray  # (K F,)
-    examples: np.ndarray  # (n, K, 6 + U) of the shapes and the parameters that move their rates
-
-    def covers(self, points: np.ndarray) -> np.ndarray:
-        """Whether the points (m, K, 6 + U) lie nearer the middle than `_COVERED` of the examples: (m, K)."""
-        inside = []
-        for own, asked in zip(self.examples.swapaxes(0, 1), points.swapaxes(0, 1), strict=True):
-            whitener = np.linalg.inv(np.linalg.cholesky(np.cov(own.T)))
-            known, distance = (np.linalg.norm((x - own.mean(0)) @ whitener.T, axis=1) for x in (own, asked))
-            inside.append(distance < np.quantile(known, _COVERED))
-        return np.transpose(inside)
 
 
 def trained(
@@ -155,5 +144,4 @@ def trained(
         matrices.append(matrix)
         counts.append(count)
     probes = eqx.tree_at(lambda old: old.mixing, probes, np.array(mixings), is_leaf=lambda leaf: leaf is None)
-    points = joined(examples.shapes, examples.parameters[:, moving], np)
-    return Emulator(probes, np.concatenate(matrices), np.concatenate(counts), points)
+    return Emulator(probes, np.concatenate(matrices), np.concatenate(counts))

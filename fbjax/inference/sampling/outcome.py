@@ -1,13 +1,12 @@
 """From the chains' records to a posterior that says whether it is valid."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from fbjax._numerics.host_loops import cores, take_rows
+from fbjax._numerics.host_loops import side_by_side, take_rows
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.likelihood import (
     INTERPOLATION_TOLERANCE,
@@ -36,7 +35,7 @@ NO_SIGNAL = (
     "No signal: the backgrounds alone describe the events, so the halo, the amplitude and the WIMP are the prior's. "
     "No end of their intervals is a limit: for one, use fb.upper_limit."
 )
-_SHARE = 64
+_SHARE, _SUSPECTS = 64, 32
 
 
 def _parameters(draw: Draw) -> dict[str, Any]:
@@ -49,13 +48,20 @@ def _figures(draws: np.ndarray) -> list[np.ndarray]:
     if draws.ndim < 3 or draws.shape[2] < _SHARE:
         return [*r_hat_and_ess(draws), tail_ess(draws)]
     shares = np.array_split(draws, draws.shape[2] // _SHARE + 1, axis=2)
-    with ThreadPoolExecutor(cores()) as pool:
-        return list(map(np.concatenate, zip(*pool.map(_figures, shares), strict=True)))
+    return list(map(np.concatenate, zip(*side_by_side(_figures, shares), strict=True)))
 
 
-def _diagnose(run: Session, draw: Draw) -> Diagnostics:
+def _suspects(draws: np.ndarray) -> np.ndarray:
+    """The indices of the few elements on whose mean or spread the halves of the chains agree least."""
+    halves = draws[:, : draws.shape[1] // 2 * 2].reshape(2 * len(draws), -1, draws.shape[2])
+    differences = np.maximum(halves.mean(axis=1).std(axis=0), halves.std(axis=1).std(axis=0))
+    return np.argsort(differences / (draws.std(axis=(0, 1)) + 1e-300))[-_SUSPECTS:]
+
+
+def _diagnose(run: Session, draw: Draw, suspects_only: bool = False) -> Diagnostics:
     result = Diagnostics({}, {}, {})
     for name, draws in (whole_halo(run, draw) | _parameters(draw)).items():
+        draws = draws[..., _suspects(draws)] if suspects_only and name == "coefficients" else draws
         figures = _figures(draws)
         if name == "coefficients":  # unit norm fixes a basis's only l = 0 coefficient
             fixed = (np.ptp(draws, axis=(0, 1)) <= 1e-12 * np.abs(draws[0, 0])) & (np.ptp(draw.log_likelihood) > 0)
@@ -69,7 +75,7 @@ def settled(run: Session) -> Diagnostics | None:
     """The diagnostics if more draws are pointless: the chains pass, or they fail in a way that draws cannot mend."""
     draw = run.record().draw
     hopeless = not np.isfinite(draw.lp[:, -1]).all()
-    if not hopeless and stream_problems(run, draw):
+    if not hopeless and (stream_problems(run, draw) or _diagnose(run, draw, suspects_only=True).problems()):
         return None
     diagnostics = _diagnose(run, draw)
     return diagnostics if hopeless or not diagnostics.problems() else None

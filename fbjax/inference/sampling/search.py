@@ -1,11 +1,13 @@
 """Finding streams blind: add the likeliest one, fit the whole model again, and keep it if the evidence allows."""
 
 import dataclasses
+import threading
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from fbjax._numerics.host_loops import meanwhile
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.priors.streams import SHAPE, VARIABLES, StreamPrior
 from fbjax.inference.sampling.laplace import Laplace
@@ -133,8 +135,21 @@ def _trials(fits: SlotFits, x: np.ndarray) -> Trials:
 
 
 def _from_nothing(fits: SlotFits, x: np.ndarray) -> tuple[Fitted, np.ndarray, Trials] | None:
-    model = fits.fitted(*fits.empty(x), None)
-    return model and (model, np.zeros(MOST_STREAMS), _trials(fits, model.laplace.x))
+    """The first fit is mostly tracing, so another core begins on the trials."""
+    fitted = threading.Event()
+
+    def head_start() -> Trials:
+        trials = _trials(fits, x)
+        trials.prepare(until=fitted)
+        return trials
+
+    early = meanwhile(head_start)
+    try:
+        model = fits.fitted(*fits.empty(x), None)
+    finally:
+        fitted.set()
+    trials = early.result()
+    return model and (model, np.zeros(MOST_STREAMS), _trials(fits, model.laplace.x) if trials.rates.names else trials)
 
 
 def _from_a_rehearsal(fits: SlotFits, x: np.ndarray) -> tuple[Fitted, np.ndarray, Trials] | None:

@@ -103,7 +103,7 @@ def _whitened(latent: Latent, given: Intensity, intensity: Intensity) -> Start |
         latent = dataclasses.replace(latent, count_floor=jax.device_put(np.asarray(floor)))
     fast_latent = dataclasses.replace(latent, field=for_gradients(single_precision(latent.field)), negative_rate=None)
     target = PosteriorDensity(whiten(latent, laplace), latent, exact, fast_latent, fast, None)
-    return Start(target, found and StreamWeigher(found))
+    return Start(target, found and StreamWeigher(found, exact))
 
 
 def projection_error(target: PosteriorDensity, z: np.ndarray) -> float:

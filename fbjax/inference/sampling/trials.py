@@ -8,6 +8,7 @@ The last term is what the rest of the model wins back by making room. Its variab
 posterior, and ``slope`` is the derivative of an event's log rate by them.
 """
 
+import threading
 import weakref
 from typing import Any, NamedTuple
 
@@ -19,12 +20,12 @@ from scipy import special
 
 from fbjax._numerics import progress
 from fbjax._numerics.compiling import quick_jit
-from fbjax._numerics.host_loops import side_by_side, take_rows
+from fbjax._numerics.host_loops import in_fixed_blocks, side_by_side
 from fbjax.inference.likelihood.intensity import Intensity
-from fbjax.inference.likelihood.stream_rates import BATCH, COSTLY, StreamRates
+from fbjax.inference.likelihood.stream_rates import BATCH, StreamRates
 from fbjax.inference.priors.streams import SHAPE, VARIABLES, StreamPrior
 
-_FEWEST, _MOST, _BUDGET = 1024, 4096, 3e9  # shapes, and the nanoseconds that may be spent on more than the fewest
+_FEWEST, _MOST, _BUDGET = 1024, 4096, 6e8  # shapes, and the exponentials that may be spent on more than the fewest
 _SIZES = 4  # for each shape
 _DISKS = 8  # one shape in so many is a disk's
 _MOST_MASS = 0.01  # of one trial
@@ -72,7 +73,7 @@ def trials_of(intensity: Intensity, prior: StreamPrior, values: dict[str, np.nda
     key = id(events), float(prior.v_esc), *prior.numbers.tolist()
     if key not in _kept:
         trials = Trials(prior, StreamRates(intensity, values, float(prior.v_esc)))
-        if not (trials.keeps and not trials.rates.names and trials.rates.cost > COSTLY and isinstance(events, Array)):
+        if not (trials.lasting and trials.rates.costly and isinstance(events, Array)):
             return trials
         _kept[key] = trials
         weakref.finalize(events, _kept.pop, key, None)
@@ -87,7 +88,7 @@ class Trials:
 
         self.prior, self.rates = prior, rates
         rows = sum(map(len, rates.real))
-        count = int(np.clip(2 ** np.floor(np.log2(_BUDGET / (rates.cost + 20 * rows))), _FEWEST, _MOST))
+        count = int(np.clip(2 ** np.floor(np.log2(_BUDGET / (rates.nodes + 4 * rows))), _FEWEST, _MOST))
         disks = 0 if not prior.numbers[1] else count // _DISKS if prior.numbers[0] else count
         kind = (np.arange(count) < disks).astype(int)
         points = np.repeat(qmc.Sobol(VARIABLES, seed=0).random(count)[:, None], _SIZES, axis=1)
@@ -98,21 +99,37 @@ class Trials:
         self.keeps = count * rates.numbers <= _KEPT
         self.memos: dict[int, dict] = {}
 
+    @property
+    def lasting(self) -> bool:
+        """Whether their rates are kept, and hold for any values of the parameters."""
+        return self.keeps and not self.rates.names
+
+    def prepare(self, until: threading.Event) -> None:
+        """Compile their rates, and compute those that will last, ``until`` that is set."""
+        for start in range(0, len(self.mean) if self.lasting else 1, BATCH):
+            if start and until.is_set():
+                return
+            self._batch(start, self.rates.values)
+
     def _batch(self, start: int, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         memo = self.memos.setdefault(start, {}) if self.keeps else None
         return self.rates.batch(self.mean[start:][:BATCH], self.dispersion[start:][:BATCH], values, memo)
 
     def rates_of(self, shapes: np.ndarray, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """`StreamRates` of the trials with these indices (n,), each with its own ``values``."""
+        """`StreamRates` of the trials with these indices (n,), each with its own ``values``, after a `scan`."""
         if not self.keeps:
             return self.rates(self.mean[shapes], self.dispersion[shapes], values)
 
-        def one(row: int) -> list[np.ndarray]:
-            batch, place = divmod(shapes[row], BATCH)
-            return [x[place] for x in self._batch(batch * BATCH, take_rows(values, row))]
+        def block(rows: tuple[np.ndarray, dict[str, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+            indices, own = rows
+            kept = [(self.memos[index - index % BATCH], index % BATCH) for index in indices]
+            memo = {
+                key: [np.stack([one[key][part][place] for one, place in kept]) for part in range(len(parts))]
+                for key, parts in kept[0][0].items()
+            }
+            return self.rates.batch(self.mean[indices], self.dispersion[indices], own, memo)
 
-        rates, counts = map(np.array, zip(*map(one, range(len(shapes))), strict=True))
-        return rates, counts
+        return in_fixed_blocks(block, (shapes, values), BATCH)
 
     def masses(self, gains: np.ndarray) -> np.ndarray:
         """(shapes, sizes): the prior's mass of each trial times its likelihood ratio.
@@ -144,7 +161,7 @@ class Trials:
         best = gains.max(axis=1)
         widths = self.dispersion.mean(axis=1)
         starts = []
-        for _ in range(8 if self.rates.cost < COSTLY else 3):
+        for _ in range(3 if self.rates.costly else 8):
             index = int(best.argmax())
             if not best[index] > 1.5:
                 break

@@ -7,24 +7,28 @@ corrects both, as it does the surrogate.
 
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from fbjax._numerics.compiling import brief_jit, quick_jit
-from fbjax._numerics.host_loops import take_rows
+from fbjax._numerics.host_loops import spaced, take_rows
 from fbjax._numerics.sharding import to_host
-from fbjax.inference.likelihood.stream_rates import COSTLY
+from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.streams import SHAPE, Gaussians
 from fbjax.inference.sampling import emulator
 from fbjax.inference.sampling.kernel import Draw, PosteriorDensity, exact_part, in_batches
 from fbjax.inference.sampling.search import Found
+from fbjax.inference.sampling.trials import Trials
 
 UNDETECTED = 4  # in one draw, at most
 NONE = -1
 _ROOM = 28_000_000  # rates of the states that are weighed at once
+_SPOTS = 256  # events of each experiment at which the emulator is checked
+_TRUSTED = 0.25  # its error in log L, as judged there, beyond which a state has its streams' own rates
 _MOST_WEIGHT = 10.0  # of a state with undetected streams, over that of one without
 _MOST_UNDETECTED = 1.5  # their mean number, which binds only if the search ran out of slots
 
@@ -43,10 +47,30 @@ def _tails(target: PosteriorDensity, z: Array) -> tuple[Any, ...]:
     return jax.vmap(one)(z)
 
 
-class StreamWeigher:
-    """For the streams that were ``found``."""
+class _Spots(NamedTuple):
+    """A few of the events, spread evenly over each experiment's."""
 
-    def __init__(self, found: Found):
+    rates: StreamRates
+    rows: np.ndarray  # among all
+    stands_for: np.ndarray  # how many events
+
+
+def _spots(intensity: Intensity, trials: Trials) -> _Spots:
+    observations, rows, stands_for, start = {}, [], [], 0
+    for i, (term, real) in enumerate(zip(intensity.terms, trials.rates.real, strict=True)):
+        index = spaced(max(real.sum(), 1), _SPOTS)
+        observations[i] = take_rows(to_host(term.observations), index)
+        rows.append(start + index)
+        stands_for.append(np.full(len(index), real.sum() / len(index)))
+        start += len(real)
+    rates = StreamRates(intensity, trials.rates.values, float(trials.prior.v_esc), observations)
+    return _Spots(rates, np.concatenate(rows), np.concatenate(stands_for))
+
+
+class StreamWeigher:
+    """For the streams that were ``found`` among the events of the ``intensity``."""
+
+    def __init__(self, found: Found, intensity: Intensity):
         self.found = found
         self.slots, self.trials = found.slots, found.trials
         self.real = np.concatenate(self.trials.rates.real)
@@ -57,7 +81,8 @@ class StreamWeigher:
             taken = np.exp(gates.log_share(self.trials.variables[:, :1, :SHAPE], np)) @ gates.used
             masses *= np.maximum(1 - taken, 0)[:, None]
         self.cumulative = np.cumsum(masses * min(1.0, _MOST_UNDETECTED / max(masses.sum(), 1e-300)))
-        self.costly = self.trials.rates.cost > COSTLY
+        self.costly = self.trials.rates.costly
+        self.spots = _spots(intensity, self.trials) if self.costly and len(self.slots.active) else None
         self.examples = 256 if self.costly else 384
         self.emulator: emulator.Emulator | None = None
         self.projections: dict[bytes, np.ndarray] = {}
@@ -110,17 +135,24 @@ class StreamWeigher:
         )
 
     def _from_emulator(self, amplitudes: np.ndarray, parameters: np.ndarray, variables: np.ndarray, values: Any) -> Any:
-        """The rates (n, rows) and counts (n,) of the found streams that it covers, and which those are, (n, K)."""
+        """The rates (n, rows) and counts (n,) of the found streams."""
         assert self.emulator is not None
-        shapes = variables[..., :SHAPE]
-        covered = self.emulator.covers(emulator.joined(shapes, parameters[:, self.found.moving], np))
-        features = self.emulator.probes(self.slots.prior, shapes, parameters, values, np)
-        weights = np.where(covered[..., None], amplitudes[..., None] * features, 0).reshape(len(shapes), -1)
-        return weights.astype(np.float32) @ self.emulator.matrix, weights @ self.emulator.counts, covered
+        features = self.emulator.probes(self.slots.prior, variables[..., :SHAPE], parameters, values, np)
+        weights = (amplitudes[..., None] * features).reshape(len(variables), -1)
+        return weights.astype(np.float32) @ self.emulator.matrix, weights @ self.emulator.counts
+
+    def _error_of(
+        self, emulated: np.ndarray, others: np.ndarray, amplitude: np.ndarray, streams: Gaussians, values: Any
+    ) -> np.ndarray:
+        """(n,) in log L. Its mean is zero, since the count shares it; its variance is the sum over the events."""
+        assert self.spots is not None
+        source, rows, stands_for = self.spots
+        exact = source.summed(amplitude, take_rows(streams, np.s_[:, : len(self.slots.active)]), values)[0]
+        return np.sqrt(((emulated[:, rows] - exact) / (others[:, rows] + exact)) ** 2 @ stands_for)
 
     def emulation_error(self, target: PosteriorDensity, z: np.ndarray) -> float | None:
         """The scatter of log L at these points that comes of taking costly rates from the emulator, if that is done."""
-        if not self.costly or self.emulator is None:
+        if self.spots is None:
             return None
         none = np.full((len(z), UNDETECTED), NONE)
         quick, full = (self.draws(target, z, none, emulate).log_likelihood for emulate in (True, False))
@@ -162,12 +194,13 @@ class StreamWeigher:
             streams = Gaussians(ratios, *self.slots.prior.geometry(np.concatenate([variables, hidden], axis=1)))
 
             counts, left = 0.0, streams
-            if emulate and self.costly and self.emulator is not None:
-                added, counts, covered = self._from_emulator(own, parameters, variables, values)
-                rates = np.add(rates, added, dtype=np.float32)
-                left = streams._replace(
-                    ratio=ratios * np.pad(~covered, ((0, 0), (0, UNDETECTED)), constant_values=True)
-                )
+            if emulate and self.spots is not None:
+                added, counts = self._from_emulator(own, parameters, variables, values)
+                trusted = self._error_of(added, rates, amplitude, streams, values) < _TRUSTED
+                added[~trusted], counts[~trusted] = 0, 0
+                rates = np.add(rates, added, out=added)
+                left = streams._replace(ratio=ratios.copy())
+                left.ratio[trusted, : own.shape[1]] = 0
             added, more = self._of_streams(amplitude, left, undetected, values)
             added += rates
             counts += more
