@@ -8,6 +8,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from fbjax._numerics.host_loops import cores, meanwhile
@@ -45,6 +47,20 @@ def outermost() -> bool:
     here = get_opaque_trace_state()
     with jax.core.eval_context():
         return here == get_opaque_trace_state()
+
+
+def unfused(function: Callable[..., Array], *arguments: Any) -> Array:
+    """``function(*arguments)``, compiled apart from what uses it. The first array must be of floats.
+
+    On a CPU, XLA fuses a formula with the reshaping that a matrix product needs, and then fails to vectorise it, which
+    costs ten times as much. It drops an `optimization_barrier` before it fuses, but it cannot fuse across a branch.
+    """
+    function = jax.jit(function)
+    result = jax.eval_shape(function, *arguments)
+    probe = jax.tree.leaves(arguments)[0].ravel()[0]
+    return jax.lax.cond(
+        jnp.isnan(probe), lambda *_: jnp.full(result.shape, jnp.nan, result.dtype), function, *arguments
+    )
 
 
 class _Quick:

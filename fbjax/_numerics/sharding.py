@@ -1,5 +1,6 @@
 """Splitting the leading axis of arrays across devices, with JAX's own sharding."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,6 +34,13 @@ def take_columns(matrix: jax.Array, index: np.ndarray) -> np.ndarray:
     if len(matrix.sharding.device_set) == 1 and jax.default_backend() == "cpu":
         return np.take(np.asarray(matrix), index, axis=1)
     return to_host(matrix[:, index])
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that JAX can read in place on a CPU, since it starts at a multiple of 64 bytes."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def replicate(tree: Any, mesh: Mesh | None) -> Any:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.compiling import unfused
 from fbjax._numerics.quadrature import gauss
 
 MOST_KAPPA = 3e4  # a third of a degree: single precision resolves no finer blur
@@ -166,7 +167,8 @@ def _polar_integral(
 
     places, weights = (x.astype(low.dtype) for x in gauss(nodes, 0.0, 1.0))
     if kappa is None:
-        total = jnp.tensordot(weights, integrand(places.reshape(-1, *[1] * low.ndim)), 1, precision="highest")
+        values = unfused(lambda _: integrand(places.reshape(-1, *[1] * low.ndim)), low)
+        total = jnp.tensordot(weights, values, 1, precision="highest")
     else:  # written out, since XLA then vectorises it on a CPU
         terms = (weight * integrand(place) for place, weight in zip(places, weights, strict=True))
         total = functools.reduce(jnp.add, terms)

@@ -17,7 +17,7 @@ from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sharding import to_host
 from fbjax.experiment.rates.streams import Scaling, StreamRows, Views
 
-_BLOCK, _GROUP = 256, 16  # rows in a block, and blocks in a compiled call
+_GROUP = 16  # blocks in a compiled call
 _FEW = 16_384  # rows x views, up to which each view is a row of its own
 
 
@@ -39,10 +39,12 @@ class _Group(eqx.Module):
             rates = rows(mean, dispersion, own)
             return jax.lax.dynamic_update_index_in_dim(total, total[block] + rates, block, 0)
 
-        return jax.lax.fori_loop(0, self.used * elements, add, jnp.zeros((_GROUP, _BLOCK), mean.dtype)).ravel()
+        return jax.lax.fori_loop(
+            0, self.used * elements, add, jnp.zeros(len(self), mean.dtype).reshape(_GROUP, -1)
+        ).ravel()
 
     def __len__(self) -> int:
-        return _GROUP * _BLOCK
+        return _GROUP * len(self.blocks)
 
 
 @quick_jit
@@ -71,22 +73,22 @@ def _one_view_each(rows: StreamRows) -> StreamRows:
     return dataclasses.replace(rows, pieces=pieces, views=Views(np.ones(1, np.float32), *vectors))
 
 
-def _group(rows: StreamRows, index: np.ndarray) -> _Group:
+def _group(rows: StreamRows, index: np.ndarray, block: int) -> _Group:
     """Of the rows with these indices."""
-    filled = np.pad(index, (0, _GROUP * _BLOCK - len(index)), mode="edge").reshape(_GROUP, _BLOCK)
+    filled = np.pad(index, (0, _GROUP * block - len(index)), mode="edge").reshape(_GROUP, block)
 
     def by_block(leaf: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(np.moveaxis(np.take(leaf, filled, axis=-1, mode="clip"), -2, 0))
 
     pieces, vectors = jax.tree.map(by_block, (rows.pieces, rows.views[1:]))
     views = Views(np.tile(rows.views.weight, (_GROUP, 1)), *vectors)
-    return _Group(dataclasses.replace(rows, pieces=pieces, views=views), np.asarray(-(-len(index) // _BLOCK)))
+    return _Group(dataclasses.replace(rows, pieces=pieces, views=views), np.asarray(-(-len(index) // block)))
 
 
 class StreamBlocks:
-    """The ``rows``, stored for many calls. Their ``unit`` and ``nodes`` are those of `StreamRows`."""
+    """The ``rows``, stored for many calls, ``block`` at a time. Their ``unit`` and ``nodes`` are those of `StreamRows`."""
 
-    def __init__(self, rows: StreamRows):
+    def __init__(self, rows: StreamRows, block: int = 256):
         self.unit = float(rows.unit)
         self.nodes = rows.nodes
         self.places: np.ndarray | None = None  # (V, N) of the rows among those of the groups
@@ -99,8 +101,8 @@ class StreamBlocks:
             rows = _one_view_each(rows)
         order = np.argsort(rows.pieces.x.mean(axis=(0, 1)), kind="stable")
         self.places = np.argsort(order).reshape(len(self.weights), -1)
-        indices = np.split(order, range(_GROUP * _BLOCK, len(order), _GROUP * _BLOCK))
-        self.groups = jax.device_put([_group(rows, index) for index in indices])
+        indices = np.split(order, range(_GROUP * block, len(order), _GROUP * block))
+        self.groups = jax.device_put([_group(rows, index, block) for index in indices])
 
     def __call__(self, mean: np.ndarray, dispersion: np.ndarray, scalings: Scaling) -> np.ndarray:
         """(B, N) for B streams."""

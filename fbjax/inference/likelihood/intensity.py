@@ -43,6 +43,23 @@ class Term(eqx.Module):
         """The same with ``change`` applied to each of those."""
         return jax.tree.map(lambda one: change(one) if _is_dense(one) else one, self, is_leaf=_is_dense)
 
+    def in_blocks(self) -> list["Term"]:
+        """One for the rows of each block of the modes' columns."""
+        if self.signal is None or len(self.signal.blocks) == 1:
+            return [self]
+        rest = dataclasses.replace(self, signal=None)
+        indices = np.split(np.arange(len(self.real)), len(self.signal.blocks))
+        return [
+            dataclasses.replace(rest.with_rows(index), signal=dataclasses.replace(self.signal, blocks=(block,)))
+            for index, block in zip(indices, self.signal.blocks, strict=True)
+        ]
+
+    def with_rows(self, index: np.ndarray) -> "Term":
+        """The same with only these rows, on one device."""
+        observations, real = jax.device_put(take_rows(to_host((self.observations, self.real)), index))
+        term = self.with_columns(lambda columns: columns.with_rows(index))
+        return dataclasses.replace(term, observations=observations, real=real)
+
 
 class Intensity(eqx.Module):
     """All the terms of a likelihood. Its shapes change only when a number of events passes a padded size."""
@@ -109,13 +126,7 @@ class Intensity(eqx.Module):
 
     def with_rows(self, indices: Sequence[np.ndarray]) -> "Intensity":
         """The same with only these rows of each term, on one device. The expected count stays."""
-
-        def taken(term: Term, index: np.ndarray) -> Term:
-            observations, real = take_rows(to_host((term.observations, term.real)), index)
-            term = term.with_columns(lambda columns: columns.with_rows(index))
-            return dataclasses.replace(term, observations=observations, real=real)
-
-        return dataclasses.replace(self, terms=jax.device_put(tuple(map(taken, self.terms, indices))), mesh=None)
+        return dataclasses.replace(self, terms=tuple(map(Term.with_rows, self.terms, indices)), mesh=None)
 
     def untabulated(self) -> "Intensity":
         """The same without interpolation."""

@@ -22,6 +22,7 @@ from fbjax.inference.priors.streams import Gaussians
 
 BATCH = 8
 _COSTLY = 6e5  # exponentials for one stream, which take a millisecond or two
+_COUNT_BLOCK = 32  # a count has few rows
 _KINEMATIC = ("wimp.mass", "wimp.delta")  # which `scaling` follows exactly
 _STEP = 0.02  # of any other parameter, as a share of its value
 
@@ -68,6 +69,7 @@ class StreamRates:
             self.real = [to_host(term.real) for term in intensity.terms]
         else:
             self.real = [np.ones(len(one), bool) for one in rows.values()]
+        self.size = sum(map(len, self.real))
         heaviest = intensity.parameters.by_name.get("wimp.mass")
         self.rows = {i: self._variants(i, one, self._fastest(i, v_esc, heaviest)) for i, one in rows.items()}
         self.fixed = None if self.names else jax.device_get(_factors(self.model, {}, np.zeros(BATCH)))
@@ -94,8 +96,8 @@ class StreamRates:
     def _variants(self, index: int, rows: Observations, speed: float) -> dict[_Variant | None, list[StreamBlocks]]:
         def build(model: Model) -> list[StreamBlocks]:
             arguments = model.experiments[index], dependence.unit_flux(model.wimp)
-            whole = [whole_range(*arguments, speed)] if self.counted else []
-            return [StreamBlocks(one) for one in (stream_rows(*arguments, rows, speed), *whole)]
+            whole = [StreamBlocks(whole_range(*arguments, speed), _COUNT_BLOCK)] if self.counted else []
+            return [StreamBlocks(stream_rows(*arguments, rows, speed)), *whole]
 
         variants: dict[_Variant | None, list[StreamBlocks]] = {None: build(self.model)}
         for name in dependence.reshaping(self.names, self.model, "expansion", index):
@@ -131,18 +133,23 @@ class StreamRates:
             name: np.broadcast_to((values or self.values)[name], (BATCH, *x.shape)) for name, x in self.values.items()
         }
         factors = self.fixed or jax.device_get(_factors(self.model, own, np.zeros(BATCH)))
-        rates, count = [], np.zeros(BATCH)
+        rates, count = np.zeros((BATCH, self.size), np.float32), np.zeros(BATCH)
+        start = 0
         for (index, variants), real in zip(self.rows.items(), self.real, strict=True):
             weight, scalings = factors[index]
-            total: Any = 0
-            for variant, share in self._shares(variants, own).items():
+            at_events = rates[:, start : start + np.count_nonzero(real)]  # the padding comes last
+            for turn, (variant, share) in enumerate(self._shares(variants, own).items()):
                 if (index, variant) not in memo:
                     memo[index, variant] = [one(mean, dispersion, scalings) for one in variants[variant]]
                 found, units = memo[index, variant], [weight * share * one.unit for one in variants[variant]]
-                total += units[0].astype(np.float32)[:, None] * found[0]
+                product = units[0].astype(np.float32)[:, None], found[0][:, : at_events.shape[1]]
+                if turn:
+                    at_events += np.multiply(*product)
+                else:  # with no copy, since there may be a million events
+                    np.multiply(*product, out=at_events)
                 count += units[1] * found[1].sum(axis=1) if self.counted else 0
-            rates.append(np.maximum(total, 0) * real)
-        return np.concatenate(rates, axis=1), np.maximum(count, 0)
+            start += len(real)
+        return np.maximum(rates, 0, out=rates), np.maximum(count, 0)
 
     def __call__(self, mean: np.ndarray, dispersion: np.ndarray, values: Mapping[str, Any] | None = None) -> Any:
         """Exposure x rate (B, rows), zero for padding, and the expected counts (B,), for streams of amplitude 1.
@@ -153,7 +160,7 @@ class StreamRates:
 
     def summed(self, amplitudes: np.ndarray, streams: Gaussians, values: Mapping[str, Any]) -> tuple[Any, Any]:
         """The same for the sum of each of D draws' streams (D, K), whose ratios multiply the ``amplitudes`` (D,)."""
-        rates, counts = np.zeros((len(amplitudes), sum(map(len, self.real))), np.float32), np.zeros(len(amplitudes))
+        rates, counts = np.zeros((len(amplitudes), self.size), np.float32), np.zeros(len(amplitudes))
         for ratio, mean, dispersion in zip(*(x.swapaxes(0, 1) for x in streams), strict=True):
             if len(draws := np.flatnonzero(ratio)):
                 at_rows, in_range = self(*take_rows((mean, dispersion, dict(values)), draws))

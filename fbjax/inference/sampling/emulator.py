@@ -137,7 +137,7 @@ def trained(
         geometry = prior.geometry(examples.shapes[:, k, :SHAPE])
         matrix: Any = 0
         count: Any = 0
-        for part in np.array_split(np.arange(len(left)), 1 + len(left) * sum(map(len, rates.real)) // 50_000_000):
+        for part in np.array_split(np.arange(len(left)), 1 + len(left) * rates.size // 33_000_000):
             at_events, in_range = rates(*take_rows((*geometry, examples.values), part))
             matrix += solution[:, part].astype(np.float32) @ at_events
             count += solution[:, part] @ in_range

@@ -10,7 +10,6 @@ of matrices.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -63,14 +62,14 @@ class PosteriorDensity(eqx.Module):
         lp = log_density + point.log_prior + log_likelihood
         return Draw(point._replace(residuals=None), hypers, log_likelihood, jnp.where(jnp.isnan(lp), -jnp.inf, lp))
 
-    def without_streams(self, z: Array, pull: Array) -> tuple[Draw, Array, Array]:
-        """`exact` without the streams and without the sum of log rates; those rates; and x."""
+    def without_streams(self, z: Array, pull: Array) -> tuple[Draw, Array]:
+        """`exact` without the streams and without the sum of log rates; and x."""
         x, hypers, log_density = self.coordinates(self.latent, z, pull)
         point = self.latent.point(self.intensity, x)
-        rates, count = self.intensity(point.coefficients, point.values)
+        count = self.intensity(point.coefficients, point.values)[1]
         rest = self.intensity.parameters.log_constraint(point.values) - count
         draw = Draw(point._replace(residuals=None), hypers, rest, log_density + point.log_prior + rest)
-        return draw, rates, x
+        return draw, x
 
 
 def exact_part(target: PosteriorDensity) -> PosteriorDensity:
@@ -141,17 +140,11 @@ def walk(target: PosteriorDensity, chain: Chain, schedule: Schedule) -> Path:
     return Path(states.z, states.gradient, states.potential, stats, log_step)
 
 
-def in_batches(target: PosteriorDensity, function: Callable[[Any], Any], rows: Any) -> Any:
-    """``function`` of each row, as many at a time as there is room for their rates."""
-    room = _ROOM / target.intensity.rows if target.intensity.stored else 1
-    count = len(jax.tree.leaves(rows)[0])
-    batch = max(size for size in range(1, count + 1) if not count % size and size <= max(room, 1))
-    return jax.lax.map(function, rows, batch_size=batch if batch > 1 else None)
-
-
 def weigh(target: PosteriorDensity, z: Array) -> Draw:
-    """The exact posterior at the points (n, D), if there are no streams."""
-    return in_batches(target, target.exact, z)
+    """The exact posterior at the points (n, D), if there are no streams; as many at a time as there is room for."""
+    room = _ROOM / target.intensity.rows if target.intensity.stored else 1
+    batch = max(size for size in range(1, len(z) + 1) if not len(z) % size and size <= max(room, 1))
+    return jax.lax.map(target.exact, z, batch_size=batch if batch > 1 else None)
 
 
 def resample(random: np.random.Generator, schedule: Schedule, path: Path, draws: Draw) -> tuple[Chain, Record]:

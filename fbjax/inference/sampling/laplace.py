@@ -12,7 +12,7 @@ from jax import Array
 
 from fbjax._numerics.compiling import brief_jit, quick_jit
 from fbjax._numerics.sample_rules import importance_subset
-from fbjax._numerics.sharding import to_host
+from fbjax._numerics.sharding import aligned_zeros, to_host
 from fbjax.inference.likelihood.affine import gram
 from fbjax.inference.likelihood.intensity import Intensity, continued_log
 from fbjax.inference.sampling.latent import Latent, single_precision
@@ -21,6 +21,7 @@ _EVENTS_PER_GAIN = 2e5  # very many events make a long ridge, along which warm-u
 _RETURNS = 4
 _STALE = 2.0  # the gain in the log posterior, foreseen or made, after which the Hessian is taken anew
 _FLOOR, _SINKING = 0.3, 0.6  # the floor as a share of an event's rate, and the least share of it that a step leaves
+_SLOPES = 12  # directions at a time
 _MOST_ROWS = 16384  # of the Jacobian, if there are over twice as many
 
 
@@ -87,10 +88,11 @@ def log_rate_slopes(latent: Latent, intensity: Intensity, laplace: Laplace, dire
     """(N, R): the derivatives of the events' log rates along the ``directions`` (X, R), in single precision."""
     if laplace.jacobian is not None:
         return (laplace.jacobian @ directions).astype(np.float32)
-    blocks = np.split(directions, range(16, directions.shape[1], 16), axis=1)
-    return np.hstack(
-        [to_host(_slopes(_rough(latent), intensity, _FLOOR * laplace.rates, laplace.x, one)) for one in blocks]
-    )
+    slopes = aligned_zeros((intensity.rows, directions.shape[1]), np.float32)
+    along = partial(_slopes, _rough(latent), intensity, _FLOOR * laplace.rates, laplace.x)
+    for start in range(0, directions.shape[1], _SLOPES):
+        slopes[:, start : start + _SLOPES] = to_host(along(directions[:, start : start + _SLOPES]))
+    return slopes
 
 
 _subset = brief_jit(importance_subset, static_argnums=1)

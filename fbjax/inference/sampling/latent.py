@@ -29,7 +29,7 @@ class Point(NamedTuple):
 
     @property
     def coefficients(self) -> Array | None:
-        return None if self.unit is None or self.amplitude is None else self.amplitude * self.unit
+        return None if self.unit is None or self.amplitude is None else self.amplitude[..., None] * self.unit
 
     @property
     def arguments(self) -> tuple[Array | None, dict[str, Array], Any]:

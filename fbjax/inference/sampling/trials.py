@@ -30,7 +30,8 @@ _SIZES = 4  # for each shape
 _DISKS = 8  # one shape in so many is a disk's
 _MOST_MASS = 0.01  # of one trial
 _KEPT = 1e8  # rates that are kept from one scan to the next
-_MANY = 100_000  # events, beyond which fewer trials are scanned at once
+_EVENTS = 2048  # whose ratios are in the cache together
+_MANY = 100_000  # events, beyond which fewer trials are in memory at once
 _kept: dict[tuple[float, ...], "Trials"] = {}
 
 
@@ -57,9 +58,19 @@ def _saturated(e: Any, xp: Any) -> Any:
 @quick_jit
 def _gains(rates: Array, amplitudes: Array, inverse: Array, slopes: Array) -> tuple[Array, Array]:
     """The sum of log(1 + e), (B, sizes), and b."""
-    e = jnp.minimum(amplitudes[:, :, None] * (rates * inverse[None])[:, None], 1e15)
-    with jax.default_matmul_precision("highest"):
-        return jnp.log(1 + e) @ jnp.ones_like(inverse), _saturated(e, jnp) @ slopes
+
+    def block(start: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = jnp.minimum(start * size, len(inverse) - size)  # the last overlaps the one before
+        own = jax.lax.dynamic_slice_in_dim(inverse, first, size) * (first + np.arange(size) >= start * size)
+        shares = jax.lax.dynamic_slice_in_dim(rates, first, size, axis=1) * own[None]
+        e = jnp.minimum(amplitudes[:, :, None] * shares[:, None], 1e15)
+        with jax.default_matmul_precision("highest"):
+            pulls = _saturated(e, jnp) @ jax.lax.dynamic_slice_in_dim(slopes, first, size)
+            return totals[0] + jnp.log(1 + e) @ jnp.ones_like(own), totals[1] + pulls
+
+    size = min(len(inverse), _EVENTS)
+    zeros = jnp.zeros(amplitudes.shape), jnp.zeros((*amplitudes.shape, slopes.shape[1]))
+    return jax.lax.fori_loop(0, -(-len(inverse) // size), block, zeros)
 
 
 def shape_steps(prior: StreamPrior, shape: np.ndarray) -> np.ndarray:
@@ -87,8 +98,7 @@ class Trials:
         from scipy.stats import qmc
 
         self.prior, self.rates = prior, rates
-        rows = sum(map(len, rates.real))
-        count = int(np.clip(2 ** np.floor(np.log2(_BUDGET / (rates.nodes + 4 * rows))), _FEWEST, _MOST))
+        count = int(np.clip(2 ** np.floor(np.log2(_BUDGET / (rates.nodes + 4 * rates.size))), _FEWEST, _MOST))
         disks = 0 if not prior.numbers[1] else count // _DISKS if prior.numbers[0] else count
         kind = (np.arange(count) < disks).astype(int)
         points = np.repeat(qmc.Sobol(VARIABLES, seed=0).random(count)[:, None], _SIZES, axis=1)
@@ -141,7 +151,7 @@ class Trials:
     def scan(self, baseline: Baseline) -> tuple[np.ndarray, np.ndarray]:
         """The gain (shapes, sizes) of each trial, and its b (shapes, sizes, R)."""
         together = BATCH if len(baseline.inverse) > _MANY else 4 * BATCH
-        shared = jax.device_put([np.asarray(x, np.float32) for x in (baseline.inverse, baseline.slopes)])
+        shared = jax.device_put([baseline.inverse.astype(np.float32), baseline.slopes], may_alias=True)
 
         def block(start: int) -> tuple[np.ndarray, np.ndarray]:
             batches = [self._batch(first, baseline.values) for first in range(start, start + together, BATCH)]
@@ -149,7 +159,7 @@ class Trials:
             amplitudes = baseline.amplitude * np.exp(self.variables[start:][:together, :, SHAPE])
             logs, pulls = jax.device_get(_gains(rates, amplitudes.astype(np.float32), *shared))
             stage.done += together
-            return logs - amplitudes * counts[:, None] + (pulls**2).sum(-1) / 2, pulls
+            return logs - amplitudes * counts[:, None] + (pulls**2).sum(-1) / 2, pulls.astype(np.float32)
 
         with progress.stage("Searching for streams", len(self.variables)) as stage:
             blocks = side_by_side(block, range(0, len(self.variables), together))
@@ -168,7 +178,8 @@ class Trials:
             starts.append(self.variables[index, gains[index].argmax()])
             near = np.linalg.norm(self.mean - self.mean[index], axis=1) < 60 + np.minimum(widths, widths[index])
             best = np.where(near, -np.inf, best)
-        refined = side_by_side(lambda start: self._refined(baseline, start), starts)
+        each: Any = map if len(baseline.inverse) > _MANY else side_by_side
+        refined = each(lambda start: self._refined(baseline, start), starts)
         return sorted(refined, key=lambda candidate: -candidate.log_odds)
 
     def _local(self, baseline: Baseline, variables: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:

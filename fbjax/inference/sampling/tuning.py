@@ -25,6 +25,7 @@ TYPICAL = 96  # points that give the centre, and each event's spread
 _RANKS = (16, 32, 64, 96, 128, 192, 256, 384, 512, 768)  # few sizes, few compilations
 _LEFT_OUT = 0.005  # the scatter in the log-likelihood that the dimensions left out may cause
 _COSTLY = 3e5  # numbers in the matrices
+_MANY = 2e5  # events, beyond which the rates of few points are held at once
 
 
 def compressible(intensity: Intensity) -> bool:
@@ -61,7 +62,8 @@ def _survey(parts: list[Dense], real: Array, vectors: Array) -> _Survey:
 
     at_centre = jnp.where(real, rates(centre), 1.0)
     scale = rate_floor(at_centre, real, 1.0)
-    deviation = jnp.sqrt((jax.vmap(rates)(changes[: TYPICAL // 2]) ** 2).mean(0))
+    batches = changes[: TYPICAL // 2].reshape(-1, TYPICAL // 2 if len(real) < _MANY else 8, changes.shape[1])
+    deviation = jnp.sqrt(jax.lax.map(lambda batch: (jax.vmap(rates)(batch) ** 2).mean(0), batches).mean(0))
     spread = jnp.where(at_centre == scale, deviation / scale, 1e3)
     index, shares = importance_subset((spread**3 + 1e-30) * real, min(KEPT, len(real)))
     ratios = jnp.where(shares > 0, (at_centre / scale)[index], 1.0)

@@ -20,13 +20,15 @@ from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.streams import SHAPE, Gaussians
 from fbjax.inference.sampling import emulator
-from fbjax.inference.sampling.kernel import Draw, PosteriorDensity, exact_part, in_batches
+from fbjax.inference.sampling.event_sums import Added, event_blocks, sums_of_logs
+from fbjax.inference.sampling.kernel import Draw, PosteriorDensity, exact_part
+from fbjax.inference.sampling.latent import Point
 from fbjax.inference.sampling.search import Found
 from fbjax.inference.sampling.trials import Trials
 
 UNDETECTED = 4  # in one draw, at most
 NONE = -1
-_ROOM = 28_000_000  # rates of the states that are weighed at once
+_ROOM = 16_000_000  # rates of the states that are weighed at once
 _SPOTS = 256  # events of each experiment at which the emulator is checked
 _TRUSTED = 0.25  # its error in log L, as judged there, beyond which a state has its streams' own rates
 _MOST_WEIGHT = 10.0  # of a state with undetected streams, over that of one without
@@ -34,8 +36,10 @@ _MOST_UNDETECTED = 1.5  # their mean number, which binds only if the search ran 
 
 
 @partial(quick_jit, once=lambda target, *_: target.intensity.small)
-def _smooth_parts(target: PosteriorDensity, z: Array, pulls: Array) -> tuple[Draw, Array, Any]:
-    return in_batches(target, lambda row: target.without_streams(*row), (z, pulls))
+def _smooth_parts(target: PosteriorDensity, z: Array, pulls: Array) -> tuple[Draw, Array]:
+    if target.intensity.stored:
+        return jax.vmap(target.without_streams)(z, pulls)
+    return jax.lax.map(lambda row: target.without_streams(*row), (z, pulls))
 
 
 @brief_jit
@@ -74,6 +78,7 @@ class StreamWeigher:
         self.found = found
         self.slots, self.trials = found.slots, found.trials
         self.real = np.concatenate(self.trials.rates.real)
+        self.blocks = event_blocks(intensity)
         self.gains = found.gains.ravel()
         self.pulls = found.pulls.reshape(len(self.gains), -1)[:, : len(found.laplace.x)]
         masses = self.trials.masses(found.gains)
@@ -116,7 +121,8 @@ class StreamWeigher:
 
     def _block(self, states: int) -> int:
         """How many of them to weigh at once."""
-        return -(-states // -(-states * len(self.real) // _ROOM))
+        widest = max(block.rows.stop - block.rows.start for block in self.blocks)
+        return -(-states // -(-states * widest // _ROOM))
 
     def emulated(self, target: PosteriorDensity, z: np.ndarray, random: np.random.Generator) -> PosteriorDensity:
         """The target with columns for the found streams that hold near the points z (``examples``, D), and beyond."""
@@ -134,21 +140,20 @@ class StreamWeigher:
             target, fast_latent=dataclasses.replace(target.fast_latent, slots=slots), fast_intensity=intensity
         )
 
-    def _from_emulator(self, amplitudes: np.ndarray, parameters: np.ndarray, variables: np.ndarray, values: Any) -> Any:
-        """The rates (n, rows) and counts (n,) of the found streams."""
-        assert self.emulator is not None
+    def _emulated(self, amplitudes: np.ndarray, parameters: np.ndarray, variables: np.ndarray, values: Any) -> Any:
+        """The weights (n, F) of the emulator's columns, and whether those can be trusted with each state.
+
+        The error in log L has a mean of zero, since the count shares it, and a variance that is a sum over the events.
+        """
+        assert self.emulator is not None and self.spots is not None
         features = self.emulator.probes(self.slots.prior, variables[..., :SHAPE], parameters, values, np)
         weights = (amplitudes[..., None] * features).reshape(len(variables), -1)
-        return weights.astype(np.float32) @ self.emulator.matrix, weights @ self.emulator.counts
-
-    def _error_of(
-        self, emulated: np.ndarray, others: np.ndarray, amplitude: np.ndarray, streams: Gaussians, values: Any
-    ) -> np.ndarray:
-        """(n,) in log L. Its mean is zero, since the count shares it; its variance is the sum over the events."""
-        assert self.spots is not None
         source, rows, stands_for = self.spots
-        exact = source.summed(amplitude, take_rows(streams, np.s_[:, : len(self.slots.active)]), values)[0]
-        return np.sqrt(((emulated[:, rows] - exact) / (others[:, rows] + exact)) ** 2 @ stands_for)
+        streams = Gaussians(amplitudes, *self.slots.prior.geometry(variables))
+        exact = source.summed(np.ones(len(weights)), streams, values)[0]
+        errors = (weights @ self.emulator.matrix[:, rows] - exact) / self.found.laplace.rates[rows]
+        trusted = errors**2 @ stands_for < _TRUSTED**2
+        return np.where(trusted[:, None], weights, 0), trusted
 
     def emulation_error(self, target: PosteriorDensity, z: np.ndarray) -> float | None:
         """The scatter of log L at these points that comes of taking costly rates from the emulator, if that is done."""
@@ -181,10 +186,25 @@ class StreamWeigher:
         ]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
+    def _from_events(self, point: Point, streams: Gaussians, undetected: np.ndarray, weights: np.ndarray) -> Any:
+        """The sums (n,) of the log rates, less the counts of these ``streams`` and of the emulator's ``weights``."""
+        columns, counts = np.zeros((0, len(self.real)), np.float32), np.zeros(len(weights))
+        if self.emulator is not None and weights.size:
+            columns, counts = self.emulator.matrix, weights @ self.emulator.counts
+        some = np.flatnonzero(streams.ratio.any(axis=1))
+        sums = np.zeros(len(weights))
+        for turn, states in enumerate(np.array_split(some, 1 + len(some) * len(self.real) // (2 * _ROOM))):
+            own, more = self._of_streams(*take_rows((point.amplitude, streams, undetected, point.values), states))
+            added = Added(weights.astype(np.float32), columns, states, own)
+            done = states if turn else slice(None)
+            sums[done] = sums_of_logs(self.blocks, self.real, point.coefficients, point.values, added)[done]
+            counts[states] += more
+        return sums - counts
+
     def _weigh(self, target: PosteriorDensity, z: np.ndarray, undetected: np.ndarray, emulate: bool) -> Draw:
         there = undetected != NONE
         pulls = -(self.pulls[undetected] * there[..., None]).sum(1, dtype=float)
-        draw, rates, x = to_host(_smooth_parts(exact_part(target), z, pulls))
+        draw, x = to_host(_smooth_parts(exact_part(target), z, pulls))
         parameters, variables = target.latent.tail(target.intensity, x)
         amplitude, values = draw.point.amplitude, draw.point.values
         with np.errstate(all="ignore"):
@@ -193,18 +213,12 @@ class StreamWeigher:
             ratios = np.concatenate([own / amplitude[:, None], np.exp(hidden[..., SHAPE]) * there], axis=1)
             streams = Gaussians(ratios, *self.slots.prior.geometry(np.concatenate([variables, hidden], axis=1)))
 
-            counts, left = 0.0, streams
+            weights, left = np.zeros((len(z), 0)), streams._replace(ratio=ratios.copy())
             if emulate and self.spots is not None:
-                added, counts = self._from_emulator(own, parameters, variables, values)
-                trusted = self._error_of(added, rates, amplitude, streams, values) < _TRUSTED
-                added[~trusted], counts[~trusted] = 0, 0
-                rates = np.add(rates, added, out=added)
-                left = streams._replace(ratio=ratios.copy())
+                weights, trusted = self._emulated(own, parameters, variables, values)
                 left.ratio[trusted, : own.shape[1]] = 0
-            added, more = self._of_streams(amplitude, left, undetected, values)
-            added += rates
-            counts += more
-            change = np.nan_to_num(np.log(added, out=added).sum(1, dtype=float) - counts, nan=-np.inf, neginf=-np.inf)
+            change = self._from_events(draw.point, left, undetected, weights)
+        change = np.nan_to_num(change, nan=-np.inf, neginf=-np.inf)
         lp = np.nan_to_num(draw.lp + change + log_density.sum(1), nan=-np.inf, neginf=-np.inf)
         return draw._replace(
             log_likelihood=draw.log_likelihood + change,
