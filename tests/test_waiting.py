@@ -1,15 +1,17 @@
 """What is shown while a call runs, and the cache of compiled code."""
 
+import gc
 import os
 import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 import pytest
 
 import fbjax as fb
-from fbjax._numerics import progress
+from fbjax._numerics import host_loops, progress
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +36,26 @@ def test_a_call_shows_its_stage_only_if_asked(capsys):
     assert not capsys.readouterr().err
     fb.fit(likelihood, progress=True)
     assert "Fitting ..." in capsys.readouterr().err
+
+
+def test_a_long_call_leaves_the_garbage_collector_as_it_was():
+    before = gc.get_threshold()
+    with pytest.raises(ValueError), progress.stage("Outer"):
+        with progress.stage("Inner"):
+            pass
+        during = gc.get_threshold()
+        raise ValueError
+    assert during[0] > before[0] and gc.get_threshold() == before
+
+
+def test_other_threads_work_at_the_callers_precision_and_device():
+    def made(*_):
+        array = jax.numpy.ones(1)
+        return np.array([array.itemsize, array.device.id])
+
+    with jax.enable_x64(False), jax.default_device(jax.devices()[1]):
+        found = [host_loops.meanwhile(made).result(), *host_loops.side_by_side(made, range(2))]
+    assert np.array(found).tolist() == [[4, 1]] * 3
 
 
 def run(*arguments, **environment):

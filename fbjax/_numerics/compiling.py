@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
+from fbjax._numerics.garbage import collected_rarely
 from fbjax._numerics.host_loops import cores, meanwhile
 
 
@@ -78,8 +79,10 @@ class _Quick:
         if self._compiling:
             wait(self._compiling)  # a failure shows in the call itself
             self._compiling = []
-        return self._quick(self._once(*arguments))(*arguments)
+        with collected_rarely():
+            return self._quick(self._once(*arguments))(*arguments)
 
+    @collected_rarely()
     def prepare(self, *arguments: Any) -> Any:
         """Trace now, and compile on another core while the caller goes on. Gives the shapes of the result.
 

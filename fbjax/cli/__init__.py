@@ -10,6 +10,7 @@ import click
 
 from fbjax import __version__
 from fbjax._numerics import progress
+from fbjax._numerics.garbage import collected_rarely
 from fbjax.cli.interrupt import ending_on_interrupt
 from fbjax.cli.wording import reworded
 
@@ -60,7 +61,7 @@ def _call(module: str, function: str, **arguments: Any) -> None:
     context = click.get_current_context()
     notices = _Notices(context.command)
     logging.getLogger("fbjax").addHandler(notices)
-    with warnings.catch_warnings(), ending_on_interrupt():
+    with warnings.catch_warnings(), ending_on_interrupt(), collected_rarely():
         warnings.showwarning = notices.show_warning
         try:
             if not arguments.pop("no_cache"):

@@ -162,7 +162,7 @@ class GaussianHalo(FormulaHalo):
         return n, (weights * jnp.sin(theta) * 2 * half_turn / count)[:, None]
 
 
-def log_bell(halo: GaussianHalo, x: Array, y: Array, z: Array) -> Array:
+def log_bell(halo: GaussianHalo, x: Array, y: Array, z: Array) -> Any:
     """The log of the Gaussian with a peak of 1 and no cut, at the velocity with these components."""
     return -0.5 * sum(((u - halo.mean[k]) / halo.widths[k]) ** 2 for k, u in enumerate((x, y, z)))
 

@@ -48,8 +48,9 @@ def line_names(source: Any, draws: Ensemble) -> tuple[str, str]:
     return ("Best fit", "68% and 90%, approximate") if draws.centred else ("Posterior mean", "68% and 90%")
 
 
-def _prior_draws(source: Any, draws: Ensemble) -> Ensemble | None:
+def _prior_draws(source: Any, likelihood: Any) -> Ensemble | None:
     """Shapes from the prior, at the posterior's median amplitude. The Gaussian prior's would need a run of NUTS."""
+    draws = finite_draws(source, likelihood, _DRAWS)
     if not isinstance(source, Posterior) or isinstance(source.prior, GaussianPrior) or draws.halo is not None:
         return None
     smooth, streams = source.prior.draw_parts(jax.random.key(0), source.expansion.basis, _PRIOR_DRAWS)
@@ -57,26 +58,30 @@ def _prior_draws(source: Any, draws: Ensemble) -> Ensemble | None:
     return Ensemble(basis, None, coefficients, np.full(_PRIOR_DRAWS, np.median(draws.amplitudes)), {}, False, streams)
 
 
-def _curve(source: Any, draws: Ensemble, x: dict[str, np.ndarray], of: Any, truth: Halo | None, prior: bool) -> Curve:
+def _curve(
+    source: Any, draws: Ensemble, x: dict[str, np.ndarray], of: Any, truth: Halo | None, prior: Ensemble | None
+) -> Curve:
     values = of(draws)
     columns = x | {"value": draws.centre(values)}
     if len(values) > 1 and np.ptp(values, axis=0).any():
         columns |= {name: np.quantile(values, level, axis=0) for name, level in _LEVELS.items()}
-    if prior and (before := _prior_draws(source, draws)) is not None:
-        columns |= zip(("prior_low_90", "prior_high_90"), np.quantile(of(before), [0.05, 0.95], axis=0), strict=True)
+    if prior is not None:
+        columns |= zip(("prior_low_90", "prior_high_90"), np.quantile(of(prior), [0.05, 0.95], axis=0), strict=True)
     if truth is not None:
         columns["truth"] = of(finite_draws(_checks.instance(truth, "truth", Halo), None))[0]
     return Curve(columns, *line_names(source, draws), draws.unseen())
 
 
-def speed_curve(source: Any, likelihood: Any, truth: Halo | None, prior: bool) -> Curve:
+def _speed_curve(source: Any, likelihood: Any, truth: Halo | None, prior: Ensemble | None) -> Curve:
     """The speed distribution, in (km/s)^-1."""
     draws = finite_draws(source, likelihood, _DRAWS)
     speed = np.linspace(0, draws.v_esc * (1 - 1e-9), 128)
     return _curve(source, draws, {"speed_km_s": speed}, lambda some: some.speed_distribution(speed), truth, prior)
 
 
-def inverse_speed_curve(source: Any, likelihood: Any, truth: Halo | None, prior: bool, v_lab: Any = None) -> Curve:
+def _inverse_speed_curve(
+    source: Any, likelihood: Any, truth: Halo | None, prior: Ensemble | None, v_lab: Any = None
+) -> Curve:
     """Amplitude x eta, in (km/s)^-1."""
     draws = finite_draws(source, likelihood, _DRAWS)
     if v_lab is None:
@@ -93,6 +98,13 @@ def inverse_speed_curve(source: Any, likelihood: Any, truth: Halo | None, prior:
     return _curve(
         source, draws, {"v_min_km_s": v_min}, lambda some: some.scaled_inverse_speed(v_min, v_lab), truth, prior
     )
+
+
+def halo_curves(source: Any, likelihood: Any, truth: Halo | None) -> dict[str, Curve]:
+    """Both, with the prior's bands, by the names of their tables."""
+    with np.errstate(invalid="ignore"):
+        arguments = source, likelihood, truth, _prior_draws(source, likelihood)
+        return {"inverse_speed": _inverse_speed_curve(*arguments), "speeds": _speed_curve(*arguments)}
 
 
 def _draw(curve: Curve, ax: Axes, scale: float) -> None:
@@ -146,7 +158,8 @@ def plot_speeds(
         truth: a halo to draw beside it.
         prior: whether to draw the band of a posterior's prior behind it.
     """
-    return draw_speeds(speed_curve(source, likelihood, truth, prior), canvas.axes(ax))
+    before = _prior_draws(source, likelihood) if prior else None
+    return draw_speeds(_speed_curve(source, likelihood, truth, before), canvas.axes(ax))
 
 
 def plot_inverse_speed(
@@ -163,4 +176,5 @@ def plot_inverse_speed(
     ``source``, ``likelihood``, ``truth`` and ``prior`` are as for `plot_speeds`. The truth has an amplitude of 1, and
     the prior the posterior's median. ``v_lab`` (3,), in km/s, is by default the first experiment's mean, or the Sun's.
     """
-    return draw_inverse_speed(inverse_speed_curve(source, likelihood, truth, prior, v_lab), canvas.axes(ax))
+    before = _prior_draws(source, likelihood) if prior else None
+    return draw_inverse_speed(_inverse_speed_curve(source, likelihood, truth, before, v_lab), canvas.axes(ax))

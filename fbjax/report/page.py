@@ -9,6 +9,7 @@ import numpy as np
 
 from fbjax import __version__, _checks
 from fbjax._numerics import progress as stages
+from fbjax._numerics.host_loops import meanwhile
 from fbjax.basis.distribution import Halo
 from fbjax.inference.calibration.predictive import PredictiveCheck, predictive_check
 from fbjax.inference.results.draws import ensemble, require_match
@@ -16,6 +17,7 @@ from fbjax.inference.results.fits import ParametricFit
 from fbjax.inference.results.posteriors import ParametricPosterior
 from fbjax.io.atomic import PathLike, replacing
 from fbjax.report import markup, sections
+from fbjax.report.curves import halo_curves
 from fbjax.report.set_up import set_up
 from fbjax.report.tables import Columns, write_tables
 from fbjax.report.verdict import NOT_CHECKED, judge, shows_signal
@@ -77,22 +79,25 @@ def render(
     """The page of `write_report`, as HTML. The columns of its curves are added to ``tables``."""
     _require_results(likelihood, fit, posterior, check)
     label, truth = next(iter(truth.items())) if isinstance(truth, Mapping) else ("Truth", truth)
-    overlays = sections.Overlays(None if truth is None else _checks.instance(truth, "truth", Halo), label)
+    truth = None if truth is None else _checks.instance(truth, "truth", Halo)
     result, tables = posterior or fit, {} if tables is None else tables
     draws = ensemble(result, likelihood)
     check = predictive_check(likelihood, result) if check is None and draws.finite else check
     signal = shows_signal(likelihood, fit, posterior)
-    parts = [_banner(likelihood, fit, posterior, check, tests, signal)]
+    banner = _banner(likelihood, fit, posterior, check, tests, signal)
+    drawn = draws.finite and signal
+    curves = meanwhile(halo_curves, result, likelihood, truth) if drawn else None
     # The page looks the same whatever the user's own settings, which may ask for LaTeX or a dark background.
     with matplotlib.style.context(["default", _STYLE]), np.errstate(invalid="ignore"):
-        drawn = draws.finite and signal
-        if drawn:
-            parts += sections.measured(result, likelihood, overlays, tables)
-            parts += sections.streams(result, likelihood, overlays)
-        parts += [] if check is None else sections.events(check, tables)
-        parts += sections.distribution(result, likelihood, draws, tables) if drawn else []
-        parts += sections.parameters(fit, posterior, likelihood, signal)
-        parts += [] if posterior is None else sections.diagnostics(posterior, signal)
+        last = sections.parameters(fit, posterior, likelihood, signal)
+        last += [] if posterior is None else sections.diagnostics(posterior, signal)
+        parts = [] if check is None else sections.events(check, tables)
+        if curves is not None:
+            parts = sections.streams(result, likelihood, truth) + parts
+            parts += sections.distribution(result, likelihood, draws, tables)
+            parts = sections.measured(result, curves.result(), label) + parts
+            tables |= {name: curve.columns for name, curve in curves.result().items()}
+    parts = [banner, *parts, *last]
     parts += set_up(likelihood, posterior, notes or {})
     return markup.document(str(title), [*parts, markup.text("footer", f"fbjax {__version__}")])
 

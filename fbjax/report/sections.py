@@ -1,6 +1,6 @@
 """The report's sections, each a list of pieces of HTML."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -55,13 +55,6 @@ def events(check: PredictiveCheck, tables: dict[str, Columns]) -> list[str]:
     return parts
 
 
-class Overlays(NamedTuple):
-    """A known halo to draw beside the result, and what to call it."""
-
-    truth: Halo | None
-    label: str
-
-
 def _maps(result: Any, likelihood: Any, draws: Ensemble) -> list[str]:
     kinds = {"value": "The halo as given" if draws.fixed else "The best fit" if draws.centred else "The posterior mean"}
     if len(draws) > 1 and not draws.fixed:
@@ -84,8 +77,8 @@ def _maps(result: Any, likelihood: Any, draws: Ensemble) -> list[str]:
     return slices + skies
 
 
-def measured(result: Any, likelihood: Any, overlays: Overlays, tables: dict[str, Columns]) -> list[str]:
-    """What the events measure. The curves' columns are added to ``tables``."""
+def measured(result: Any, found: dict[str, curves.Curve], label: str) -> list[str]:
+    """What the events measure, from the `curves.halo_curves`. ``label`` is that of a known halo."""
     meaning = (
         "The amplitude multiplies the WIMP's density and cross section. The events measure its product with η, the "
         "mean inverse speed above v_min, and so only the seen amplitude: that of the WIMPs which are fast enough to "
@@ -94,18 +87,17 @@ def measured(result: Any, likelihood: Any, overlays: Overlays, tables: dict[str,
     parts = [text("h2", "What the events measure"), text("p", meaning)]
     if isinstance(result, Posterior):
         parts.append(table({name: row for name, row in result.rows().items() if name in _LEADING}))
-    pictures = []
-    for name, caption, curve_of, draw in (
-        ("inverse_speed", "The amplitude times η.", curves.inverse_speed_curve, curves.draw_inverse_speed),
-        ("speeds", "The speed distribution.", curves.speed_curve, curves.draw_speeds),
-    ):
-        curve = curve_of(result, likelihood, overlays.truth, True)._replace(truth_label=overlays.label)  # type: ignore[operator]
-        tables[name] = curve.columns
-        pictures.append(picture(caption, draw, curve))
+    pictures = [
+        picture(caption, draw, found[name]._replace(truth_label=label))
+        for name, caption, draw in (
+            ("inverse_speed", "The amplitude times η.", curves.draw_inverse_speed),
+            ("speeds", "The speed distribution.", curves.draw_speeds),
+        )
+    ]
     return [*parts, gallery(pictures)]
 
 
-def streams(result: Any, likelihood: Any, overlays: Overlays) -> list[str]:
+def streams(result: Any, likelihood: Any, truth: Halo | None) -> list[str]:
     if getattr(result, "stream_draws", None) is None:
         return []
     meaning = "A probability allows for the search over the whole ball. The other figures hold if the stream is real."
@@ -113,12 +105,8 @@ def streams(result: Any, likelihood: Any, overlays: Overlays) -> list[str]:
     parts = [text("h2", "Streams"), text("p", meaning), table(rows)]
     if not (found := result.streams):
         return parts
-    caption = "Means with 90% intervals, and one dispersion" + "; dashed, the known Gaussians" * (
-        overlays.truth is not None
-    )
-    pictures = [
-        picture(f"{caption}.", plot_streams, result, plane=plane, truth=overlays.truth) for plane in ("xy", "yz")
-    ]
+    caption = "Means with 90% intervals, and one dispersion" + "; dashed, the known Gaussians" * (truth is not None)
+    pictures = [picture(f"{caption}.", plot_streams, result, plane=plane, truth=truth) for plane in ("xy", "yz")]
     options = {"likelihood": likelihood, "plane": "yz", "at": float(np.round(found[0].mean[0]))}
     return [
         *parts,

@@ -6,8 +6,12 @@ import pytest
 from scipy import special
 
 import fbjax as fb
+from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.rates import stream_blocks, streams
 from fbjax.halo import uncut
 from fbjax.inference.likelihood.stream_rates import StreamRates
+from fbjax.inference.priors.streams import StreamPrior
+from fbjax.inference.sampling import trials
 
 WIMP = fb.Wimp(50.0, 1e-45)
 S1, COLD = ((29.5, -297.2, -73.0), (82.7, 26.8, 58.5)), ((-60.0, 40.0, 290.0), (10.0, 10.0, 10.0))
@@ -77,6 +81,41 @@ def test_a_free_number_of_the_response():
         "experiments[0].response.angular_resolution",
     )
     assert max(misfit(experiment, S1, free={name: fb.Free(10.0, 40.0)}, values={name: 22.0})) < 0.01
+
+
+@pytest.mark.slow
+def test_trials_keep_their_rates_under_a_free_number_of_the_response(monkeypatch):
+    name = "experiments[0].response.angular_resolution"
+    experiment = fb.Experiment("F19", 3.0, (4.0, 60.0), response=FULL)
+    events = fb.Events(np.linspace(5.0, 50.0, 60), np.random.default_rng(0).normal([0, -1, 0], size=(60, 3)))
+    like = fb.ParametricLikelihood(fb.StandardHalo(), WIMP, [(experiment, events)], {name: fb.Free(10.0, 40.0)})
+    rates = StreamRates(like.intensity, like.parameters, 544.0)
+    monkeypatch.setattr(trials, "_FEWEST", 64)
+    monkeypatch.setattr(trials, "_MOST", 64)
+    kept = trials.Trials(StreamPrior(544.0, (0.5, 0.1)), rates)
+    kept.scan(trials.Baseline(np.ones(64), np.zeros((64, 2), np.float32), 1.0, {name: np.array(21.0)}))
+    shapes, values = np.arange(3, 64, 6), {name: np.linspace(17.0, 24.0, 11)}
+    afresh = rates(kept.mean[shapes], kept.dispersion[shapes], values)
+    monkeypatch.setattr(stream_blocks, "_each", None)
+    for found, expected in zip(kept.rates_of(shapes, values), afresh, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("few", [0, 10_000], ids=["views in a block", "a row for each view"])
+def test_blocks_give_the_rates_of_the_rows_in_their_order(monkeypatch, few):
+    """The slow stream reaches only some of the blocks, and the twin skips none."""
+    experiment = fb.Experiment("CF4", 3.0, (4.0, 60.0), response=fb.Response(0.15), readout="none", run=RUN)
+    energy = np.random.default_rng(0).uniform(4.0, 60.0, 300)
+    rows = streams.stream_rows(experiment, WIMP, Observations(energy), 900.0)
+    mean, dispersion = (np.array(x, np.float32) for x in zip(S1, DISK, strict=True))
+    scalings = streams.Scaling(*(np.array([x, x], np.float32) for x in ([1.0, 2.0], [1.1, 0.9], 0.0)))
+    monkeypatch.setattr(stream_blocks, "_FEW", few)
+    blocks = stream_blocks.StreamBlocks(rows, 16)
+    found = blocks(mean, dispersion, scalings)
+    monkeypatch.setattr(uncut, "within_reach", lambda *arguments: True)
+    expected = jax.jit(lambda *each: jax.lax.map(lambda one: rows(*one), each))(mean, dispersion, scalings)
+    assert len(blocks.groups) > 1 and 0.1 < np.mean(found[1] == 0) < 0.9
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-7 * expected.max())
 
 
 def test_the_integral_over_directions_is_the_mean_inverse_speed_even_at_rest():

@@ -84,6 +84,22 @@ def test_the_windowed_projection_is_the_plain_one(halo):
     np.testing.assert_allclose(quick, plain, atol=2e-5 * np.abs(plain).max())
 
 
+def test_a_cold_stream_whose_mean_is_unbound_is_projected_as_its_bound_tail():
+    """Its density underflows in the whole ball. Far out, the tail is an exponential skin under the escape speed."""
+    direction, speed, width = np.array([0.6, 0.0, 0.8]), 760.0, 12.0
+
+    @jax.jit
+    def projected(speed):
+        return project_part(BASIS, fb.GaussianHalo(speed * direction, width), 48, np.float32)
+
+    random = np.random.default_rng(0)
+    radii = 544.0 - random.exponential(width**2 / (speed - 544.0), 20_000)
+    directions = stats.vonmises_fisher(direction, speed * 544.0 / width**2).rvs(len(radii), random)
+    expected = BASIS.project_samples(radii[:, None] * directions).coefficients
+    np.testing.assert_allclose(projected(speed), expected, atol=5e-3 * np.abs(expected).max())
+    assert np.isfinite(jax.jacfwd(projected)(speed)).all()
+
+
 def test_a_coarsened_projection_is_that_on_the_smaller_basis():
     intensity = stream_in_xenon().intensity
     whole = projection(intensity.model, intensity.parameters, 10)

@@ -12,10 +12,11 @@ from scipy import stats
 
 import fbjax as fb
 from benchmarks.common import V_LAB
+from fbjax.inference.likelihood import columns, stream_rates
 from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.projected_streams import stream_coefficients
 from fbjax.inference.priors.streams import StreamPrior
-from fbjax.inference.sampling import laplace, search, weighing
+from fbjax.inference.sampling import event_sums, laplace, search, start, weighing
 from fbjax.inference.sampling import sample as sampling
 from fbjax.inference.sampling.slots import BRIDGE_WIDTH, Gates, Slots
 
@@ -118,6 +119,43 @@ def test_a_rehearsal_on_some_of_the_events_leads_to_the_same_stream(monkeypatch)
     (rehearsed,) = fb.find_streams(like).streams
     np.testing.assert_allclose(rehearsed.mean, plain.mean, atol=1)
     assert rehearsed.fraction == pytest.approx(plain.fraction, abs=0.003)
+
+
+def weighed_states(like):
+    """The weigher and its target, and states with and without undetected streams."""
+    begun = start.posterior_density(sampling.plan(KEY, like, None).latent, like.intensity, 104)
+    random, weigher = np.random.default_rng(0), begun.streams
+    z = 0.7 * random.standard_normal((weigher.examples, len(begun.target.coordinates.offset)))
+    undetected = np.full((104, weighing.UNDETECTED), weighing.NONE)
+    undetected[::3, 0] = random.integers(len(weigher.gains), size=35)
+    return weigher, weigher.emulated(begun.target, z, random), z[:104], undetected
+
+
+def test_an_emulator_that_is_wrong_for_a_state_is_not_used_for_it(monkeypatch):
+    monkeypatch.setattr(stream_rates, "_COSTLY", 0)
+    weigher, *states = weighed_states(cold()[0])
+    exact = weigher.draws(*states, emulate=False).log_likelihood
+
+    def errors():
+        return np.abs(weigher.draws(*states).log_likelihood - exact)[np.isfinite(exact)]
+
+    assert 1e-4 < np.median(errors()) < 0.05
+    weigher.emulator.matrix[0] *= 1.5
+    assert errors().max() < 1e-3
+    monkeypatch.setattr(weighing, "_TRUSTED", np.inf)
+    assert np.median(errors()) > 1
+
+
+@pytest.mark.slow
+def test_states_weigh_the_same_in_blocks_of_events_and_in_turns(monkeypatch):
+    weigher, *states = weighed_states(cold()[0])
+    whole = weigher.draws(*states).lp
+    monkeypatch.setattr(columns, "BLOCKED_BYTES", 0)
+    monkeypatch.setattr(columns, "_MANY_BLOCKS", 4)
+    weigher.blocks = event_sums.event_blocks(fb.Likelihood(BASIS, WIMP, cold()[0].data).intensity)
+    monkeypatch.setattr(weighing, "_ROOM", 104 * 128)
+    assert len(weigher.blocks) == 4 and np.isfinite(whole).mean() > 0.5
+    np.testing.assert_allclose(weigher.draws(*states).lp, whole, rtol=0, atol=1e-3)
 
 
 def test_chains_that_disagree_about_a_stream_are_not_valid(monkeypatch):

@@ -1,5 +1,6 @@
 """The ways to give a property of a detector: constants, tables and functions of the true energy."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax._numerics.compiling import brief_jit
+from fbjax._numerics.quadrature import gauss
 from fbjax._numerics.sample_rules import two_point_rule
 
 _PER_EVENT_BINS = 8
@@ -95,31 +96,35 @@ class Concentration(eqx.Module):
         """
         angles = _checks.positive(degrees, "the mean angle between axes", "deg")
         _checks.require(angles, "the mean angle between axes", lambda x: (x >= 0.1) & (x <= 58), "0.1 to 58 degrees")
-        with jax.ensure_compile_time_eval():
-            kappa = _kappa_of_mean_axis_angle(angles)
+        xp: Any = np if _checks.is_concrete(angles) else jnp  # NumPy spares a compilation
+        kappa = _kappa_of_mean_axis_angle(xp.asarray(angles), xp)
         return cls(Table(energy, kappa, hold_ends))
 
 
-def _mean_axis_angle(log_kappa: Array) -> Array:
+def _mean_axis_angle(log_kappa: Any, xp: Any = jnp) -> Any:
     """In degrees, (...)."""
-    kappa = jnp.exp(log_kappa)[..., None]
-    nodes, weights = np.polynomial.legendre.leggauss(48)
-    angle = (nodes + 1) / 2 * jnp.minimum(np.pi / 2, 8 / jnp.sqrt(kappa))
-    density = jnp.exp(kappa * (jnp.cos(angle) - 1)) + jnp.exp(-kappa * (jnp.cos(angle) + 1))
-    return jnp.degrees(jnp.average(angle, axis=-1, weights=weights * jnp.sin(angle) * density))
+    kappa = xp.exp(log_kappa)[..., None]
+    nodes, weights = gauss(48, 0.0, 1.0)
+    angle = nodes * xp.minimum(np.pi / 2, 8 / xp.sqrt(kappa))
+    density = xp.exp(kappa * (xp.cos(angle) - 1)) + xp.exp(-kappa * (xp.cos(angle) + 1))
+    return xp.degrees(xp.average(angle, axis=-1, weights=weights * xp.sin(angle) * density))
 
 
-@brief_jit
-def _kappa_of_mean_axis_angle(degrees: Array) -> Array:
-    """By bisection in log kappa, and then a step of Newton's method, which carries the derivative."""
-    wanted = jnp.minimum(degrees, _ISOTROPIC_ANGLE)
+def _kappa_of_mean_axis_angle(degrees: Any, xp: Any) -> Any:
+    """By bisection in log kappa. In JAX a step of Newton's method follows, which carries the derivative."""
+    wanted = xp.minimum(degrees, _ISOTROPIC_ANGLE)
 
-    def halve(turn: Array, log_kappa: Array) -> Array:
-        return log_kappa + jnp.where(_mean_axis_angle(log_kappa) > wanted, 8.0, -8.0) * 0.5**turn
+    def halve(log_kappa: Any, step: Any) -> Any:
+        return log_kappa + xp.where(_mean_axis_angle(log_kappa, xp) > wanted, step, -step)
 
-    log_kappa = jax.lax.stop_gradient(jax.lax.fori_loop(0, 40, halve, jnp.zeros_like(wanted)))
-    angle, slope = jax.jvp(_mean_axis_angle, (log_kappa,), (jnp.ones_like(log_kappa),))
-    return jnp.where(degrees < _ISOTROPIC_ANGLE, jnp.exp(log_kappa + (wanted - angle) / slope), 0.0)
+    steps, start = 8.0 * 0.5 ** np.arange(56), np.zeros(wanted.shape)
+    if xp is np:
+        log_kappa = functools.reduce(halve, steps, start)
+    else:
+        log_kappa = jax.lax.stop_gradient(jax.lax.scan(lambda *pair: (halve(*pair), None), start, steps)[0])
+        angle, slope = jax.jvp(_mean_axis_angle, (log_kappa,), (jnp.ones_like(log_kappa),))
+        log_kappa += (wanted - angle) / slope
+    return xp.where(degrees < _ISOTROPIC_ANGLE, xp.exp(log_kappa), 0.0)
 
 
 class PerEvent(eqx.Module):

@@ -86,7 +86,7 @@ def _group(rows: StreamRows, index: np.ndarray, block: int) -> _Group:
 
 
 class StreamBlocks:
-    """The ``rows``, stored for many calls, ``block`` at a time. Their ``unit`` and ``nodes`` are those of `StreamRows`."""
+    """The ``rows``, stored for many calls, ``block`` at a time. ``unit`` and ``nodes`` are theirs."""
 
     def __init__(self, rows: StreamRows, block: int = 256):
         self.unit = float(rows.unit)

@@ -11,7 +11,7 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax._numerics import progress as stages
-from fbjax._numerics.compiling import brief_jit, outermost, quick_filter_jit
+from fbjax._numerics.compiling import brief_jit, outermost, quick_jit
 from fbjax._numerics.keys import generator
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
@@ -68,7 +68,7 @@ def simulate(
         ((300,), (300, 3))
     """
     n = None if n is None else _checks.integer(n, "n")
-    simulator = Simulator(halo, wimp, experiment, species=species)
+    simulator = Simulator(halo, wimp, experiment, species=species, few=(n or 0) <= _CHUNK and _checks.is_concrete(key))
     if _checks.is_concrete(key, simulator):
         return simulator.events(key, int(simulator.counts(key)) if n is None else n)
     if n is None:
@@ -92,8 +92,16 @@ class Simulator(eqx.Module):
     species: bool = eqx.field(static=True)
 
     def __init__(
-        self, halo: Halo, wimp: Wimp, experiment: Experiment, *, species: bool = False, anisotropy: Array | None = None
+        self,
+        halo: Halo,
+        wimp: Wimp,
+        experiment: Experiment,
+        *,
+        species: bool = False,
+        anisotropy: Array | None = None,
+        few: bool = False,
     ):
+        """``few`` says that one chunk of `events` is likely to follow."""
         _checks.instance(halo, "halo", Halo)
         _checks.instance(wimp, "wimp", Wimp)
         self.experiment = _checks.instance(experiment, "experiment", Experiment)
@@ -103,14 +111,21 @@ class Simulator(eqx.Module):
                 part.require_nearly_positive()
         self.species, self.anisotropy = bool(species), anisotropy
         if outermost():
-            stored.prepare_counts(experiment, halo, wimp)
-            _background_proposals.prepare(experiment)
-            if not experiment.focusing and not any(isinstance(part, Expansion) for _, part in halo.parts()):
-                _by_sampling.prepare(halo, wimp, experiment)
+            self._prepare(halo, wimp, experiment, few)
         expected = stored.counts(experiment, halo, wimp)
         self.expected = jax.device_put(expected * (expected > 0))  # the clipped expansion has no negative count
         prepared = [_wimp_proposal(halo, wimp, experiment, self.expected), *_background_proposals(experiment)]
         self.proposals, self.bounds = zip(*prepared, strict=True)
+
+    def _prepare(self, halo: Halo, wimp: Wimp, experiment: Experiment, few: bool) -> None:
+        """Start every compilation, with the longest as early as its shapes are known. Those stand in for the fields."""
+        backgrounds = _background_proposals.prepare(experiment)
+        if not experiment.focusing and not any(isinstance(part, Expansion) for _, part in halo.parts()):
+            self.proposals, self.bounds = zip(_by_sampling.prepare(halo, wimp, experiment), *backgrounds, strict=True)
+            self.expected = jax.device_put(np.zeros(len(self.bounds)))
+            if few:
+                _chunk.prepare(unnamed(self), np.zeros(2, np.uint32), np.asarray(0), True)
+        stored.prepare_counts(experiment, halo, wimp)
 
     def counts(self, key: Array, shape: tuple[int, ...] = ()) -> np.ndarray:
         """Poisson numbers of events. NumPy draws them, because JAX's sampler works in single precision."""
@@ -165,7 +180,7 @@ class Simulator(eqx.Module):
         return events
 
 
-@partial(quick_filter_jit, once=lambda simulator, data, n, brief: brief)
+@partial(quick_jit, static_argnums=3, once=lambda simulator, data, n, brief: brief)
 def _chunk(simulator: Simulator, data: Any, n: Any, brief: bool) -> Events:
     return simulator.draw(jax.random.wrap_key_data(data, impl="threefry2x32"), _CHUNK, n)
 

@@ -20,7 +20,7 @@ from fbjax.inference.likelihood.matrices import Dense, Part, chained_logs, sum_o
 from fbjax.inference.likelihood.projection import Projection
 from fbjax.inference.parameters import Model, ParameterSet
 
-_FEW_MODES, _FEW_ROWS = 100, 4096
+_FEW_MODES, _FEW_ROWS, _MANY_ROWS = 100, 4096, 100_000
 
 
 class Term(eqx.Module):
@@ -103,6 +103,11 @@ class Intensity(eqx.Module):
     def small(self) -> bool:
         """Whether its arithmetic is so short that optimised code would not repay the wait for it."""
         return self.stored and self.rows <= _FEW_ROWS and sum(one.counts.size for one in self.columns) <= _FEW_MODES
+
+    @property
+    def brief(self) -> bool:
+        """The same for code that runs only a few times, and is mostly matrix products."""
+        return self.stored and self.rows < _MANY_ROWS
 
     @property
     def tabulated(self) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 from jax import Array
-from scipy import special
+from scipy import sparse, special
 
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.host_loops import in_fixed_blocks
@@ -16,6 +16,7 @@ from fbjax.inference.priors.streams import Gaussians
 _STREAMS, _POINTS = 32, 32  # of one compiled call
 _CLOUD = 512  # points that stand for a Gaussian
 _ROOM = 4_000_000
+_UNDERFLOW = -100.0  # the log of a density that is taken as zero. Most are below it
 
 
 def _summed(
@@ -27,17 +28,20 @@ def _summed(
     for part in np.array_split(np.arange(len(draw)), 1 + len(draw) * max(size, _CLOUD) // _ROOM):
         if len(part):
             ratio, mean, dispersion = (x[draw[part], slot[part]] for x in streams)
-            np.add.at(total, draw[part], ratio[:, None] * each(mean, dispersion, draw[part]))
+            shares = sparse.csr_array((ratio, (draw[part], np.arange(len(part)))), (len(total), len(part)))
+            total += shares @ each(mean, dispersion, draw[part])
     return total
 
 
 def stream_density(streams: Gaussians, v: np.ndarray, v_esc: float) -> np.ndarray:
     """(D, X) in (km/s)^-3, at the velocities (X, 3)."""
+    powers = np.column_stack([np.ones(len(v)), v, v * v])
 
     def each(mean: np.ndarray, dispersion: np.ndarray, _: np.ndarray) -> np.ndarray:
         precision = dispersion**-2.0
-        square = precision @ (v * v).T - 2 * (precision * mean) @ v.T + (precision * mean**2).sum(1, keepdims=True)
-        return np.exp(-square / 2) / ((2 * np.pi) ** 1.5 * dispersion.prod(1, keepdims=True))
+        at_rest = -(precision * mean**2 / 2 + np.log(np.sqrt(2 * np.pi) * dispersion)).sum(axis=1)
+        logs = np.column_stack([at_rest, precision * mean, -precision / 2]) @ powers.T
+        return np.exp(logs, out=np.zeros_like(logs), where=logs > _UNDERFLOW)
 
     return _summed(streams, len(v), each) * (np.linalg.norm(v, axis=1) < v_esc)
 

@@ -49,7 +49,7 @@ def _rates(intensity: Intensity, term: int, coefficients: Array, values: dict[st
     return jax.vmap(one)((coefficients, values)) if intensity.stored else jax.lax.map(one, (coefficients, values))
 
 
-def sums_of_logs(blocks: list[Block], real: np.ndarray, coefficients: np.ndarray, values: Any, added: Added) -> Any:
+def sums_of_logs(blocks: list[Block], real: np.ndarray, coefficients: Any, values: Any, added: Added) -> Any:
     """(n,) over the ``real`` rows. It is NaN or minus infinity if a rate is not positive."""
 
     def of_block(block: Block) -> np.ndarray:

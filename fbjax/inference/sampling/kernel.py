@@ -22,7 +22,7 @@ from fbjax._numerics.host_loops import take_rows
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.sampling.coordinates import Coordinates
 from fbjax.inference.sampling.latent import Latent, Point
-from fbjax.inference.sampling.nuts import Dice, Phase, throw_dice, transition
+from fbjax.inference.sampling.nuts import Dice, Phase, either, throw_dice, transition
 from fbjax.inference.sampling.surrogate import Compressed, Softened
 
 _ROOM = 6e7  # rates in one batch of exact likelihoods
@@ -125,10 +125,10 @@ def walk(target: PosteriorDensity, chain: Chain, schedule: Schedule) -> Path:
 
     def step(carry: tuple[Any, ...], inputs: tuple[Schedule, Any]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         (state, start, log_step), (now, moving) = carry, inputs
-        state = jax.tree.map(lambda a, b: jnp.where(now.restart, a, b), start, state)
+        state = either(now.restart, start, state)
         size = moving * jnp.exp(log_step)
         state, stats = transition(target.potential, state._replace(momentum=now.momentum), size, now.dice)
-        start = jax.tree.map(lambda a, b: jnp.where(moving, a, b), start, state)
+        start = either(moving, start, state)
         return (state, start, log_step + now.gain * (stats["acceptance_rate"] - now.acceptance)), (state, stats)
 
     # The step that stands still replaces a state of no probability. So the surrogate is compiled once, not twice.

@@ -58,7 +58,7 @@ def _is_small(latent: Latent, intensity: Intensity, *others: Array) -> bool:
     return intensity.small
 
 
-@partial(quick_jit, once=lambda latent, intensity, *_: intensity.stored and intensity.rows < 1e5)
+@partial(quick_jit, once=lambda latent, intensity, *_: intensity.brief)
 def _evaluate(latent: Latent, intensity: Intensity, floor: Array, x: Array) -> tuple[Array, Array, Array]:
     """The log posterior, its gradient, and the rates at x, made positive."""
     (value, rates), gradient = jax.value_and_grad(lambda x: _terms(latent, intensity, floor, x)[::2], has_aux=True)(x)

@@ -61,7 +61,8 @@ class Tally(NamedTuple):
     diverging: Any = False
 
 
-def _select(condition: Any, yes: Any, no: Any) -> Any:
+def either(condition: Any, yes: Any, no: Any) -> Any:
+    """`jnp.where` of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
@@ -87,13 +88,13 @@ def _step(potential: Potential, start: Phase, size: Array, tolerance: Array) -> 
     """Going out and coming back share one loop, so that the potential is compiled once."""
 
     def attempt(last: _Attempt) -> _Attempt:
-        origin = _select(last.returning, last.end.reversed(), start)
+        origin = either(last.returning, last.end.reversed(), start)
         count = 1 << last.halvings
         reached = _leapfrogs(potential, origin, size / count, count)
         conserved = jnp.abs(reached.energy - origin.energy) <= tolerance
         returning = last.returning | conserved | (last.halvings == MOST_HALVINGS)
         return _Attempt(
-            end=_select(last.returning, last.end, reached),
+            end=either(last.returning, last.end, reached),
             halvings=last.halvings + jnp.where(returning, -1, 1),
             returning=returning,
             reversible=~(last.returning & conserved),
@@ -142,13 +143,13 @@ def _subtree(
         log_weight = jnp.logaddexp(tree.log_weight, own)
         taken = dice.leaf[length + index] < jnp.exp(own - log_weight)
 
-        firsts = _select((index % stretches == 0)[:, None], (state.z[None], state.momentum[None]), firsts)
+        firsts = either((index % stretches == 0)[:, None], (state.z[None], state.momentum[None]), firsts)
         turned = _turned(state.z[None] - firsts[0], firsts[1], state.momentum[None]) & ((index + 1) % stretches == 0)
         old = tree.tally
         acceptance = jnp.exp(jnp.minimum(own, 0.0))
         tally = Tally(old.steps + 1, old.gradients + new.gradients, old.acceptance + acceptance, diverging)
         return (
-            _Tree(state, _select(taken, state, tree.proposal), log_weight, failed | turned.any(), tally),
+            _Tree(state, either(taken, state, tree.proposal), log_weight, failed | turned.any(), tally),
             firsts,
             index + 1,
         )
@@ -169,11 +170,11 @@ def transition(potential: Potential, start: Phase, size: Array, dice: Dice) -> t
     def double(carry: tuple[_Tree, Phase, Array]) -> tuple[_Tree, Phase, Array]:
         """The momentum points outwards at both ends."""
         tree, back, depth = carry
-        front, back = _select(dice.turn[depth] < 0.5, (back, tree.front), (tree.front, back))
+        front, back = either(dice.turn[depth] < 0.5, (back, tree.front), (tree.front, back))
         new = _subtree(step, front, 1 << depth, start.energy, dice, tree.tally)
         taken = ~new.stopped & (dice.subtree[depth] < jnp.exp(new.log_weight - tree.log_weight))
         stopped = new.stopped | _turned(new.front.z - back.z, -back.momentum, new.front.momentum) | ~moving
-        proposal = _select(taken, new.proposal, tree.proposal)
+        proposal = either(taken, new.proposal, tree.proposal)
         log_weight = jnp.logaddexp(tree.log_weight, new.log_weight)
         return _Tree(new.front, proposal, log_weight, stopped, new.tally), back, depth + 1
 

@@ -70,11 +70,7 @@ def _survey(parts: list[Dense], real: Array, vectors: Array) -> _Survey:
     return _Survey(centre, changes, real / scale, index, shares, ratios)
 
 
-def _is_brief(intensity: Intensity) -> bool:
-    return intensity.stored and not intensity.tabulated and intensity.rows < 1e5
-
-
-@partial(quick_jit, once=lambda target, z: _is_brief(target.fast_intensity))
+@partial(quick_jit, once=lambda target, z: target.fast_intensity.brief and not target.fast_intensity.tabulated)
 def _look(target: PosteriorDensity, z: Array) -> tuple[Softened | list[_Survey], Array | None]:
     """A finished surrogate or what is needed for one, and the expected events at the nodes of the negative part."""
     intensity, negative_rate = target.fast_intensity, target.latent.negative_rate
