@@ -12,8 +12,9 @@ from fbjax.inference.results import stream_curves
 from fbjax.inference.sampling import trials
 
 # Nearly all of the suite's time is compilation, so XLA optimises less here, unless XLA_FLAGS says otherwise.
-_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _EMITTERS)
+_EMITTERS = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+_KNOWN = version("jaxlib").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + _EMITTERS * _KNOWN)
 os.environ["FBJAX_NO_CACHE"] = "1"  # the command's tests leave the user's cache alone
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_num_cpu_devices", 2)  # for the tests of sharding; all else stays on the first

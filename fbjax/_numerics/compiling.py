@@ -54,7 +54,7 @@ def unfused(function: Callable[..., Array], *arguments: Any) -> Array:
     """``function(*arguments)``, compiled apart from what uses it. The first array must be of floats.
 
     On a CPU, XLA fuses a formula with the reshaping that a matrix product needs, and then fails to vectorise it, which
-    costs ten times as much. It drops an `optimization_barrier` before it fuses, but it cannot fuse across a branch.
+    costs ten times as much. An `optimization_barrier` does not stop that, but a branch does.
     """
     function = jax.jit(function)
     result = jax.eval_shape(function, *arguments)

@@ -141,7 +141,7 @@ def _window(g: Ring, w: Array, spread: Array, kappa: Array | None, reach: float 
 def within_reach(mean: Array, variances: Array, w: Array, spread: Array, azimuths: int) -> Array:
     """False only if the integral of `blurred` or `over_directions` is zero at every w."""
     reach = (_FAR_REACH if azimuths else _REACH) * jnp.sqrt(spread + variances.max())
-    return (w < jnp.sqrt(dot(mean, mean))[None, None] + reach).any()
+    return ~(w >= jnp.sqrt(dot(mean, mean))[None, None] + reach).all()  # so that a NaN shows
 
 
 def _polar_integral(

@@ -50,8 +50,8 @@ def threaded(target: PosteriorDensity, mesh: Any) -> bool:
 
 
 def _block(target: PosteriorDensity, states: int) -> int:
-    """How many states to weigh in one call. The grids of a few projections fit in the cache."""
-    return states if target.intensity.projection is None else min(states, _PROJECTIONS)
+    """How many states to weigh in one call. The grids of a few projections fit in a CPU's cache."""
+    return min(states, _PROJECTIONS) if target.intensity.projection is not None and threaded(target, None) else states
 
 
 def prepare_weighing(target: PosteriorDensity, states: int) -> None:
