@@ -60,9 +60,9 @@ def _environment(**more):
     return {key: value for key, value in os.environ.items() if "CACHE" not in key} | more
 
 
-def _job(name, tree="now"):
+def _job(name, tree="now", *options):
     """Each stage's figures, and their sum if the job ended."""
-    command = [sys.executable, "-m", "benchmarks.jobs", name, FOLDER]
+    command = [sys.executable, "-m", "benchmarks.jobs", name, FOLDER, *options]
     try:
         output = subprocess.check_output(command, cwd=_tree(tree), env=_environment(), timeout=PATIENCE)
         ended = True
@@ -97,6 +97,7 @@ def headline():
     for name in ("known_mass", "count", "simulate"):
         pair = {tree: _job(name, tree) for tree in ("release", "now")}
         figures[name] = pair | {"times_faster": pair["release"]["total_s"] / pair["now"]["total_s"]}
+    figures["known_mass"]["with_the_release's_prior"] = _job("known_mass", "now", "smooth")
     release, cold, again = _command("release", 30, "unused"), _command("now", 30, "kept"), _command("now", 27, "kept")
     figures["command"] = {"release_s": release, "cold_s": cold, "other_events_s": again}
     return figures

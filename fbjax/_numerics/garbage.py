@@ -1,7 +1,9 @@
-"""Sparing a long call most of Python's garbage collections."""
+"""What a long call leaves behind: Python's garbage, and memory that the allocator holds on to."""
 
 import contextlib
+import ctypes
 import gc
+import sys
 from collections.abc import Iterator
 
 _THRESHOLD = 100_000  # new objects between collections
@@ -19,3 +21,9 @@ def collected_rarely() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(young, *older)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what each thread has freed for that thread, which at a million events comes to most of a gigabyte."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)) is not None:
+        trim(0)

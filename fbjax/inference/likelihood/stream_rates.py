@@ -22,6 +22,7 @@ from fbjax.inference.priors.streams import Gaussians
 
 BATCH = 8
 _COSTLY = 6e5  # exponentials for one stream, which take a millisecond or two
+_ROOM = 8_000_000  # rates that are added at once
 _COUNT_BLOCK = 32  # a count has few rows
 _KINEMATIC = ("wimp.mass", "wimp.delta")  # which `scaling` follows exactly
 _STEP = 0.02  # of any other parameter, as a share of its value
@@ -161,8 +162,10 @@ class StreamRates:
     def summed(self, amplitudes: np.ndarray, streams: Gaussians, values: Mapping[str, Any]) -> tuple[Any, Any]:
         """The same for the sum of each of D draws' streams (D, K), whose ratios multiply the ``amplitudes`` (D,)."""
         rates, counts = np.zeros((len(amplitudes), self.size), np.float32), np.zeros(len(amplitudes))
+        step = BATCH * max(_ROOM // (BATCH * self.size), 1)
         for ratio, mean, dispersion in zip(*(x.swapaxes(0, 1) for x in streams), strict=True):
-            if len(draws := np.flatnonzero(ratio)):
+            present = np.flatnonzero(ratio)
+            for draws in (present[start : start + step] for start in range(0, len(present), step)):
                 at_rows, in_range = self(*take_rows((mean, dispersion, dict(values)), draws))
                 rates[draws] += (amplitudes * ratio)[draws, None].astype(np.float32) * at_rows
                 counts[draws] += (amplitudes * ratio)[draws] * in_range

@@ -10,13 +10,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import blas
 
 from fbjax._numerics.host_loops import take_rows
+from fbjax._numerics.sharding import aligned_zeros
 from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.streams import SHAPE, StreamPrior
 
 PROBES = 256
+_ROOM = 17_000_000  # rates of the examples that are held at once
 _RIDGE = 5e-5  # of the largest singular value
 
 
@@ -128,20 +131,19 @@ def trained(
     """With ``rank`` features a stream. ``moving`` (U,) says which parameters change the rates."""
     probes = _planes(random, prior, rates, examples, moving)
     raw = probes.raw(prior, examples.shapes, examples.parameters, examples.values, np) * examples.weights[..., None]
-    mixings, matrices, counts = [], [], []
-    for k in range(examples.shapes.shape[1]):
+    streams = examples.shapes.shape[1]
+    matrix = aligned_zeros((streams, rank, rates.size), np.float32)
+    mixings, counts = [], np.zeros((streams, rank))
+    for k in range(streams):
         left, sizes, right = np.linalg.svd(raw[:, k], full_matrices=False)
         left, sizes, right = left[:, :rank], sizes[:rank], right[:rank]
         solution = (left * sizes / (sizes**2 + (_RIDGE * sizes[0]) ** 2)).T * examples.weights[:, k] * sizes[0]
         mixings.append(right.T / sizes[0])
         geometry = prior.geometry(examples.shapes[:, k, :SHAPE])
-        matrix: Any = 0
-        count: Any = 0
-        for part in np.array_split(np.arange(len(left)), 1 + len(left) * rates.size // 33_000_000):
+        for part in np.array_split(np.arange(len(left)), 1 + len(left) * rates.size // _ROOM):
             at_events, in_range = rates(*take_rows((*geometry, examples.values), part))
-            matrix += solution[:, part].astype(np.float32) @ at_events
-            count += solution[:, part] @ in_range
-        matrices.append(matrix)
-        counts.append(count)
+            # In place: matrix[k] += solution @ at_events
+            matrix[k] = blas.sgemm(1.0, at_events.T, solution[:, part].T, 1.0, matrix[k].T, overwrite_c=True).T
+            counts[k] += solution[:, part] @ in_range
     probes = eqx.tree_at(lambda old: old.mixing, probes, np.array(mixings), is_leaf=lambda leaf: leaf is None)
-    return Emulator(probes, np.concatenate(matrices), np.concatenate(counts))
+    return Emulator(probes, matrix.reshape(-1, rates.size), counts.ravel())

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.garbage import return_freed_memory
 from fbjax._numerics.host_loops import side_by_side, take_rows
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.likelihood import (
@@ -158,6 +159,7 @@ def conclude(
     problems = _sampler_problems(record) + stream_problems(run, draw) + diagnostics.problems()
     notes = left_out_notes(likelihood) + _sampler_notes(record)
     if not problems:
+        return_freed_memory()
         for more, said in (
             _projection_findings(run),
             emulation_findings(run),

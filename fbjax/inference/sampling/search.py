@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from fbjax._numerics.garbage import return_freed_memory
 from fbjax._numerics.host_loops import meanwhile
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.priors.streams import SHAPE, VARIABLES, StreamPrior
@@ -82,8 +83,10 @@ def _weighed_again(fits: SlotFits, model: Fitted, log_odds: np.ndarray, newest: 
 
 
 def _scanned(fits: SlotFits, trials: Trials, model: Fitted) -> _Scan:
+    return_freed_memory()
     baseline = fits.baseline(model)
     gains, pulls = trials.scan(baseline)
+    return_freed_memory()
     found = [one for one in trials.candidates(baseline, gains) if one.gain > _SHARP - 2 or one.log_odds > 0]
     return _Scan(model, baseline, gains, pulls, found[0] if found else None)
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.garbage import return_freed_memory
 from fbjax._numerics.host_loops import take_rows
 from fbjax._numerics.sharding import to_host
 from fbjax.inference.sampling import tuning
@@ -41,6 +42,7 @@ class Session:
         self.done = 0  # chunks
         self.examples = np.zeros(0)  # the points from which the streams' columns were made
         self.records: list[Record] = []  # since the stage began
+        return_freed_memory()
         if self.streams is not None:
             self.streams.prepare(self.target, settings.states)
         elif threaded(self.target, mesh):
@@ -65,6 +67,7 @@ class Session:
             more = random.standard_normal((self.streams.examples, self.dimension))
             self.examples = np.concatenate([random.permutation(z), more])[: len(more)]
             self._emulate()
+        return_freed_memory()
         needed = tuning.points_needed(self.target)
         more = START * random.standard_normal((needed, self.dimension))
         self.target = tuning.tuned(self.target, np.concatenate([random.permutation(z), more])[:needed])
@@ -104,6 +107,7 @@ class Session:
         schedules = [draw_schedule(random, self.dimension, gains, self.settings.acceptance) for _ in self.chains.z]
         self.chains, record = run_chunk(self.target, self.streams, self.chains, schedules, random, self.mesh)
         self.records.append(record)
+        return_freed_memory()
         self.done += 1
         if self.done in self.renewals:
             self._renew()

@@ -193,8 +193,9 @@ class Trials:
         dn = np.append((counts[1:] - counts[0]) / steps, counts[0])
 
         scores = de / (1 + e)
-        through = np.vstack([_saturated(e, np), de * (1 + e / 3) / (1 + e * (2 / 3 + e)) ** 1.5, scores])
-        (b,), db, absorbed = np.split(through.astype(np.float32) @ baseline.slopes, [1, 1 + VARIABLES])
+        slope = (1 + e / 3) / (1 + e * (2 / 3 + e)) ** 1.5  # of `_saturated`
+        through = np.vstack([_saturated(e, np), de * slope, scores], dtype=np.float32)
+        (b,), db, absorbed = np.split(through @ baseline.slopes, [1, 1 + VARIABLES])
         gain = np.log1p(e).sum() - counts[0] + b @ b / 2
         shares, whiteners = self.prior.kind_shares(variables), self.prior.whiteners
         gradient = (

@@ -193,12 +193,13 @@ class StreamWeigher:
             columns, counts = self.emulator.matrix, weights @ self.emulator.counts
         some = np.flatnonzero(streams.ratio.any(axis=1))
         sums = np.zeros(len(weights))
-        for turn, states in enumerate(np.array_split(some, 1 + len(some) * len(self.real) // (2 * _ROOM))):
+        for turn, states in enumerate(np.array_split(some, 1 + len(some) * len(self.real) // _ROOM)):
             own, more = self._of_streams(*take_rows((point.amplitude, streams, undetected, point.values), states))
             added = Added(weights.astype(np.float32), columns, states, own)
             done = states if turn else slice(None)
             sums[done] = sums_of_logs(self.blocks, self.real, point.coefficients, point.values, added)[done]
             counts[states] += more
+            del own, added  # before the next turn's are made
         return sums - counts
 
     def _weigh(self, target: PosteriorDensity, z: np.ndarray, undetected: np.ndarray, emulate: bool) -> Draw:
