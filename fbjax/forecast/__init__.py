@@ -1,5 +1,6 @@
 """Forecasts from Asimov data, the same tests on observed events, and toys."""
 
+from fbjax.forecast.exclusion import HaloFreeLimit, LimitCurve
 from fbjax.forecast.expected import expected_significance, required_exposure
 from fbjax.forecast.information.fisher import fisher
 from fbjax.forecast.information.information import Information
@@ -8,7 +9,9 @@ from fbjax.forecast.observed import profile_interval, significance
 from fbjax.forecast.toys import fit_toys
 
 __all__ = [
+    "HaloFreeLimit",
     "Information",
+    "LimitCurve",
     "expected_limit",
     "expected_significance",
     "fisher",

@@ -93,7 +93,7 @@ class Profile:
     def __init__(self, problem: Problem, data: Data):
         self.problem = problem
         model, free = problem.model, problem.parameters.names
-        rows, weights, _ = zip(*(select(*pair, model.wimp, model.halo.v_esc, free) for pair in data), strict=True)
+        rows, weights, *_ = zip(*(select(*pair, model.wimp, model.halo.v_esc, free) for pair in data), strict=True)
         self.data, self.start, self.bounds, self.signal = _prepare(problem, rows, weights)
 
     def test(self, value: float, ceiling: float = np.inf) -> tuple[float, Solution, Doubts]:

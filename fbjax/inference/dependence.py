@@ -77,16 +77,19 @@ def moves_laboratory(name: str) -> bool:
 
 def changes_reach(name: str) -> bool:
     """Whether this parameter may give a rate to an event that has none at the starting values."""
-    pattern = r"^wimp\.(mass|delta)$|v_esc$|\.response\.(energy_resolution|efficiency)|\.backgrounds\[\d+\]\.(?!scale)"
+    response = r"\.response\.(energy_resolution|efficiency|quenching)"
+    pattern = rf"^wimp\.(mass|delta)$|v_esc$|{response}|\.backgrounds\[\d+\]\.(?!scale)"
     return bool(re.search(pattern, name)) or moves_laboratory(name)
 
 
-def manner(name: str) -> Literal["mass", "width", "linear"] | None:
+def manner(name: str) -> Literal["mass", "scale", "width", "linear"] | None:
     """How the columns depend on a parameter that reshapes them, if that is known well enough to interpolate in it."""
     if name == "wimp.mass":
         return "mass"
     if not (found := _RESPONSE.fullmatch(name)):
         return None
+    if found[1].startswith("quenching"):
+        return "scale" if found[1] == "quenching_scale" else None
     return "width" if found[1].endswith("resolution") else "linear"
 
 

@@ -31,7 +31,11 @@ _FITTED_ENDPOINT, _POOR_TAIL = 15.1, 13.0  # MeV
 _STEPS, _MOMENT_STEPS = 4096, 256
 
 
-class SolarNeutrinos(Background):
+class Neutrinos(Background):
+    """Not written yet."""
+
+
+class SolarNeutrinos(Neutrinos):
     """Boron-8 neutrinos, with dsigma/dE = G_F^2 Q_W^2 M F^2 (1 - M E / 2 E_nu^2) / 4 pi.
 
     With a run, the flux follows the inverse square of the distance to the Sun. A readout with directions needs one.

@@ -206,3 +206,7 @@ def varying(tree: Any) -> list[Any]:
 def tables(tree: Any) -> list[Table]:
     """Every table in a pytree."""
     return [leaf for leaf in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Table)) if isinstance(leaf, Table)]
+
+
+class Measured(eqx.Module):
+    """Not written yet."""

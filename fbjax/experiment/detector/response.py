@@ -91,6 +91,11 @@ class Response(eqx.Module):
         self.roughness = roughness(varying(self.energy_resolution), others)
 
     @property
+    def unit(self) -> str:
+        """That of measured energies."""
+        return "keV"
+
+    @property
     def smears_energy(self) -> bool:
         """Whether there is an energy resolution."""
         return self.energy_resolution is not None

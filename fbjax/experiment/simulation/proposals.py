@@ -15,8 +15,6 @@ from jax import Array
 
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment.backgrounds import neutrinos as solar
-from fbjax.experiment.backgrounds.measured import CustomBackground, MeasuredBackground, crowded_edges
 from fbjax.experiment.detector.curves import tables
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.simulation.recording import Recoils, acceptance, directions_about
@@ -27,10 +25,9 @@ from fbjax.recoil.kinematics import energy_limits, momentum, reduced_mass
 from fbjax.recoil.rates import rate_factor
 from fbjax.recoil.wimp import Wimp
 
-_BINS = 512
+BINS = 512
 _FALL_TO_EARTH = 43.0  # km/s, above the Sun's escape speed anywhere on the orbit
 _EQUATOR_SPEED = 0.47  # km/s
-_PERIHELION_FLUX = 1.04
 
 
 class Proposal(eqx.Module):
@@ -53,7 +50,7 @@ class RecoilSpectrum(eqx.Module):
         self.cross_section = cross_section
         # Narrow the kinematic limits to the energies that can be recorded; a narrow range must not be stepped over.
         ends = jnp.clip(experiment.response.true_energy(experiment.target, experiment.energy_range[:, None]), low, high)
-        grid = _geometric(low, high, 4 * _BINS)
+        grid = _geometric(low, high, 4 * BINS)
         curves = tables((experiment.response.efficiency, experiment.response.energy_resolution))
         knots = jnp.concatenate([table.energy for table in curves]) if curves else None
         probes = jnp.concatenate([grid, ends] + ([] if knots is None else [jnp.clip(knots[:, None], low, high)]))
@@ -64,7 +61,7 @@ class RecoilSpectrum(eqx.Module):
         first = jnp.clip(jnp.where(first <= grid[1], low, first), low, high)
         if not experiment.response.smears_energy:
             first, last = jnp.maximum(first, ends[0]), jnp.minimum(last, ends[1])
-        edges = _geometric(first, jnp.clip(last, first, jnp.maximum(first, high)), _BINS)
+        edges = _geometric(first, jnp.clip(last, first, jnp.maximum(first, high)), BINS)
         self.steps = Steps(lambda energy: self.recorded(experiment, energy), edges, knots)
 
     def recorded(self, experiment: Detector, energy: Array) -> Array:
@@ -111,7 +108,7 @@ class WimpProposal(Proposal):
         self.slowest = jnp.fmin(jnp.nanmin(needed), fastest)
 
     def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
-        seconds = _times(experiment, uniform[0])
+        seconds = live_times(experiment, uniform[0])
         velocity, weight = self.velocities(experiment, key, uniform[4:], seconds)
         speed = jnp.linalg.norm(velocity, axis=-1)
         limits = energy_limits(self.wimp, experiment.target, speed[:, None])
@@ -128,7 +125,7 @@ class WimpProposal(Proposal):
         return self.halo.sample(key, BATCH) - experiment.lab_velocity(seconds), jnp.ones(BATCH)
 
     def bound(self, experiment: Detector) -> Array:
-        return 1.01 * self.collision_rate(experiment, jnp.linspace(self.slowest, self.fastest, _BINS)).max()
+        return 1.01 * self.collision_rate(experiment, jnp.linspace(self.slowest, self.fastest, BINS)).max()
 
     def collision_rate(self, experiment: Detector, speed: Array) -> Array:
         """A bound on the rate of recorded recoils from WIMPs of ``speed`` (n,), up to a constant."""
@@ -155,7 +152,7 @@ class WimpDensityProposal(WimpProposal):
             cap = self._cap(experiment, speed, fastest - halo.v_esc)
             return speed**2 * cap * self.collision_rate(experiment, speed[:, 0])[:, None]
 
-        self.speeds = Steps(promise, jnp.linspace(self.slowest, fastest, _BINS + 1)[:, None])
+        self.speeds = Steps(promise, jnp.linspace(self.slowest, fastest, BINS + 1)[:, None])
 
     def velocities(
         self, experiment: Detector, key: Array, uniform: Array, seconds: Array | None
@@ -170,8 +167,8 @@ class WimpDensityProposal(WimpProposal):
 
     def bound(self, experiment: Detector) -> Array:
         """A cold stream fills too little of the ball for trial proposals to find, so look also where each part is."""
-        key, uniform = jax.random.key(0), _trial()
-        seconds = _times(experiment, uniform[0])
+        key, uniform = jax.random.key(0), trial_numbers()
+        seconds = live_times(experiment, uniform[0])
         parts = [part for _, part in self.halo.parts() if not isinstance(part, Expansion)]
         trials = [part.sample(key, BATCH) - experiment.lab_velocity(seconds) for part in parts]
         velocity = jnp.concatenate([self.velocities(experiment, key, uniform[1:], seconds)[0], *trials])
@@ -196,75 +193,6 @@ class WimpDensityProposal(WimpProposal):
         return ratio(density * volume * self.speeds.areas[-1, 0], self.speeds.height(speed[:, None])[:, 0])
 
 
-class NeutrinoProposal(Proposal):
-    """Coherent collisions of neutrinos from the Sun."""
-
-    neutrinos: solar.SolarNeutrinos
-    spectrum: RecoilSpectrum
-    energies: Steps
-
-    def __init__(self, neutrinos: solar.SolarNeutrinos, experiment: Detector):
-        self.neutrinos = neutrinos
-        limits = solar.recoil_limits(experiment.target, neutrinos.endpoint)
-        self.spectrum = RecoilSpectrum(jax.tree_util.Partial(solar.coherent_factor), experiment, *limits)
-
-        def promise(energy: Array) -> Array:
-            return (
-                neutrinos.flux_at(energy)
-                * self.spectrum.total(*solar.recoil_limits(experiment.target, energy))[:, None]
-            )
-
-        self.energies = Steps(promise, jnp.linspace(0.0, neutrinos.endpoint, _BINS + 1)[:, None])
-
-    def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
-        seconds = _times(experiment, uniform[0])
-        position = None if experiment.run is None or seconds is None else experiment.run.position(seconds)
-        incoming, height = self.energies.draw(uniform[1])
-        limits = solar.recoil_limits(experiment.target, incoming[:, None])
-        energy, species, cross_section = self.spectrum.draw(experiment, uniform[2:4], *limits)
-        mass, kinetic = 1e3 * jnp.asarray(experiment.target.masses)[species], 1e-3 * energy  # MeV
-        cosine = (1 + mass / incoming) * jnp.sqrt(kinetic / (2 * mass + kinetic))
-        # With no run, no direction is recorded and any axis will do.
-        axis = jnp.ones((BATCH, 3)) if position is None else position
-        direction = directions_about(axis / jnp.linalg.norm(axis, axis=-1, keepdims=True), cosine, uniform[4])
-        flux = self.neutrinos.flux_at(incoming) * solar.dilution(position) * self.energies.areas[-1, 0]
-        weight = ratio(flux * cross_section * (1 - mass * kinetic / (2 * incoming**2)), height)
-        return Recoils(energy, direction, seconds, species), weight
-
-    def bound(self, experiment: Detector) -> Array:
-        return _PERIHELION_FLUX * self.energies.areas[-1, 0]
-
-
-class MeasuredProposal(Proposal):
-    """Events of a background that is defined as measured."""
-
-    background: MeasuredBackground
-    energies: Steps
-
-    def __init__(self, background: MeasuredBackground, experiment: Detector):
-        knots = jnp.clip(background.knots(), *experiment.energy_range)
-        edges = jnp.sort(jnp.concatenate([crowded_edges(experiment, _BINS), knots]))
-        self.background, self.energies = background, Steps(background.spectrum, edges[:, None])
-
-    def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
-        seconds, (energy, height) = _times(experiment, uniform[0]), self.energies.draw(uniform[1])
-        direction = directions_about(jnp.array([[0.0, 0.0, 1.0]]), 2 * uniform[2] - 1, uniform[3])
-        if not isinstance(self.background, CustomBackground):
-            rate = self.background.spectrum(energy)
-        else:
-            rate = 4 * jnp.pi * self.background.density(energy, direction)
-            if self.background.frame == "detector":
-                assert experiment.run is not None and seconds is not None
-                direction = jnp.sum(direction[:, :, None] * experiment.run.detector_axes(seconds), axis=1)
-        species = choose(uniform[4], experiment.target.mass_fractions[None])
-        return Recoils(energy, direction, seconds, species), ratio(rate, height)
-
-    def bound(self, experiment: Detector) -> Array:
-        if not isinstance(self.background, CustomBackground):
-            return jnp.ones(())
-        return MARGIN * self.propose(experiment, jax.random.key(0), _trial())[1].max()
-
-
 def fastest_speed(halo: Halo, experiment: Detector) -> Array:
     """A close bound on a WIMP's lab-frame speed, km/s: a loose one would waste proposals near the endpoint."""
     if (run := experiment.run) is None:
@@ -276,12 +204,12 @@ def fastest_speed(halo: Halo, experiment: Detector) -> Array:
     return halo.v_esc + orbit + 0.02 + (0.0 if run.site is None else _EQUATOR_SPEED)
 
 
-def _trial() -> Array:
+def trial_numbers() -> Array:
     """Uniform numbers for finding a bound."""
     return jnp.asarray(np.random.default_rng(0).random((UNIFORMS, BATCH)))
 
 
-def _times(experiment: Detector, uniform: Array) -> Array | None:
+def live_times(experiment: Detector, uniform: Array) -> Array | None:
     return None if experiment.run is None else experiment.run.seconds_at(uniform)
 
 

@@ -21,14 +21,14 @@ from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates import stored
+from fbjax.experiment.simulation.as_measured import MeasuredProposal
 from fbjax.experiment.simulation.proposals import (
-    MeasuredProposal,
-    NeutrinoProposal,
     Proposal,
     WimpDensityProposal,
     WimpProposal,
     fastest_speed,
 )
+from fbjax.experiment.simulation.recoiling import NeutrinoProposal
 from fbjax.experiment.simulation.recording import directions_about, record
 from fbjax.experiment.simulation.rejection import MOST_PROPOSALS, accept, choose
 from fbjax.halo.particles import ParticleHalo

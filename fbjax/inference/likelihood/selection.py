@@ -10,6 +10,7 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax._numerics.sharding import split
+from fbjax.experiment.detector.counts import Counts, observe_counts
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import Observations, complete, observe
 from fbjax.experiment.experiment import Experiment
@@ -17,7 +18,7 @@ from fbjax.experiment.rates.impossible_events import require_reachable
 from fbjax.inference.dependence import changes_reach
 from fbjax.recoil.wimp import Wimp
 
-Data = Sequence[tuple[Experiment, Events]]
+Data = Sequence[tuple[Experiment, Events | Counts]]
 
 
 class Selection(NamedTuple):
@@ -26,16 +27,21 @@ class Selection(NamedTuple):
     observations: Observations
     real: Array  # (N,) false for the padding
     outside: int  # how many events lay outside the range
+    weights: Array | None = None  # (N,) for `Cells`, the events in each; those with none are not ``real``
 
 
 def checked_data(data: Data) -> Data:
     """Pairs of an experiment and its events, as tuples."""
-    listed = data if isinstance(data, Iterable) and not isinstance(data, Events) else [data]
+    listed = data if isinstance(data, Iterable) and not isinstance(data, Events | Counts) else [data]
     pairs: Any = tuple(tuple(pair) if isinstance(pair, Sequence) else (pair,) for pair in listed)
-    if not pairs or not all(len(p) == 2 and isinstance(p[0], Experiment) and isinstance(p[1], Events) for p in pairs):
+    if not pairs or not all(map(_is_pair, pairs)):
         kinds = [tuple(type(item).__name__ for item in pair) for pair in pairs]
-        raise TypeError(f"data must be a non-empty list of pairs (Experiment, Events), got {kinds}")
+        raise TypeError(f"data must be a non-empty list of pairs (Experiment, Events or Counts), got {kinds}")
     return pairs
+
+
+def _is_pair(pair: tuple) -> bool:
+    return len(pair) == 2 and isinstance(pair[0], Experiment) and isinstance(pair[1], Events | Counts)
 
 
 def padded_length(count: float, devices: int = 1) -> int:
@@ -47,7 +53,7 @@ def padded_length(count: float, devices: int = 1) -> int:
 
 def select(
     experiment: Experiment,
-    events: Events,
+    events: Events | Counts,
     wimp: Wimp,
     v_esc: Array,
     free: Sequence[str],
@@ -59,6 +65,8 @@ def select(
     One that no background and no WIMP below ``v_esc`` could cause is refused, unless a ``free`` parameter may bring it
     within reach. A fit then says so if it cannot.
     """
+    if isinstance(events, Counts):
+        return _select_bins(experiment, events, mesh)
     observations, indices = observe(experiment, events)
     if not any(map(changes_reach, free)):
         require_reachable(experiment, v_esc, wimp, observations, indices)
@@ -73,6 +81,15 @@ def select(
     source = observations if count else _placeholder(experiment, observations)
     padded = jax.tree.map(lambda leaf: (np.asarray(leaf) if _checks.is_concrete(leaf) else leaf)[index], source)
     return Selection(split(padded, mesh), split(rows < count, mesh), outside)
+
+
+def _select_bins(experiment: Experiment, counts: Counts, mesh: Any) -> Selection:
+    cells, weights = observe_counts(experiment, counts)
+    rows = np.arange(len(cells) + -len(cells) % (1 if mesh is None else mesh.size))
+    own = rows < len(cells)
+    cells, weights = jax.tree.map(lambda leaf: leaf[rows * own], (cells, weights))
+    padded = cells.replace(top=cells.top * own + cells.energy * ~own)
+    return Selection(split(padded, mesh), split(weights * own > 0, mesh), 0, split(weights * own, mesh))
 
 
 def _placeholder(experiment: Experiment, like: Observations) -> Observations:

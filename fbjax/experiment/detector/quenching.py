@@ -1,0 +1,7 @@
+"""Quenching."""
+
+import equinox as eqx
+
+
+class Lindhard(eqx.Module):
+    """Not written yet."""

@@ -1,0 +1,133 @@
+"""Limits as results: against the WIMP's mass, and against v_min with no halo assumed."""
+
+import equinox as eqx
+import numpy as np
+
+METHODS = {
+    "cls": "CLs",
+    "feldman_cousins": "Feldman-Cousins",
+    "bayes": "Bayesian, flat prior",
+    "maximum_gap": "maximum gap",
+    "optimum_interval": "optimum interval",
+}
+
+
+class _Flags(np.ndarray):
+    """An array of flags that is true as a whole if each of them is."""
+
+    def __bool__(self) -> bool:
+        return bool(np.asarray(self).all())
+
+    def __array_wrap__(self, array: np.ndarray, context: object = None, return_scalar: bool = False) -> np.ndarray:  # type: ignore[override]
+        return array[()] if return_scalar else array
+
+
+def _grouped(places: np.ndarray, messages: tuple[str, ...], unit: str) -> str:
+    """Each reason for doubt once, with the places that it concerns."""
+    reasons: dict[str, list[str]] = {}
+    for place, message in zip(places, messages, strict=True):
+        if message != "valid":
+            reasons.setdefault(message, []).append(f"{place:.3g}")
+    return ". ".join(f"At {', '.join(where)} {unit}: {reason}" for reason, where in reasons.items()) or "valid"
+
+
+class LimitCurve(eqx.Module):
+    """Upper limits on the cross section at M masses. Look at ``valid`` and ``message`` first.
+
+    A mass with no sensitivity is a gap: its limits are NaN, it is not valid, and its message says why.
+
+    Attributes:
+        masses: (M,) GeV.
+        observed: (M,) cm^2 per nucleon.
+        expected: (5, M) cm^2: the limits from the backgrounds alone at -2, -1, 0, 1 and 2 sigma, rising.
+        lower: (M,) cm^2: the interval's lower end, which only Feldman and Cousins's method can lift from zero.
+        events: (M,) the WIMP events that the observed limit stands for.
+        errors: (M,) cm^2: the Monte Carlo standard error of the observed limit, or zero.
+        toys: (M,) how many toys stand behind each mass; zero where none were needed.
+        messages: for each mass, "valid" or the reasons for doubt.
+        method, confidence: as they were given.
+        coupling: which cross section it is, "sigma_si" or "sigma_sd".
+    """
+
+    masses: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    lower: np.ndarray
+    events: np.ndarray
+    errors: np.ndarray
+    toys: np.ndarray
+    messages: tuple[str, ...] = eqx.field(static=True, converter=tuple)
+    method: str = eqx.field(static=True)
+    confidence: float
+    coupling: str = eqx.field(static=True)
+
+    @property
+    def valid(self) -> np.ndarray:
+        """(M,) whether there is no reason for doubt. In an ``if``, it is true when all are."""
+        return np.array([message == "valid" for message in self.messages]).view(_Flags)
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """(M,) whether the data have no sensitivity to that mass."""
+        return np.isnan(np.asarray(self.observed))
+
+    @property
+    def message(self) -> str:
+        """The reasons for doubt, with the masses that they concern."""
+        return _grouped(np.asarray(self.masses), self.messages, "GeV")
+
+    def __repr__(self) -> str:
+        verdict = "valid" if self.valid else f"NOT VALID at {np.count_nonzero(~self.valid)} of them"
+        text = f"{float(self.confidence):.0%} limits ({METHODS[self.method]}) at {len(self.masses)} masses: {verdict}"
+        if not self.gaps.all():
+            best = np.nanargmin(self.observed)
+            text += f"\n  strongest: {self.coupling} < {self.observed[best]:.3g} cm^2 at {self.masses[best]:.3g} GeV"
+        return text if self.valid else f"{text}\n  {self.message}"
+
+
+class HaloFreeLimit(eqx.Module):
+    """Upper limits on density x cross section x eta(v_min) / mass at V speeds, with no halo assumed.
+
+    Look at ``valid`` and ``message`` first. A speed with no sensitivity is a gap, as in a `LimitCurve`.
+
+    Attributes:
+        v_min: (V,) km/s.
+        observed: (V,) per day, with the mass as m / c^2: the unit in which the field plots this quantity.
+        events: (V,) the WIMP events of the halo that reaches the limit.
+        messages: for each speed, "valid" or the reasons for doubt.
+        covers: in words, the halos for which the limit holds.
+        mass: the WIMP's, GeV.
+        confidence: as it was given.
+    """
+
+    v_min: np.ndarray
+    observed: np.ndarray
+    events: np.ndarray
+    messages: tuple[str, ...] = eqx.field(static=True, converter=tuple)
+    covers: str = eqx.field(static=True)
+    mass: float
+    confidence: float
+
+    @property
+    def valid(self) -> np.ndarray:
+        """(V,) whether there is no reason for doubt. In an ``if``, it is true when all are."""
+        return np.array([message == "valid" for message in self.messages]).view(_Flags)
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """(V,) whether the data have no sensitivity to that speed."""
+        return np.isnan(np.asarray(self.observed))
+
+    @property
+    def message(self) -> str:
+        """The reasons for doubt, with the speeds that they concern."""
+        return _grouped(np.asarray(self.v_min), self.messages, "km/s")
+
+    def __repr__(self) -> str:
+        verdict = "valid" if self.valid else f"NOT VALID at {np.count_nonzero(~self.valid)} of them"
+        text = f"{float(self.confidence):.0%} limits with a free halo at {len(self.v_min)} speeds: {verdict}"
+        if not self.gaps.all():
+            best = np.nanargmin(self.observed)
+            text += f"\n  strongest, for {float(self.mass):g} GeV: {self.observed[best]:.3g} per day"
+            text += f" at {self.v_min[best]:.3g} km/s"
+        return f"{text}\n  {self.covers}" + ("" if self.valid else f"\n  {self.message}")
