@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from fbjax import _checks
 from fbjax._numerics.quadrature import gauss
 from fbjax._numerics.sample_rules import two_point_rule
 
+LEAST_ENERGY, MOST_ENERGY = 1e-12, 1e7  # keV
 _PER_EVENT_BINS = 8
 _ISOTROPIC_ANGLE = 57.0  # degrees: one radian, as published tables round it
 
@@ -189,6 +191,15 @@ def curve_at(curve: Any, energy: Array) -> Array:
     if isinstance(curve, Table):
         return curve.held(energy)
     return jnp.asarray(curve(energy) if callable(curve) else curve, dtype=float)
+
+
+def by_species(function: Callable[[Any, Any], Array], curves: list[Any], energy: Any) -> Array:
+    """``function(curve, energy)`` for each of S ``curves``. The species are the last axis of energy and result."""
+    energy = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*jnp.shape(leaf)[:-1], len(curves))), energy)
+    if len({(jax.tree.structure(one), *map(jnp.shape, jax.tree.leaves(one))) for one in curves}) == 1:
+        return jax.vmap(function, (0, -1), -1)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *curves), energy)
+    values = [function(curve, jax.tree.map(itemgetter((..., k)), energy)) for k, curve in enumerate(curves)]
+    return jnp.stack(jnp.broadcast_arrays(*values), axis=-1)
 
 
 def sampled(curve: Any, energy: np.ndarray) -> np.ndarray | None:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax.experiment.detector.energy_units import as_energy_unit
 from fbjax.recoil.times import to_datetime, to_seconds
 
 
@@ -18,13 +19,15 @@ class Events(eqx.Module):
     """N measured recoils.
 
     Args:
-        energy: (N,) measured energies, keV.
+        energy: (N,) measured energies, in ``unit``.
         direction: (N, 3) directions of the recoiling nuclei, scaled here to unit length.
         time: (N,) datetime64 (UTC), ISO dates or Unix seconds.
         species: (N,) names of the recoiling elements or isotopes, or integers that index ``species_names``.
         energy_resolution: (N,) each event's own fractional resolution, for a response with `PerEvent`.
         angular_resolution: (N,) each event's own sigma, in degrees, likewise.
         frame: the axes of ``direction``: "galactic", or "detector" (north, west, zenith), which needs ``time``.
+        head_tail: (N,) each event's own probability that its sense is right, for a response with `PerEvent`.
+        unit: "keV" of recoil energy or "keVee", which an experiment must share. None is whichever it measures.
 
     Example:
         >>> import fbjax as fb
@@ -39,8 +42,10 @@ class Events(eqx.Module):
     species_index: Array | None
     energy_resolution: Array | None
     angular_resolution: Array | None
+    head_tail: Array | None
     species_names: tuple[str, ...] = eqx.field(static=True)
     frame: str = eqx.field(static=True)
+    unit: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -53,6 +58,8 @@ class Events(eqx.Module):
         angular_resolution: ArrayLike | None = None,
         frame: str = "galactic",
         species_names: Sequence[str] = (),
+        head_tail: ArrayLike | None = None,
+        unit: str | None = None,
     ):
         self.energy = _checks.non_negative(energy, "energy", "keV")
         if self.energy.ndim != 1:
@@ -70,6 +77,8 @@ class Events(eqx.Module):
         self.species_names, self.species_index = _encode(species, tuple(species_names), shape)
         self.energy_resolution = _own(energy_resolution, "the events' energy_resolution", "", shape)
         self.angular_resolution = _own(angular_resolution, "the events' angular_resolution", "deg", shape)
+        self.head_tail = None if head_tail is None else _checks.probability(head_tail, "the events' head_tail", shape)
+        self.unit = as_energy_unit(unit)
         if frame == "detector" and direction is not None and time is None:
             raise ValueError("directions in the detector frame need each event's time, and none was given")
         self.frame = _checks.frame_name(frame)
@@ -99,10 +108,13 @@ class Events(eqx.Module):
 
     @classmethod
     def concatenate(cls, lists: Sequence["Events"]) -> "Events":
-        """One list from several ``lists`` with the same columns and frame."""
+        """One list from several ``lists`` with the same columns, frame and unit."""
         frames = {events.frame for events in lists}
         if len(frames) != 1:
             raise ValueError(f"lists of events must share one frame, got {sorted(frames)}")
+        units = {events.unit for events in lists if events.unit is not None}
+        if len(units) > 1:
+            raise ValueError("lists of events must share one unit, but some are in keV and some in keVee")
         names = sorted({name for events in lists for name in events.species_names})
         numbers: Any = np if _checks.is_concrete(lists) else jnp
 
@@ -115,14 +127,14 @@ class Events(eqx.Module):
             return renumbered[numbers.asarray(events.species_index)]
 
         columns: dict[str, Any] = {}
-        for name in ("energy", "direction", "time", "species", "energy_resolution", "angular_resolution"):
+        for name in ("energy", "direction", "time", "species", "energy_resolution", "angular_resolution", "head_tail"):
             parts = [column(events, name) for events in lists]
             if len({part is None for part in parts}) > 1:
                 raise ValueError(f"only some of the lists of events have {name}")
             columns[name] = None if parts[0] is None else numbers.concatenate(parts)
         if columns["species"] is not None and numbers is np:
             columns["species"] = np.array(names, dtype=str)[columns["species"]]  # keeps only the names that occur
-        return cls(**columns, frame=frames.pop(), species_names=names)
+        return cls(**columns, frame=frames.pop(), species_names=names, unit=units.pop() if units else None)
 
 
 def _own(value: ArrayLike | None, name: str, unit: str, shape: tuple[int, ...]) -> Array | None:

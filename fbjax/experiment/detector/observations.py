@@ -16,17 +16,16 @@ from fbjax._numerics.compiling import outermost, quick_filter_jit
 from fbjax._numerics.host_loops import in_fixed_blocks
 from fbjax.experiment.detector.curves import PerEvent
 from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
+from fbjax.experiment.detector.energy_units import require_unit
 from fbjax.experiment.detector.events import Events
-from fbjax.experiment.detector.readout import Plane, plane_normal
+from fbjax.experiment.detector.readout import Plane, has_sense, plane_normal
 from fbjax.recoil.target import Target
-
-RESOLUTIONS = ("energy_resolution", "angular_resolution")
 
 
 class Observations(eqx.Module):
     """N rows at which to evaluate a rate. What is None is not known, and is summed or averaged over."""
 
-    energy: Array  # (N,) measured, keV
+    energy: Array  # (N,) measured, keV or keVee
     direction: Array | None = None  # (N, 3) in Galactic axes, or (N, D, 3) for D directions that share all else
     normal: Array | None = None  # (N, 3) of the readout plane, in which the directions lie
     seconds: Array | None = None  # (N,)
@@ -35,6 +34,7 @@ class Observations(eqx.Module):
     species: Array | None = None  # (N, S) 1 for the isotopes that may have recoiled, else 0
     energy_resolution: Array | None = None  # (N,)
     angular_resolution: Array | None = None  # (N,) degrees
+    head_tail: Array | None = None  # (N,) the probability that the sense is right
 
     def __len__(self) -> int:
         return len(self.energy)
@@ -58,6 +58,7 @@ class Observations(eqx.Module):
 def observe(experiment: Detector, events: Events) -> tuple[Observations, np.ndarray]:
     """Validate ``events``; give those inside the energy range as observations, and their indices."""
     _require_columns(experiment, _checks.instance(events, "events", Events))
+    require_unit(experiment, events.unit, "the events")
     if experiment.run is not None and events.seconds is not None:
         experiment.run.require_live(events.seconds)
     indices = np.arange(len(events))
@@ -75,7 +76,7 @@ def _require_columns(experiment: Detector, events: Events) -> None:
         raise ValueError(f'{name} records directions, but the events have none: give them, or use readout="none"')
     if events.seconds is None and experiment.run is not None and experiment.timing:
         raise ValueError(f"{name} has a run, but the events have no times: give them, or use timing=False")
-    for column in RESOLUTIONS[: 1 if experiment.readout == "none" else 2]:
+    for column in _own_columns(experiment, experiment.readout != "none"):
         if getattr(events, column) is not None and column not in per_event(experiment, directional=True):
             raise ValueError(
                 f"the events have their own {column}, so {name} needs its distribution: "
@@ -99,6 +100,7 @@ def describe(experiment: Detector, events: Events) -> Observations:
         seconds=events.seconds,
         energy_resolution=events.energy_resolution,
         angular_resolution=events.angular_resolution,
+        head_tail=events.head_tail,
     )
     if events.species_index is not None:
         masks = species_masks(experiment.target, events.species_names)
@@ -120,6 +122,8 @@ def species_masks(target: Target, names: Any) -> np.ndarray:
 
 def complete(experiment: Detector, given: Observations, frame: str) -> Observations:
     """Turn directions given in ``frame`` into Galactic axes, add the laboratory's state, and drop what is not read."""
+    if not has_sense(experiment.readout) or given.direction is None:
+        given = given.replace(head_tail=None)
     if experiment.readout == "none" or given.direction is None:
         given = given.replace(direction=None, angular_resolution=None)
     elif frame == "detector" and (experiment.run is None or experiment.run.site is None):
@@ -177,9 +181,16 @@ def averaged(function: Callable[[Observations], Array], experiment: Detector, ob
     return jax.lax.scan(lambda total, node: (total + term(*node), None), jnp.zeros(shape.shape), missing)[0]
 
 
+def _own_columns(experiment: Detector, directional: bool) -> list[str]:
+    """The properties of the response that matter to a rate, of those that an event may carry itself."""
+    if not directional:
+        return ["energy_resolution"]
+    return ["energy_resolution", "angular_resolution", *["head_tail"] * has_sense(experiment.readout)]
+
+
 def per_event(experiment: Detector, directional: bool) -> dict[str, PerEvent]:
-    """The distributions of the resolutions that each event carries itself, by the name of its column."""
-    given = {name: getattr(experiment.response, name) for name in RESOLUTIONS[: 2 if directional else 1]}
+    """The distributions of the properties that each event carries itself, by the name of its column."""
+    given = {name: getattr(experiment.response, name) for name in _own_columns(experiment, directional)}
     return {name: curve for name, curve in given.items() if isinstance(curve, PerEvent)}
 
 

@@ -15,8 +15,25 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from fbjax import _checks
-from fbjax.experiment.detector.curves import Concentration, PerEvent, Table, curve_at, tables, varying
-from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS, as_property, check_function, narrowest_blur
+from fbjax.experiment.detector.curves import (
+    LEAST_ENERGY,
+    MOST_ENERGY,
+    Concentration,
+    PerEvent,
+    Table,
+    by_species,
+    curve_at,
+    tables,
+    varying,
+)
+from fbjax.experiment.detector.quenching import Quenching
+from fbjax.experiment.detector.response_inputs import (
+    PROPERTY_UNITS,
+    as_property,
+    as_quenching_scale,
+    check_function,
+    narrowest_blur,
+)
 from fbjax.experiment.detector.roughness import (
     Roughness,
     function_corners,
@@ -28,7 +45,6 @@ from fbjax.experiment.detector.roughness import (
 from fbjax.recoil.target import Target
 
 REACH = 6.0  # standard deviations over which a true energy migrates
-LEAST_ENERGY, MOST_ENERGY = 1e-12, 1e7  # keV
 SHARP = 1e12  # the kappa that stands for no blur
 FINEST = 1e-9  # the fractional width that stands for no energy resolution
 WIDE_DEGREE, NARROW_DEGREE = 32, 64
@@ -49,6 +65,9 @@ class Response(eqx.Module):
         efficiency: the probability that a recoil is recorded.
         degree: the harmonics up to this degree are blurred one by one, and those beyond it by one common factor.
             The default is 32, or 64 for a blur narrower than 8 degrees.
+        quenching: Q, the measured energy over the true one, or `Lindhard`. Q(E) E must rise with E. With a quenching,
+            the energy range, the events and the rates are in keVee.
+        quenching_scale: a factor on Q for all species and energies, which can be a free parameter.
 
     Example:
         >>> import fbjax as fb
@@ -65,6 +84,8 @@ class Response(eqx.Module):
     angular_resolution: Any
     head_tail: Any
     efficiency: Any
+    quenching: Any
+    quenching_scale: Array | None
     degree: int = eqx.field(static=True)
     roughness: Roughness | None = eqx.field(static=True)
 
@@ -76,24 +97,28 @@ class Response(eqx.Module):
         efficiency: Any = None,
         *,
         degree: int | None = None,
+        quenching: Any = None,
+        quenching_scale: Any = 1.0,
     ):
         self.energy_resolution = as_property(energy_resolution, "energy_resolution")
         self.angular_resolution = as_property(angular_resolution, "angular_resolution")
         self.head_tail = as_property(head_tail, "head_tail")
         self.efficiency = as_property(efficiency, "efficiency")
+        self.quenching = as_property(quenching, "quenching")
+        self.quenching_scale = as_quenching_scale(quenching_scale, self.quenching)
         if self.angular_resolution is None:
             self.degree = 0
         elif degree is None:
             self.degree = NARROW_DEGREE if narrowest_blur(self.angular_resolution) < _NARROW else WIDE_DEGREE
         else:
             self.degree = _checks.integer(degree, "degree", 8, 256)
-        others = varying((self.angular_resolution, self.head_tail, self.efficiency))
+        others = varying((self.angular_resolution, self.head_tail, self.efficiency, self.quenching))
         self.roughness = roughness(varying(self.energy_resolution), others)
 
     @property
     def unit(self) -> str:
-        """That of measured energies."""
-        return "keV"
+        """That of measured energies: "keVee" with a quenching, else "keV"."""
+        return "keV" if self.quenching is None else "keVee"
 
     @property
     def smears_energy(self) -> bool:
@@ -127,11 +152,8 @@ class Response(eqx.Module):
         return self._by_species("angular_resolution", target, energy, _kappa, SHARP)
 
     def measured_energy(self, target: Target, energy: Array) -> Array:
-        """The mean measured energy, keV, at the true ``energy`` (..., S) in keV.
-
-        Detectors are taken to be calibrated in recoil energy, so it is the true one.
-        """
-        return energy
+        """The mean measured energy Q(E) E, in `unit`, at the true ``energy`` (..., S) in keV."""
+        return energy if self.quenching is None else energy * self._quenching(target).factor(energy)
 
     def sigma_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
         """The measured energy's standard deviation, keV, at the true ``energy`` (..., S) in keV.
@@ -155,8 +177,8 @@ class Response(eqx.Module):
         return (self.measured_energy(target, true) * (1 + 4 * widths)).max(axis=0)
 
     def true_energy(self, target: Target, measured: Any) -> Array:
-        """The inverse of `measured_energy`, for ``measured`` energies (..., S) in keV."""
-        return measured
+        """The inverse of `measured_energy`, for ``measured`` energies (..., S) in `unit`."""
+        return measured if self.quenching is None else self._quenching(target).true_energy(jnp.asarray(measured, float))
 
     def true_range(
         self, target: Target, measured: Array, own: Array | None = None, reach: Any = REACH, probes: Array | None = None
@@ -218,6 +240,11 @@ class Response(eqx.Module):
                 if callable(curve) and not isinstance(curve, Table):
                     check_function(curve, name, np.geomspace(max(first, 1e-9), min(last, 1e5), 256))
 
+    def _quenching(self, target: Target) -> Quenching:
+        assert self.quenching_scale is not None
+        curves = self.curves("quenching", target) if isinstance(self.quenching, dict) else self.quenching
+        return Quenching(curves, self.quenching_scale, target)
+
     def _widest_own(self) -> Array | None:
         return self.energy_resolution.values.max() if isinstance(self.energy_resolution, PerEvent) else None
 
@@ -249,12 +276,7 @@ class Response(eqx.Module):
             raise ValueError(f"{name} is given per event, so the events' own values are needed")
         if not isinstance(given, dict):
             return function(given, energy)
-        energy = jnp.broadcast_to(energy, (*jnp.shape(energy)[:-1], len(target.names)))
-        curves = self.curves(name, target)
-        if len({(jax.tree.structure(one), *map(jnp.shape, jax.tree.leaves(one))) for one in curves}) == 1:
-            return jax.vmap(function, (0, -1), -1)(jax.tree.map(lambda *leaves: jnp.stack(leaves), *curves), energy)
-        values = [function(curve, energy[..., k]) for k, curve in enumerate(curves)]
-        return jnp.stack(jnp.broadcast_arrays(*values), axis=-1)
+        return by_species(function, self.curves(name, target), energy)
 
 
 def _hull(ends: Array, low: Array, high: Array) -> Array:

@@ -8,8 +8,15 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax.experiment.detector.curves import Concentration, PerEvent, Table, as_curve, sampled
+from fbjax.experiment.detector.quenching import Lindhard, require_rising
 
-PROPERTY_UNITS = {"energy_resolution": "", "angular_resolution": "deg", "head_tail": "", "efficiency": ""}
+PROPERTY_UNITS = {
+    "energy_resolution": "",
+    "angular_resolution": "deg",
+    "head_tail": "",
+    "efficiency": "",
+    "quenching": "",
+}
 
 
 def as_property(value: Any, name: str) -> Any:
@@ -20,13 +27,27 @@ def as_property(value: Any, name: str) -> Any:
             raise TypeError(f"{name} by species must have names of elements or isotopes as keys, got {list(value)}")
         if any(isinstance(item, PerEvent) for item in value.values()):
             raise TypeError(f"PerEvent applies to all species at once, but {name} has it for one")
-        return {key: _curve(item, name) for key, item in value.items()}
-    curve = _curve(value, name)
+        return {key: _curve(item, name, f"{name} for {key}") for key, item in value.items()}
+    curve = _curve(value, name, name)
     is_zero = isinstance(curve, Array) and _checks.is_concrete(curve) and float(curve) == 0
     return None if is_zero and name.endswith("resolution") else curve
 
 
-def _curve(value: Any, name: str) -> Any:
+def as_quenching_scale(scale: Any, quenching: Any) -> Array | None:
+    """None where there is no quenching, so that it cannot be freed to no effect."""
+    scale = _checks.positive(1.0 if scale is None else scale, "quenching_scale", "", ())
+    if quenching is not None:
+        return scale
+    if not _checks.is_concrete(scale) or float(scale) != 1:
+        raise ValueError("quenching_scale multiplies the quenching, but none is given: add quenching=, such as 1.0")
+    return None
+
+
+def _curve(value: Any, name: str, label: str) -> Any:
+    if isinstance(value, Lindhard):
+        if name != "quenching":
+            raise TypeError(f"{name} cannot be a Lindhard")
+        return value
     is_resolution = name.endswith("resolution")
     if (isinstance(value, Concentration) and PROPERTY_UNITS[name] != "deg") or (
         isinstance(value, PerEvent) and not is_resolution
@@ -36,6 +57,10 @@ def _curve(value: Any, name: str) -> Any:
         return Concentration(0.0)
     curve = as_curve(value, name, PROPERTY_UNITS[name])
     values = curve.values if isinstance(curve, Table | PerEvent) else curve
+    if name == "quenching":
+        require_rising(curve, label)
+        if isinstance(curve, Array):
+            _checks.positive(curve, label)
     if isinstance(values, Array):
         _checks.require(values, name, *_rule(name))
         if name == "energy_resolution" and not isinstance(curve, Table):
@@ -46,6 +71,8 @@ def _curve(value: Any, name: str) -> Any:
 def _rule(name: str) -> tuple[Callable[[np.ndarray], Any], str]:
     if name.endswith("resolution"):
         return (lambda x: (x >= 0) & np.isfinite(x)), "zero or positive"
+    if name == "quenching":
+        return (lambda x: (x >= 0) & (x <= 2)), "a positive fraction of the energy (0.4 for 40%), at most 2"
     return (lambda x: (x >= 0) & (x <= 1)), "a probability, from 0 to 1"
 
 

@@ -16,13 +16,13 @@ def warn_of_poor_tables(response: Response, target: Target, energy_range: np.nda
     if not _checks.is_concrete(response):
         return
     messages = []
-    cuts = np.broadcast_to(response.true_energy(target, energy_range[:, None]), (2, len(target.names)))
     for species, curve in enumerate(response.curves("energy_resolution", target)):
         if not isinstance(curve, Table):
             continue
         energy, width = width_profile(curve, np)
         sigma = width * energy
-        migrates = np.abs(energy - np.clip(energy, *cuts[:, species])) < reach * sigma
+        mean = np.asarray(response.measured_energy(target, energy[:, None] * np.ones(len(target.names))))[:, species]
+        migrates = np.abs(mean - np.clip(mean, *energy_range)) < reach * width * mean
         messages += _too_coarse(curve, energy, sigma, migrates)
         for name in ("efficiency", "angular_resolution", "head_tail"):
             for table in tables(response.curves(name, target)[species]):

@@ -77,6 +77,7 @@ def record(key: Array, experiment: Detector, recoils: Recoils, is_true: Array, s
         species_names=experiment.target.elements,
         energy_resolution=own_width,
         angular_resolution=None if direction is None else own_sigma,
+        unit=experiment.response.unit,
     )
 
 
