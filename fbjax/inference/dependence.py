@@ -6,6 +6,7 @@ The rate of an experiment is a sum of columns, each times a weight:
     expansion      the modes of a basis           exposure x flux x the coefficients
     halo           the parts of a parametric one  exposure x flux x its amplitude x the fractions of a mixture
     backgrounds    one each                       exposure x their scales
+                   or a template's bins           the same x the factor of each bin, if the template has errors
 
 The flux is the WIMP's density, times its cross section if it has only the spin-independent one. A parameter either
 enters the weights alone, so that columns can be stored, or it reshapes some parts, which must then be computed again.
@@ -20,24 +21,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax.experiment.rates.measure import background_scales
+from fbjax.experiment.backgrounds.binned import has_factors
+from fbjax.experiment.rates.measure import column_scales
 from fbjax.halo.mixture import Mixture
 from fbjax.inference.parameters import Model
 
 Part = Literal["expansion", "halo", "backgrounds"]
 
 CROSS_SECTION = 1e-45  # cm^2: that of stored columns, and the size of one where none is given
-_AFFINE = re.compile(r"halo_amplitude|experiments\[\d+\]\.backgrounds\[\d+\]\.scale")
+_SCALE = re.compile(r"experiments\[(\d+)\]\.backgrounds\[(\d+)\]\.scale")
+_AFFINE = re.compile(r"halo_amplitude|experiments\[\d+\]\.backgrounds\[\d+\]\.factors(\[\d+\])?")
 _WEIGHT = re.compile(r"strength|anisotropy|wimp\.density|experiments\[\d+\]\.exposure")  # the first two: of a test
 # A number of the response: for all species or one, and alone or in a table.
 _RESPONSE = re.compile(r"""experiments\[\d+\]\.response\.(\w+)(\[['"]\w+['"]\])?(\.kappa)?(\.values\[\d+\])?""")
 
 
-def is_affine(name: str) -> bool:
+def is_affine(name: str, model: Model | None = None) -> bool:
     """Whether the rate is affine in this parameter and the coefficients together, as the convex fit needs.
 
-    The other weights multiply those, and a product of two weights is not affine.
+    The other weights multiply those, and a product of two weights is not affine. So a template's scale is not, if
+    its bins have factors of their own.
     """
+    if found := _SCALE.fullmatch(name):
+        return model is None or not has_factors(model.experiments[int(found[1])].backgrounds[int(found[2])])
     return bool(_AFFINE.fullmatch(name))
 
 
@@ -45,7 +51,8 @@ def only_weights(name: str, model: Model) -> bool:
     """Whether this parameter leaves every column as it is."""
     if name == "wimp.sigma_si":
         return model.wimp.sigma_sd is None
-    return is_affine(name) or bool(_WEIGHT.fullmatch(name)) or name.startswith(_fractions(model.halo, "halo"))
+    weight = any(pattern.fullmatch(name) for pattern in (_SCALE, _AFFINE, _WEIGHT))
+    return weight or name.startswith(_fractions(model.halo, "halo"))
 
 
 def _fractions(halo: Any, path: str) -> tuple[str, ...]:
@@ -113,5 +120,5 @@ def halo_weights(model: Model, index: int) -> Array:
 
 
 def background_weights(model: Model, index: int) -> Array:
-    """The weight of each background, (B,)."""
-    return model.experiments[index].exposure * background_scales(model.experiments[index])
+    """The weight of each of the backgrounds' columns, (C,)."""
+    return model.experiments[index].exposure * column_scales(model.experiments[index])

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax._numerics.compiling import outermost
+from fbjax.experiment.backgrounds.binned import has_factors
 
 
 class Free(eqx.Module):
@@ -168,15 +169,18 @@ class Model(eqx.Module):
 
 
 def background_parameters(experiments: tuple[Any, ...]) -> dict[str, Free]:
-    """The scales of the backgrounds that are free or constrained."""
-    return {
-        f"experiments[{i}].backgrounds[{j}].scale": (
-            Free(0.0) if background.mode == "free" else Free(0.0, mean=background.scale, sigma=background.scale_error)
-        )
-        for i, experiment in enumerate(experiments)
-        for j, background in enumerate(experiment.backgrounds)
-        if background.mode != "fixed"
-    }
+    """The scales of the backgrounds that are free or constrained, and the factors of templates that have errors."""
+    free = {}
+    for i, experiment in enumerate(experiments):
+        for j, background in enumerate(experiment.backgrounds):
+            path = f"experiments[{i}].backgrounds[{j}]"
+            if background.mode == "free":
+                free[f"{path}.scale"] = Free(0.0)
+            elif background.mode == "constrained":
+                free[f"{path}.scale"] = Free(0.0, mean=background.scale, sigma=background.scale_error)
+            if has_factors(background):
+                free[f"{path}.factors"] = Free(0.0, mean=background.factors, sigma=background.factor_errors)
+    return free
 
 
 class ParameterSet(eqx.Module):
@@ -261,6 +265,12 @@ class ParameterSet(eqx.Module):
     def pulls(self, values: Mapping[str, Array]) -> Array:
         """(value - mean) / sigma of the constrained parameters."""
         return jnp.concatenate([jnp.zeros(0), *(spec.pull(values[name]) for name, spec in self.by_name.items())])
+
+    def precisions(self) -> Array:
+        """1 / sigma^2 for each element of the vector, or zero where there is no constraint."""
+        each = [0.0 if spec.sigma is None else spec.sigma**-2 for spec in self.specs]
+        shaped = [jnp.broadcast_to(one, value.shape) for one, value in zip(each, self.start, strict=True)]
+        return self.flatten(dict(zip(self.names, shaped, strict=True)))
 
     def within_bounds(self, values: Mapping[str, Array]) -> Array:
         inside = [

@@ -10,10 +10,13 @@ from jax import Array
 
 from fbjax._numerics import progress
 from fbjax._numerics.compiling import brief_jit, outermost, quick_jit
-from fbjax._numerics.host_loops import take_rows
+from fbjax._numerics.host_loops import in_fixed_blocks, take_rows
 from fbjax._numerics.sharding import over_rows, split_columns, to_host
 from fbjax.basis.expansion import Basis
-from fbjax.experiment.detector.detector import Detector, bare
+from fbjax.experiment.backgrounds.binned import has_factors
+from fbjax.experiment.backgrounds.measured import Background
+from fbjax.experiment.detector.counts import Cells
+from fbjax.experiment.detector.detector import Detector, bare, unnamed
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.rates import measure, stored
 from fbjax.inference import dependence
@@ -33,6 +36,22 @@ def _matrix(experiment: Detector, basis: Basis, wimp: Wimp, observations: Observ
     return over_rows(rows, mesh, (experiment, basis, wimp), observations).T
 
 
+def _of_cells(rates: Array) -> Dense:
+    """From the rates (N, C) of bins. They need not fill the energy range, so the count is their sum."""
+    return Dense((rates.T,), rates.sum(axis=0))
+
+
+@partial(quick_jit, static_argnames=("dtype", "mesh"))
+def _mode_cells(experiment: Detector, basis: Basis, wimp: Wimp, cells: Cells, dtype: Any, mesh: Any) -> Dense:
+    matrix = _matrix(experiment, basis, wimp, cells, np.dtype(float), mesh)
+    return Dense((matrix.astype(dtype),), matrix.sum(axis=1))
+
+
+@partial(brief_jit, static_argnames="mesh")
+def _background_cells(experiment: Detector, cells: Cells, mesh: Any) -> Dense:
+    return _of_cells(over_rows(measure.column_rates, mesh, experiment, cells))
+
+
 _count_vector = brief_jit(measure.count_vector)
 
 
@@ -47,6 +66,8 @@ def mode_columns(
 ) -> Dense:
     """Those of the modes of a basis. ``often`` is as for `stored.table_of`."""
     wimp, dtype = dependence.unit_flux(wimp), np.dtype(dtype)
+    if isinstance(observations, Cells):
+        return _mode_cells(bare(experiment), basis, wimp, observations, dtype, mesh)
     table = stored.table_of(experiment, basis, wimp, often) if stored.serves(experiment, observations) else None
     model = bare(experiment), basis, wimp
     counts = jax.device_put(table.count()) if table is not None and table.smooth.all() else _count_vector(*model)
@@ -71,6 +92,8 @@ def _halo_columns(experiment: Detector, halo: Any, wimp: Wimp, observations: Obs
     def rates(arguments: list[tuple], rows: Observations) -> Array:
         return jnp.stack([measure.signal_rate(*one, rows) for one in arguments], axis=1)
 
+    if isinstance(observations, Cells):
+        return _of_cells(over_rows(rates, mesh, arguments, observations))
     counts = jnp.stack([measure.signal_count(*one) for one in arguments])
     return Dense((over_rows(rates, mesh, arguments, observations).T,), counts)
 
@@ -82,10 +105,26 @@ def halo_columns(experiment: Detector, halo: Any, wimp: Wimp, observations: Obse
 
 def background_columns(experiment: Detector, observations: Observations, mesh: Any, often: bool = False) -> Dense:
     """Those of the experiment's backgrounds."""
+    if isinstance(observations, Cells):
+        return _background_cells(unnamed(experiment), observations, mesh)
     if not outermost():
-        rates = over_rows(measure.background_rates, mesh, experiment, observations)
-        return Dense((rates.T,), jnp.stack([background.count(experiment) for background in experiment.backgrounds]))
+        rates = over_rows(measure.column_rates, mesh, experiment, observations)
+        return Dense(
+            (rates.T,), jnp.concatenate([measure.counts_of(experiment, one) for one in experiment.backgrounds])
+        )
     rows = to_host(observations)
-    rates = np.stack([stored.rate_of(experiment, one, rows, often) for one in experiment.backgrounds])
-    counts = np.array([stored.background_count(experiment, background) for background in experiment.backgrounds])
-    return Dense((split_columns(rates, mesh),), jax.device_put(counts))
+    rates, counts = zip(*(_on_host(experiment, one, rows, often) for one in experiment.backgrounds), strict=True)
+    return Dense((split_columns(np.concatenate(rates), mesh),), jax.device_put(np.concatenate(counts)))
+
+
+_columns_of = brief_jit(measure.columns_of)
+_counts_of = brief_jit(measure.counts_of)
+
+
+def _on_host(experiment: Detector, background: Background, rows: Observations, often: bool) -> tuple[Any, Any]:
+    """The rates (c, N) and counts (c,) of one background's columns."""
+    if has_factors(background):
+        model = bare(experiment), background
+        return in_fixed_blocks(partial(_columns_of, *model), rows, 2048).T, np.asarray(_counts_of(*model))
+    rate = stored.rate_of(experiment, background, rows, often)
+    return np.asarray(rate)[None], np.asarray(stored.background_count(experiment, background))[None]
