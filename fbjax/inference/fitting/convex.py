@@ -16,12 +16,16 @@ from fbjax.inference.fitting.interior import State, interior_point, solve_positi
 from fbjax.inference.fitting.positivity import Nodes, constraint_nodes, positive_shape
 from fbjax.inference.likelihood.affine import AffineRates, gram
 from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.parameters import ParameterSet
 
 TOLERANCE = 1e-4  # on the log-likelihood
 MAX_STEPS = 150
 # Speeds below threshold leave the likelihood flat, so a faint ridge keeps the coefficients finite. It costs this much
 # log-likelihood for a halo with the norm of a smooth one that explains the events; a fit that leans on it is invalid.
 RIDGE = 1e-4
+# How far below zero an empty bin's expectation may go, as a share of the mean bin's events. With none, the rounding and
+# interpolation errors in a bin that no WIMP can reach would constrain the halo.
+ALLOWANCE = 1e-4
 
 
 class ConvexSolution(NamedTuple):
@@ -31,6 +35,7 @@ class ConvexSolution(NamedTuple):
     penalty: Array  # the smoothness penalty and the ridge, together
     ridge: Array
     active: Array  # how many nodes hold g at zero
+    pressure: Array | None = None  # (N,) the duals that hold empty bins at zero, if there are bins
 
 
 class ConvexProblem(eqx.Module):
@@ -50,26 +55,35 @@ class ConvexProblem(eqx.Module):
     def quadratic_diagonal(self) -> Array:
         parameters = self.affine.intensity.parameters
         pulls = [0.0 if spec.sigma is None else spec.sigma**-2 for spec in parameters.specs]
-        return jnp.concatenate([self.stiffness.sum(0), jnp.array(pulls, float)])
+        return jnp.concatenate([self.stiffness.sum(0), *_by_element(pulls, parameters)])
 
     def bounds(self) -> tuple[np.ndarray, Array]:
         """Rows and offsets of the scale parameters' finite bounds."""
-        specs = self.affine.intensity.parameters.specs
-        sides = [(i, sign) for i, spec in enumerate(specs) for sign in (1, -1) if spec.bounded[sign < 0]]
-        rows = np.array([sign * np.eye(len(specs))[i] for i, sign in sides]).reshape(len(sides), len(specs))
-        return rows, jnp.array([-specs[i].low if sign > 0 else specs[i].high for i, sign in sides], float)
+        parameters = self.affine.intensity.parameters
+        specs, size = parameters.specs, parameters.size
+        bounded = np.repeat(np.reshape([spec.bounded for spec in specs], (-1, 2)), _sizes(parameters), axis=0)
+        element, upper = np.nonzero(bounded)
+        ends = _by_element([-spec.low for spec in specs], parameters)
+        ends += _by_element([spec.high for spec in specs], parameters)
+        offsets = jnp.concatenate([jnp.zeros(0), *ends])[upper * size + element]
+        return (1 - 2 * upper)[:, None] * np.eye(size)[element], offsets
 
     def rates_and_limits(self, x: Array) -> Array:
         rows, offsets = self.bounds()
         modes = self.affine.modes
-        return jnp.concatenate([self.affine(x)[0], self.nodes(x[:modes]), rows @ x[modes:] + offsets])
+        rates = with_allowance(self.affine.intensity, self.affine(x)[0])
+        return jnp.concatenate([rates, self.nodes(x[:modes]), rows @ x[modes:] + offsets])
 
     def event_curvature(self, weights: Array) -> Array:
         """Exact for a moderate number of events. For more, a subset serves: it slows the steps but not their limit."""
         size = max(16384, 16 * self.affine.size)
         if len(weights) <= 2 * size and self.affine.stored:
             return gram(self.affine.rows(), weights)
-        index, factors = importance_subset(jnp.sqrt(weights) * self.affine.intensity.real, size)
+        intensity = self.affine.intensity
+        index, factors = importance_subset(jnp.sqrt(weights) * (intensity.real & ~intensity.is_bin), size)
+        if intensity.binned:  # no bin can stand for another
+            bins = jnp.flatnonzero(intensity.is_bin, size=sum(len(one.real) for one in intensity.terms if one.binned))
+            index, factors = jnp.append(index, bins), jnp.append(factors, jnp.ones(len(bins)))
         return gram(self.affine.rows(index), weights[index] * factors)
 
     def curvature(self, weights: Array) -> Array:
@@ -79,14 +93,37 @@ class ConvexProblem(eqx.Module):
         return matrix.at[modes:, modes:].add(gram(jnp.asarray(self.bounds()[0]), weights[events + nodes :]))
 
     def first_iterate(self, values: Array) -> tuple[Array, Array]:
-        real = self.affine.intensity.real
-        events, nodes = len(real), self.nodes.volumes.size
-        count = jnp.maximum(real.sum(), 1)
+        intensity = self.affine.intensity
+        events, nodes = intensity.rows, self.nodes.volumes.size
+        count = jnp.maximum(intensity.events.sum(), 1)
         rates, density, margins = jnp.split(jnp.abs(values), [events, events + nodes])
-        rates = jnp.where(real, rates + 0.01 * (rates * real).sum() / count + 1e-300, 1.0)
+        real = intensity.real & ~intensity.is_bin
+        lifted = jnp.where(real, rates + 0.01 * (rates * real).sum() / jnp.maximum(real.sum(), 1) + 1e-300, 1.0)
         density += 0.3 * (density * self.nodes.volumes.ravel()).sum()
         limits = jnp.concatenate([density, margins + 0.1])
-        return jnp.concatenate([rates, limits]), jnp.concatenate([1 / rates, 0.3 * count / len(limits) / limits])
+        tau, products = 0.3 * count / len(limits), jnp.ones(events)
+        if intensity.binned:  # a bin's slack starts near its number of events, where it will end
+            products = jnp.where(intensity.empty, tau, intensity.weighted(products))
+            lifted = jnp.where(intensity.is_bin, rates + products, lifted)
+        return jnp.concatenate([lifted, limits]), jnp.concatenate([products / lifted, tau / limits])
+
+
+def _sizes(parameters: ParameterSet) -> list[int]:
+    return [start.size for start in parameters.start]
+
+
+def _by_element(values: list[Any], parameters: ParameterSet) -> list[Array]:
+    """A value for each parameter, as one for each of its elements."""
+    pairs = zip(values, parameters.start, strict=True)
+    return [jnp.broadcast_to(jnp.asarray(value, float), start.shape).ravel() for value, start in pairs]
+
+
+def with_allowance(intensity: Intensity, rates: Array) -> Array:
+    """The ``rates`` (N,), with that of an empty bin as the limit that the fit keeps positive."""
+    if not intensity.binned:
+        return rates
+    mean = ((intensity.events * intensity.is_bin).sum() + 1) / intensity.is_bin.sum()
+    return rates + ALLOWANCE * mean * intensity.empty
 
 
 def smooth_start(intensity: Intensity, values: dict[str, Array], smoothness: Array) -> tuple[Array, Array]:
@@ -94,7 +131,8 @@ def smooth_start(intensity: Intensity, values: dict[str, Array], smoothness: Arr
     basis = intensity.basis
     assert basis is not None
     shape = positive_shape(basis)
-    start = shape * jnp.maximum(intensity.real.sum(), 1) / jnp.abs(intensity.signal_count(jnp.asarray(shape), values))
+    events = jnp.maximum(intensity.events.sum(), 1)
+    start = shape * events / jnp.abs(intensity.signal_count(jnp.asarray(shape), values))
     # By Parseval's theorem these give the integrals of (Laplacian of g)^2 and of g^2, relative to the smooth halo's.
     power = basis.unit_weights / (basis.unit_weights * start**2).sum()
     return start, 2 * jnp.stack([smoothness * power * (basis.layout.wavenumbers / np.pi) ** 4, RIDGE * power])
@@ -114,8 +152,10 @@ def pose(affine: AffineRates, smoothness: Array) -> ConvexProblem:
 
 @partial(quick_jit, once=_is_small)
 def solve(problem: ConvexProblem) -> ConvexSolution:
-    events, nodes = problem.affine.intensity.rows, problem.nodes.volumes.size
-    optimizer = interior_point(problem.rates_and_limits, problem.curvature, events, problem.first_iterate)
+    intensity = problem.affine.intensity
+    events, nodes = intensity.rows, problem.nodes.volumes.size
+    each = intensity.weighted(jnp.ones(events))
+    optimizer = interior_point(problem.rates_and_limits, problem.curvature, each, problem.first_iterate)
     slope, diagonal = jax.grad(problem.smooth_part)(0 * problem.start), problem.quadratic_diagonal()
 
     def step(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
@@ -127,12 +167,16 @@ def solve(problem: ConvexProblem) -> ConvexSolution:
     start = (problem.start, optimizer.init(problem.start), jnp.array(0))
     x, state, steps = jax.lax.while_loop(lambda c: (c[1].gap > TOLERANCE) & (c[2] < MAX_STEPS), step, start)  # type: ignore
     density, penalties = state.slack[events : events + nodes], problem.penalties(x)
-    return ConvexSolution(x, steps, state.gap, penalties.sum(), penalties[1], (density < 1e-4 * density.mean()).sum())
+    active = (density < 1e-4 * density.mean()).sum()
+    pressure = state.dual[:events] * intensity.empty if intensity.binned else None
+    return ConvexSolution(x, steps, state.gap, penalties.sum(), penalties[1], active, pressure)
 
 
 @partial(quick_jit, once=_is_small)
 def conditional_covariance(problem: ConvexProblem, x: Array) -> tuple[Array, Array]:
     """The inverse Hessian without the constraints, and how many of its directions the ridge alone holds."""
-    hessian = problem.affine.gram(problem.affine(x)[0] ** -2) + jnp.diag(problem.quadratic_diagonal())
+    intensity = problem.affine.intensity
+    rates = intensity(*problem.affine.split(x))[0]
+    hessian = problem.affine.gram(intensity.weighted(rates**-2)) + jnp.diag(problem.quadratic_diagonal())
     inverse = solve_positive(hessian)(jnp.eye(len(x)))
     return inverse, (jnp.diag(inverse)[: problem.affine.modes] * problem.stiffness[1]).sum()

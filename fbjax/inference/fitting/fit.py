@@ -11,16 +11,20 @@ from jax import Array
 from fbjax import _checks
 from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import quick_jit
+from fbjax._numerics.sharding import to_host
 from fbjax.basis.expansion import Expansion
 from fbjax.inference.fitting import convex
 from fbjax.inference.fitting.descent import Minimum, inverse_hessian, minimize_lbfgs
 from fbjax.inference.fitting.profile import ConvexProfile
+from fbjax.inference.likelihood.impossible_bins import bin_name
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.likelihood import (
     Likelihood,
     ParametricLikelihood,
+    few_bins_notes,
     interpolation_problems,
     left_out_notes,
+    measurements,
     require_likelihood,
 )
 from fbjax.inference.parameters import ParameterSet
@@ -30,6 +34,7 @@ from fbjax.inference.results.halo_draws import HaloDraws
 from fbjax.inference.results.summary import verdict
 
 MAX_NEGATIVE_MASS = 0.02
+_NEGLIGIBLE = 0.1  # events
 
 
 @stages.staged("Fitting")
@@ -109,7 +114,7 @@ def _fit_parameters(likelihood: ParametricLikelihood) -> ParametricFit:
     vector, slopes = map(np.asarray, _natural(parameters, minimum.point))
     covariance, value = inverse_hessian(minimum)[0] * np.outer(slopes, slopes), -objective(minimum.point)[0]
     if not np.isfinite(value):
-        problems = [_impossible(likelihood.rates())]
+        problems = [_impossible(likelihood)]
     return ParametricFit(
         *verdict(problems, notes + left_out_notes(likelihood), "The fit converged."),
         parameters.unflatten(vector),
@@ -120,9 +125,18 @@ def _fit_parameters(likelihood: ParametricLikelihood) -> ParametricFit:
     )
 
 
-def _impossible(rates: np.ndarray) -> str:
-    bad = np.flatnonzero(~(rates > 0))
+def _by_experiment(likelihood: Any, rates: np.ndarray) -> list[np.ndarray]:
+    return np.split(rates, np.cumsum([term.given.sum() for term in likelihood.intensity.terms[:-1]]))
+
+
+def _impossible(likelihood: ParametricLikelihood) -> str:
+    terms, every = likelihood.intensity.terms, _by_experiment(likelihood, likelihood.rates())
+    at_events = np.concatenate([np.zeros(0), *(own for term, own in zip(terms, every, strict=True) if not term.binned)])
+    bad = np.flatnonzero(~(at_events > 0))
     which = f"{len(bad)} event(s), the first number {bad[0]} of those in range, have" if len(bad) else "An event has"
+    for term, rates, (experiment, counts) in zip(terms, every, likelihood.data, strict=True):
+        if term.binned and (rows := np.flatnonzero(~(rates > 0) & to_host(term.real)[: len(rates)])).size:
+            which = f"There are events in {bin_name(experiment, counts, rows[0])} which has"
     return f"{which} no positive rate at the starting values: start from a heavier WIMP, or add a background."
 
 
@@ -137,9 +151,25 @@ def _judge_solution(likelihood: Likelihood, solution: convex.ConvexSolution, smo
         ]
     if solution.ridge > 0.1:
         return ["The likelihood has no maximum: g grows without limit where no event can be seen. Use fb.sample."]
-    if events < modes and not smoothness:
-        return [f"{events} events cannot determine {modes} modes: use a smaller basis, a smoothness, or fb.sample."]
-    return []
+    if smoothness or min(events, numbers := measurements(likelihood)) >= modes:
+        return []
+    binned = [term.binned for term in likelihood.intensity.terms]
+    data = f"{events} events" if events <= numbers else f"{numbers} bin(s)" + " and events" * (not all(binned))
+    return [f"{data} cannot determine {modes} modes: use a smaller basis, a smoothness, or fb.sample."]
+
+
+def _bin_notes(
+    likelihood: Likelihood, coefficients: np.ndarray, values: dict[str, Any], smoothness: float
+) -> list[str]:
+    if not likelihood.intensity.binned:
+        return []
+    notes = few_bins_notes(likelihood, "set by the smoothness") if smoothness else []
+    pairs = zip(
+        likelihood.intensity.terms, _by_experiment(likelihood, likelihood.rates(coefficients, values)), strict=True
+    )
+    if (deficit := -sum(np.minimum(rates, 0).sum() for term, rates in pairs if term.binned)) > _NEGLIGIBLE:
+        notes.append(f"The series gives empty bins {deficit:.2g} events less than none, in all: add a smoothness.")
+    return notes
 
 
 def _fit_expansion(likelihood: Likelihood, smoothness: float) -> Fit:
@@ -165,6 +195,7 @@ def _fit_expansion(likelihood: Likelihood, smoothness: float) -> Fit:
             problems.append(f"g has a negative mass of {negative:.2g} between the nodes: add a smoothness.")
         if not np.isfinite(covariance).all():
             problems.append("The covariance is singular: a background or component may have no event that it explains.")
+    notes += _bin_notes(likelihood, coefficients, values, smoothness)
     if unmeasured > 0.5:
         notes.append(
             f"About {unmeasured:.0f} combinations of modes are held by g >= 0 alone; their errors are not real."

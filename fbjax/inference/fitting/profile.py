@@ -11,16 +11,25 @@ from fbjax.inference.fitting.descent import Minimum, inverse_hessian
 from fbjax.inference.likelihood.affine import AffineRates
 from fbjax.inference.likelihood.assembly import freeze
 from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.matrices import sum_of_logs
 from fbjax.inference.parameters import ParameterSet
 
 
 @quick_jit
 @jax.value_and_grad
-def _envelope(u: Array, outer: ParameterSet, intensity: Intensity, inner: tuple, smoothness: float) -> Array:
-    """The constraints do not depend on u, so the profile's gradient is the objective's at fixed inner values."""
+def _envelope(
+    u: Array, outer: ParameterSet, intensity: Intensity, inner: tuple, smoothness: float, pressure: Array | None
+) -> Array:
+    """The profile's gradient is the Lagrangian's at fixed inner values. Only the limits on empty bins depend on u."""
     coefficients, values = inner[0], inner[1] | outer.constrain(u)[0]
     stiffness = convex.smooth_start(intensity, values, jnp.asarray(smoothness))[1]
-    return 0.5 * (stiffness.sum(0) * coefficients**2).sum() - intensity.log_prob(coefficients, values)
+    penalty = 0.5 * (stiffness.sum(0) * coefficients**2).sum()
+    if pressure is None:
+        return penalty - intensity.log_prob(coefficients, values)
+    rates, count = intensity.linear(coefficients, values)
+    logs = sum_of_logs(jnp.where(intensity.real, rates, 1.0), intensity.events)
+    limits = (pressure * convex.with_allowance(intensity, rates)).sum()
+    return penalty - (logs - count + intensity.parameters.log_constraint(values)) - limits
 
 
 class ConvexProfile:
@@ -51,7 +60,7 @@ class ConvexProfile:
             return np.inf, np.zeros_like(u)
         if not len(u):
             return 0.0, u
-        value, gradient = _envelope(u, self.outer, self.intensity, inner, self.smoothness)
+        value, gradient = _envelope(u, self.outer, self.intensity, inner, self.smoothness, solution.pressure)
         return float(value), np.asarray(gradient)
 
     def _vector(self, u: np.ndarray) -> np.ndarray:

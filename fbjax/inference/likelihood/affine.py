@@ -36,7 +36,7 @@ class AffineRates(eqx.Module):
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
         """The rates (N,) and the count."""
-        return self.intensity(*self.split(x))
+        return self.intensity.linear(*self.split(x))
 
     def _scale_columns(self) -> Array:
         """The derivatives of the rates by the scale parameters, (N, size - P)."""
@@ -44,7 +44,7 @@ class AffineRates(eqx.Module):
         if not parameters.size:
             return jnp.zeros((self.intensity.rows, 0))
         # An experiment with no background has no rate without the expansion, so it goes in at zero.
-        return jax.jacfwd(lambda s: self.intensity(jnp.zeros(self.modes), parameters.unflatten(s))[0])(
+        return jax.jacfwd(lambda s: self.intensity.linear(jnp.zeros(self.modes), parameters.unflatten(s))[0])(
             jnp.zeros(parameters.size)
         )
 
@@ -60,7 +60,8 @@ class AffineRates(eqx.Module):
             else:
                 matrix = term.signal.matrix[:, local].T.astype(float)
                 weight = dependence.signal_weight(model, i)
-            keep = term.real if index is None else term.real[local] & (local == index - start)
+            kept = jnp.ones_like(term.real) if term.binned else term.real
+            keep = kept if index is None else kept[local] & (local == index - start)
             parts.append(matrix * (weight * keep)[:, None])
             start += len(term.real)
         scales = self._scale_columns()

@@ -42,14 +42,17 @@ def _stored_modes(intensity: Intensity, index: int, basis: Basis, dtype: Any, fo
         return None
     if (axes := axes_for(names, intensity.parameters, experiment, basis)) is None:
         return None
-    if node_count(axes) * intensity.rows * basis.size * np.dtype(dtype).itemsize > _budget(intensity, for_sampler):
+    term = intensity.terms[index]
+    rows = len(term.real) if term.binned else intensity.rows  # a bin is far costlier than an event to compute afresh
+    if node_count(axes) * rows * basis.size * np.dtype(dtype).itemsize > _budget(intensity, for_sampler):
         return None
 
     often = node_count(axes) >= _MANY_NODES
 
     def build(model: Any) -> Dense:
-        rows = intensity.terms[index].observations
-        return mode_columns(model.experiments[index], basis, model.wimp, rows, dtype, intensity.mesh, often)
+        return mode_columns(
+            model.experiments[index], basis, model.wimp, term.observations, dtype, intensity.mesh, often
+        )
 
     return tabulated(build, model, axes, intensity.mesh)
 
@@ -110,7 +113,7 @@ def assemble(like: Intensity, data: Data, dtype: Any, room: Any = None) -> tuple
             select(*pair, like.model.wimp, v_esc, like.parameters.names, like.mesh, size)
             for pair, size in zip(data, room or [0] * len(data), strict=True)
         ]
-        terms = tuple(Term(one.observations, one.real) for one in selected)
+        terms = tuple(Term(one.observations, one.real, weights=one.weights) for one in selected)
         outside = jax.device_put(np.array([one.outside for one in selected]))
         return precompute(dataclasses.replace(like, terms=terms), dtype), outside
 

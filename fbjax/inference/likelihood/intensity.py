@@ -1,4 +1,8 @@
-"""The Poisson intensity: exposure x rate at every event, and the expected count."""
+"""The Poisson intensity: exposure x rate at every event or in every bin, and the expected count.
+
+A bin is a row that stands for its number of events, its weight: log L = sum of weight x log rate - count. The count of
+bins is the sum of their own rates, so that rounding cancels between the two however many events they hold.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -24,15 +28,33 @@ _FEW_MODES, _FEW_ROWS, _MANY_ROWS = 100, 4096, 100_000
 
 
 class Term(eqx.Module):
-    """One experiment's events. A part that is None is computed afresh, a block of events at a time, on every call."""
+    """One experiment's events or bins. A part that is None is computed afresh, a block at a time, on every call."""
 
     observations: Observations
-    real: Array  # (N,) false for the rows that pad the events to a common length
+    real: Array  # (N,) false for the rows that pad the events to a common length, and for empty bins
     signal: Dense | None = None
     halo: Dense | None = None
     backgrounds: Dense | None = None
     streams: Dense | None = None  # only in a sampler, which gives their weights
     projected: bool = eqx.field(static=True, default=False)  # whether the halo's columns are the modes of a basis
+    weights: Array | None = None  # (N,) the events in each bin; None if the rows are events
+
+    @property
+    def binned(self) -> bool:
+        return self.weights is not None
+
+    @property
+    def events(self) -> Array:
+        """(N,) how many each row stands for."""
+        return self.real if self.weights is None else self.weights
+
+    @property
+    def given(self) -> np.ndarray:
+        """(N,) true for the events, or for the bins with the empty ones; false for padding."""
+        if not self.binned:
+            return to_host(self.real)
+        cells = to_host(self.observations)
+        return cells.top > cells.energy
 
     @property
     def columns(self) -> list[Dense]:
@@ -56,9 +78,10 @@ class Term(eqx.Module):
 
     def with_rows(self, index: np.ndarray) -> "Term":
         """The same with only these rows, on one device."""
-        observations, real = jax.device_put(take_rows(to_host((self.observations, self.real)), index))
+        by_row = to_host((self.observations, self.real, self.weights))
+        observations, real, weights = jax.device_put(take_rows(by_row, index))
         term = self.with_columns(lambda columns: columns.with_rows(index))
-        return dataclasses.replace(term, observations=observations, real=real)
+        return dataclasses.replace(term, observations=observations, real=real, weights=weights)
 
 
 class Intensity(eqx.Module):
@@ -78,6 +101,30 @@ class Intensity(eqx.Module):
     @property
     def rows(self) -> int:
         return sum(len(term.real) for term in self.terms)
+
+    @property
+    def binned(self) -> bool:
+        """Whether any experiment gave counts."""
+        return any(term.binned for term in self.terms)
+
+    @property
+    def events(self) -> Array:
+        """(N,) how many each row stands for."""
+        return jnp.concatenate([term.events for term in self.terms])
+
+    @property
+    def is_bin(self) -> Array:
+        """(N,) which rows belong to counts."""
+        return jnp.concatenate([jnp.full(len(term.real), term.binned) for term in self.terms])
+
+    @property
+    def empty(self) -> Array:
+        """(N,) which rows are bins with no event."""
+        return self.is_bin & ~self.real
+
+    def weighted(self, by_row: Array) -> Array:
+        """A quantity (N,), with that of each bin times its number of events."""
+        return by_row * jnp.where(self.is_bin, self.events, 1.0) if self.binned else by_row
 
     @property
     def nonlinear(self) -> tuple[str, ...]:
@@ -121,16 +168,19 @@ class Intensity(eqx.Module):
     def with_streams(self, matrix: np.ndarray, counts: np.ndarray) -> "Intensity":
         """The same with columns (C, rows) for streams, whose ``counts`` (C,) are those of all the experiments."""
         blocks = np.split(matrix, np.cumsum([len(term.real) for term in self.terms[:-1]]), axis=1)
+        for term, block in zip(self.terms, blocks, strict=True):
+            counts = counts - block.sum(axis=1, dtype=float) if term.binned else counts  # bins count their own
+        first = np.argmin([term.binned for term in self.terms])
         terms = [
             dataclasses.replace(
-                term, streams=Dense((split_columns(block, self.mesh),), jax.device_put(counts * (not i)))
+                term, streams=Dense((split_columns(block, self.mesh),), jax.device_put(counts * (i == first)))
             )
             for i, (term, block) in enumerate(zip(self.terms, blocks, strict=True))
         ]
         return dataclasses.replace(self, terms=tuple(terms))
 
     def with_rows(self, indices: Sequence[np.ndarray]) -> "Intensity":
-        """The same with only these rows of each term, on one device. The expected count stays."""
+        """The same with only these rows of each term, on one device. The expected count of events stays."""
         return dataclasses.replace(self, terms=tuple(map(Term.with_rows, self.terms, indices)), mesh=None)
 
     def untabulated(self) -> "Intensity":
@@ -174,13 +224,23 @@ class Intensity(eqx.Module):
             every.append(parts)
         return every
 
+    def linear(
+        self, coefficients: Array | None, values: Mapping[str, Array], streams: Any = None
+    ) -> tuple[Array, Array]:
+        """Exposure x rate for every row, 1 for the padding of events, and the expected count. No bin is clipped."""
+        pairs = list(zip(self.terms, self.parts(coefficients, values, streams), strict=True))
+        rates = [_rates(parts) if term.binned else jnp.where(term.real, _rates(parts), 1.0) for term, parts in pairs]
+        in_bins = [own.sum() for term, own in zip(self.terms, rates, strict=True) if term.binned]
+        return jnp.concatenate(rates), sum(in_bins, _count([parts for term, parts in pairs if not term.binned]))
+
     def __call__(
         self, coefficients: Array | None, values: Mapping[str, Array], streams: Any = None
     ) -> tuple[Array, Array]:
-        """Exposure x rate for every row, 1 for padding, and the expected count."""
-        every = self.parts(coefficients, values, streams)
-        rates = [jnp.where(term.real, _rates(parts), 1.0) for term, parts in zip(self.terms, every, strict=True)]
-        return jnp.concatenate(rates), _count(every)
+        """The same with 1 for every row that has no event, and with the count as in `count_in_bins`."""
+        rates, count = self.linear(coefficients, values, streams)
+        if not self.binned:
+            return rates, count
+        return jnp.where(self.real, rates, 1.0), count + _deficit(rates, self.empty)
 
     def signal_count(self, coefficients: Array, values: Mapping[str, Array]) -> Array:
         """The expected number of events from the expansion alone."""
@@ -191,10 +251,12 @@ class Intensity(eqx.Module):
         """The log-likelihood with the Gaussian constraints. The logarithm is continued below ``floor`` (N,)."""
         if floor is not None:
             rates, count = self(coefficients, values)
-            return continued_log(rates, floor).sum() - count + self.parameters.log_constraint(values)
-        every = self.parts(coefficients, values)
-        logs = sum(_sum_of_logs(parts, term.real) for term, parts in zip(self.terms, every, strict=True))
-        return logs - _count(every) + self.parameters.log_constraint(values)
+            return self.weighted(continued_log(rates, floor)).sum() - count + self.parameters.log_constraint(values)
+        pairs = list(zip(self.terms, self.parts(coefficients, values), strict=True))
+        unbinned = [(term, parts) for term, parts in pairs if not term.binned]
+        logs = sum(_sum_of_logs(parts, term.real) for term, parts in unbinned)
+        value = logs - _count([parts for _, parts in unbinned]) + self.parameters.log_constraint(values)
+        return sum((_of_bins(_rates(parts), term) for term, parts in pairs if term.binned), value)
 
 
 def _is_dense(node: Any) -> bool:
@@ -214,6 +276,19 @@ def _sum_of_logs(parts: list[Part], real: Array) -> Array:
     if len(first.columns.blocks) > 1:
         return chained_logs(first.columns.blocks, first.vector, jnp.zeros(len(real)) + _rates(others), real)
     return sum_of_logs(jnp.where(real, _rates(parts), 1.0))
+
+
+def _deficit(rates: Array, empty: Array) -> Array:
+    return -jnp.where(empty & (rates < 0), rates, 0.0).sum()
+
+
+def count_in_bins(rates: Array, real: Array) -> Array:
+    """Their sum. An empty bin to which a truncated series gives less than nothing expects nothing, and is no gain."""
+    return rates.sum() + _deficit(rates, ~real)
+
+
+def _of_bins(rates: Array, term: Term) -> Array:
+    return sum_of_logs(jnp.where(term.real, rates, 1.0), term.weights) - count_in_bins(rates, term.real)
 
 
 def continued_log(rates: Array, floor: Any) -> Array:

@@ -1,4 +1,4 @@
-"""The extended, unbinned Poisson likelihood of one or several experiments."""
+"""The extended Poisson likelihood of one or several experiments, each with its events or its counts."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -17,6 +17,7 @@ from fbjax._numerics.compiling import outermost, quick_jit
 from fbjax._numerics.sharding import make_mesh, to_host
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
+from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
 from fbjax.inference.likelihood.assembly import assemble, freeze
@@ -48,13 +49,15 @@ class _Poisson(eqx.Module):
         empty = Intensity(basis, unnamed(model), ParameterSet(model, free), (), make_mesh(devices))
         self.intensity, self.outside = assemble(empty, self.data, dtype)
 
-    def with_events(self, events: Sequence[Events], room: Sequence[int] | None = None) -> Self:
-        """The same likelihood for other events, one list for each experiment.
+    def with_events(self, events: Sequence[Events | Counts], room: Sequence[int] | None = None) -> Self:
+        """The same likelihood for other data: an `Events` or a `Counts` for each experiment.
 
         Likelihoods that are given the same ``room``, a number of events for each experiment, share compiled code.
         """
-        if isinstance(events, Events) or len(events) != len(self.data):
-            raise ValueError(f"events must be a list of {len(self.data)} fb.Events, one for each experiment")
+        if isinstance(events, Events | Counts) or len(events) != len(self.data):
+            raise ValueError(
+                f"events must be a list of {len(self.data)} fb.Events or fb.Counts, one for each experiment"
+            )
         data = checked_data([(experiment, one) for (experiment, _), one in zip(self.data, events, strict=True)])
         built = assemble(self.intensity, data, np.dtype(getattr(self, "dtype", float)), room)
         return eqx.tree_at(lambda old: (old.data, old.intensity, old.outside), self, (data, *built))
@@ -85,7 +88,7 @@ class _Poisson(eqx.Module):
     def _event_rates(self, coefficients: Array | None, parameters: Values) -> np.ndarray:
         intensity, values = self._valid_at(parameters)
         rates = rates_and_count(intensity, coefficients, values)[0]
-        return to_host(rates)[np.concatenate([to_host(term.real) for term in self.intensity.terms])]
+        return to_host(rates)[np.concatenate([term.given for term in self.intensity.terms])]
 
     def __repr__(self) -> str:
         if not _checks.is_concrete(self):
@@ -98,8 +101,12 @@ class _Poisson(eqx.Module):
 class Likelihood(_Poisson):
     """log L = sum over events of log(exposure x rate) - expected count, for a halo expanded in ``basis``.
 
+    For `Counts` that is the sum over bins of n log(mu) - mu, with mu the events that a bin expects. In an empty bin
+    a negative mu, which a truncated series may give, is taken as zero.
+
     Args:
-        data: pairs of an experiment and its events. Events outside the energy range are left out, with a warning.
+        data: pairs of an experiment and its `Events` or `Counts`. Events outside the energy range are left out, with
+            a warning.
         free: parameters to fit with the coefficients, by path, such as ``{"wimp.mass": Free(10, 500, log=True)}``.
         component: a parametric halo beside the expansion, such as a stream too cold for the basis. Its parameters are
             ``"halo.mean"`` and so on, and its multiple ``"halo_amplitude"``, on the scale of the coefficients, is free.
@@ -184,6 +191,7 @@ class Likelihood(_Poisson):
     def rates(self, coefficients: ArrayLike, parameters: Values = None) -> np.ndarray:
         """Exposure x rate, per keV and per sr or radian, at each of the N events inside the energy ranges: (N,).
 
+        `Counts` give the events expected in each of their bins instead, empty or not, with the cosine running fastest.
         ``coefficients`` (P,) and ``parameters`` are as for `log_prob`.
         """
         return self._event_rates(self.basis.checked(coefficients), parameters)
@@ -239,7 +247,7 @@ class ParametricLikelihood(_Poisson):
         return _count(intensity, None, values)
 
     def rates(self, parameters: Values = None) -> np.ndarray:
-        """Exposure x rate at these ``parameters``, per keV and per sr or radian, at each event in range: (N,)."""
+        """Exposure x rate at these ``parameters`` for each event in range or each bin, as in `Likelihood.rates`."""
         return self._event_rates(None, parameters)
 
 
@@ -251,7 +259,7 @@ def require_likelihood(likelihood: Any, to: str = "") -> None:
         raise ValueError(f'nothing to {to}: name parameters, as in free={{"wimp.mass": fb.Free(10, 500, log=True)}}')
 
 
-rates_and_count = jax.jit(Intensity.__call__)
+rates_and_count = jax.jit(Intensity.linear)
 
 
 @jax.jit
@@ -272,6 +280,21 @@ def _log_prob(intensity: Intensity, coefficients: Array | None, values: dict[str
 def left_out_notes(likelihood: Any) -> list[str]:
     outside = int(np.sum(np.asarray(likelihood.outside)))
     return [f"{outside:,} event(s) outside the energy range were left out."] if outside else []
+
+
+def measurements(likelihood: Any) -> int:
+    """The events in range, and the bins: how many numbers the data can determine, at most."""
+    return sum(int(term.given.sum()) for term in likelihood.intensity.terms)
+
+
+def few_bins_notes(likelihood: Any, rest: str) -> list[str]:
+    """Say so if there are too few bins for a free halo. ``rest`` is what then sets its shape."""
+    if not likelihood.intensity.binned or (count := measurements(likelihood)) >= likelihood.basis.size:
+        return []
+    if count == 1:
+        return [f"One bin measures one number, the rate in it: the halo's shape is wholly {rest}."]
+    most = f"at most {count} combinations of the {likelihood.basis.size} modes"
+    return [f"The data measure {most}: the rest of the halo's shape is {rest}."]
 
 
 def log_likelihood_errors(intensity: Intensity, plain: Intensity, points: list[tuple[Any, dict[str, Any]]]) -> Any:

@@ -155,10 +155,11 @@ def _by_block(blocks: tuple[Array, ...], values: Array) -> list[Array]:
     return jnp.split(values, np.cumsum([block.shape[1] for block in blocks[:-1]]))
 
 
-def sum_of_logs(rates: Array) -> Array:
+def sum_of_logs(rates: Array, weights: Array | None = None) -> Array:
     """Minus infinity, with a finite gradient, if a rate is not positive."""
     bad = rates <= 0
-    return jnp.where(bad.any(), -jnp.inf, jnp.log(jnp.where(bad, 1.0, rates)).sum())
+    logs = jnp.log(jnp.where(bad, 1.0, rates))
+    return jnp.where(bad.any(), -jnp.inf, (logs if weights is None else weights * logs).sum())
 
 
 @jax.custom_jvp

@@ -16,6 +16,7 @@ from fbjax.experiment.detector.observations import Observations, complete, obser
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates.impossible_events import require_reachable
 from fbjax.inference.dependence import changes_reach
+from fbjax.inference.likelihood.impossible_bins import require_reachable_bins
 from fbjax.recoil.wimp import Wimp
 
 Data = Sequence[tuple[Experiment, Events | Counts]]
@@ -66,7 +67,10 @@ def select(
     within reach. A fit then says so if it cannot.
     """
     if isinstance(events, Counts):
-        return _select_bins(experiment, events, mesh)
+        selection = _select_bins(experiment, events, mesh)
+        if not any(map(changes_reach, free)):
+            require_reachable_bins(experiment, v_esc, wimp, events, selection.observations)
+        return selection
     observations, indices = observe(experiment, events)
     if not any(map(changes_reach, free)):
         require_reachable(experiment, v_esc, wimp, observations, indices)
@@ -74,7 +78,7 @@ def select(
     if outside := len(events) - count:
         low, high = np.asarray(experiment.energy_range)
         text = f"{outside:,} of {len(events):,} events lie outside the energy range of {experiment.name!r}"
-        _checks.warn(f"{text}, {low:g} to {high:g} keV, and are left out")
+        _checks.warn(f"{text}, {low:g} to {high:g} {experiment.response.unit}, and are left out")
 
     rows = np.arange(padded_length(max(count, room), 1 if mesh is None else mesh.size))
     index = np.where(rows < count, rows, 0)

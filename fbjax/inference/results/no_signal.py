@@ -21,7 +21,7 @@ LEAST_GAIN = 4.0  # of a posterior's mean log L: a peak of three standard deviat
 def _cost(unconstrained: Array, intensity: Intensity) -> Array:
     values = intensity.parameters.constrain(unconstrained)[0]
     rates, count = intensity(None, values)
-    return count - jnp.log(rates + 1e-300).sum() - intensity.parameters.log_constraint(values)
+    return count - intensity.weighted(jnp.log(rates + 1e-300)).sum() - intensity.parameters.log_constraint(values)
 
 
 _start = brief_jit(lambda parameters: parameters.unconstrain(parameters.nominal()))

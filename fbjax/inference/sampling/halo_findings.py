@@ -7,6 +7,7 @@ import numpy as np
 
 from fbjax._numerics.host_loops import spaced
 from fbjax.basis.expansion import Expansion
+from fbjax.inference.likelihood.likelihood import few_bins_notes
 from fbjax.inference.priors.priors import GaussianPrior, HaloPrior
 from fbjax.inference.priors.projected_streams import whole_coefficients
 from fbjax.inference.results.below_threshold import unseen
@@ -107,6 +108,7 @@ def halo_remarks(likelihood: Any, run: Session, draw: Draw, fields: dict[str, An
             notes.append(f"{text}: the basis is too small for it.")
     if isinstance(prior, GaussianPrior):
         notes.append("The Gaussian prior inflates g where it is small: take speed bands from the default prior.")
+    notes += few_bins_notes(likelihood, "the prior's")
     if (share := fields["halo_prior_share"] or 0) > _MOSTLY_PRIOR:
         notes.append(
             f"Much of the halo's shape is still the prior's: its intervals have {share:.0%} of the prior's width."

@@ -50,7 +50,7 @@ def _terms(latent: Latent, intensity: Intensity, floor: Array, x: Array) -> tupl
     point, parameters = latent.point(intensity, x), intensity.parameters
     rates, count = intensity(*point.arguments)
     logs = continued_log(rates, floor)
-    value = logs.sum() - count + parameters.log_constraint(point.values) + point.log_prior
+    value = intensity.weighted(logs).sum() - count + parameters.log_constraint(point.values) + point.log_prior
     return value, jnp.concatenate([logs, point.residuals, parameters.pulls(point.values)]), rates
 
 
@@ -71,7 +71,7 @@ def _curvature(latent: Latent, intensity: Intensity, floor: Array, x: Array, sta
     model = intensity.model.with_values(latent.values(intensity, x)[0])
     intensity = intensity.with_columns(lambda columns: columns.tangent_at(model))
     jacobian = jax.jacfwd(lambda x: _terms(latent, intensity, floor, x)[1])(x)
-    weights = jnp.append(stands_for, jnp.ones(len(jacobian) - intensity.rows))
+    weights = jnp.append(intensity.weighted(stands_for), jnp.ones(len(jacobian) - intensity.rows))
     # A half is about the curvature of a flat prior on an unconstrained parameter.
     place = np.arange(len(x)) - latent.first_parameter
     damping = 0.5 * ((place >= -1) & (place < intensity.parameters.size))
@@ -99,9 +99,14 @@ _subset = brief_jit(importance_subset, static_argnums=1)
 
 
 def _thinned(intensity: Intensity, scores: np.ndarray) -> tuple[Intensity, np.ndarray, np.ndarray]:
-    """The intensity of rows chosen by their ``scores``, their indices, and how many events each stands for."""
+    """The intensity of all bins and of events chosen by their ``scores``, their indices, and what each stands for."""
     starts = np.cumsum([0, *(len(term.real) for term in intensity.terms[:-1])])
-    subsets = [_subset(own, -(-len(own) * _MOST_ROWS // intensity.rows)) for own in np.split(scores, starts[1:])]
+    subsets = [
+        (np.arange(len(own)), np.ones(len(own)))
+        if term.binned
+        else _subset(own, -(-len(own) * _MOST_ROWS // intensity.rows))
+        for term, own in zip(intensity.terms, np.split(scores, starts[1:]), strict=True)
+    ]
     indices, shares = zip(*to_host(subsets), strict=True)
     rows = np.concatenate([start + index for start, index in zip(starts, indices, strict=True)])
     return intensity.with_rows(indices), rows, np.concatenate(shares)

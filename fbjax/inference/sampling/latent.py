@@ -17,6 +17,7 @@ from fbjax.inference.sampling.negative_rate import NegativeRate
 from fbjax.inference.sampling.slots import Slots
 
 _STRETCH = 5.0
+_FEW_EVENTS = 64  # as many as the shortest padded list
 
 
 class Point(NamedTuple):
@@ -37,12 +38,13 @@ class Point(NamedTuple):
         return self.coefficients, self.values, self.streams
 
 
-def _stretched(x: Array, events: int) -> tuple[Array, Array]:
+def _stretched(x: Array, intensity: Intensity) -> tuple[Array, Array]:
     """The log of the count, and of its Jacobian. It is x for a count that the events can tell from zero.
 
     Below that it falls faster. With no signal the prior's long tail would set a step that diverges at the wall.
     """
-    below = np.log(events) / 2 - 1 - x
+    log_events = jnp.log(intensity.events.sum() + _FEW_EVENTS) if intensity.binned else np.log(intensity.rows)
+    below = log_events / 2 - 1 - x
     return x - _STRETCH * jax.nn.softplus(below), jnp.log1p(_STRETCH * jax.nn.sigmoid(below))
 
 
@@ -99,7 +101,7 @@ class Latent(eqx.Module):
             return Point(None, None, values, jnp.zeros(0), log_prior)
         count = self.first_parameter - 1
         unit, residuals = (part.astype(x.dtype) for part in self.field(x[:count].astype(self.field.integrals.dtype)))
-        log_count, log_jacobian = _stretched(x[count], intensity.rows)
+        log_count, log_jacobian = _stretched(x[count], intensity)
         unit_count = intensity.signal_count(unit, values)
         scale = unit_count if self.count_floor is None else jnp.hypot(unit_count, self.count_floor)
         log_amplitude = log_count - jnp.log(scale)

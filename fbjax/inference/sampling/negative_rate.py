@@ -2,7 +2,7 @@
 
 Truncation makes even a positive halo's rate ring below zero. That lowers the expected count at no cost where no event
 lies, so a sampler would seek out rough halos. With that part added, the model is a Poisson process whose intensity
-is the rate's positive part.
+is the rate's positive part. Bins need none of this: their likelihood counts the positive part of each.
 """
 
 import dataclasses
@@ -65,6 +65,8 @@ def _highest_energy(experiment: Detector, wimp: Any, v_esc: Array) -> Array:
 
 def _nodes(experiment: Experiment, term: Term, highest: float) -> tuple[Term, np.ndarray]:
     """A lattice, even in direction and in the root of the energy. It borrows the events' times and resolutions."""
+    if term.binned:  # one row of no volume keeps its place among the experiments
+        return term.with_rows(np.zeros(1, int)), np.zeros(1)
     rows, real = to_host((term.observations, term.real))
     count = NODES_WITHOUT_DIRECTION if rows.direction is None else NODES
     index = np.arange(count)
@@ -84,9 +86,11 @@ def _nodes(experiment: Experiment, term: Term, highest: float) -> tuple[Term, np
     return Term(*jax.device_put((rows, np.ones(count, bool)))), volumes
 
 
-def negative_rate(intensity: Intensity, values: Mapping[str, Array]) -> NegativeRate:
-    """The quadrature, with the parameters that do more than scale a part held at ``values``."""
+def negative_rate(intensity: Intensity, values: Mapping[str, Array]) -> NegativeRate | None:
+    """The quadrature, with the parameters that do more than scale a part held at ``values``; None for bins alone."""
     assert intensity.basis is not None
+    if all(term.binned for term in intensity.terms):
+        return None
     model = intensity.model.with_values({name: values[name] for name in intensity.nonlinear})
     nodes = [
         _nodes(one, term, float(_highest_energy(bare(one), model.wimp, intensity.basis.v_esc)))

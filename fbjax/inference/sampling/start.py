@@ -39,7 +39,7 @@ _FEW = 8  # columns, which gain nothing from single precision
 def _start(intensity: Intensity) -> Array:
     """The log of the number of events, then the parameters' starting values."""
     parameters = intensity.parameters.unconstrain(intensity.parameters.nominal())
-    return parameters if intensity.basis is None else jnp.append(jnp.log(intensity.real.sum() + 0.5), parameters)
+    return parameters if intensity.basis is None else jnp.append(jnp.log(intensity.events.sum() + 0.5), parameters)
 
 
 _values = brief_jit(Latent.values)

@@ -1,10 +1,12 @@
 """Cheap stand-ins for the log-likelihood, which steer NUTS. Resampling by the exact one follows."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.intensity import Intensity, count_in_bins
 from fbjax.inference.likelihood.matrices import Part
 from fbjax.inference.sampling.latent import Point
 
@@ -24,7 +26,20 @@ class Softened(eqx.Module):
 
     def __call__(self, intensity: Intensity, point: Point) -> Array:
         rates, count = intensity(*point.arguments)
-        return _soft_log(rates / self.typical).sum() - count + intensity.parameters.log_constraint(point.values)
+        logs = intensity.weighted(_soft_log(rates / self.typical))
+        return logs.sum() - count + intensity.parameters.log_constraint(point.values)
+
+
+class Bins(eqx.Module):
+    """The same for one experiment's bins, which are compressed already."""
+
+    typical: Array
+    weights: Array
+
+    def __call__(self, parts: list[Part]) -> Array:
+        rates: Any = sum(part.rates for part in parts)
+        real = self.weights > 0
+        return (self.weights * _soft_log(jnp.where(real, rates / self.typical, 1.0))).sum() - count_in_bins(rates, real)
 
 
 class Reduced(eqx.Module):
@@ -56,9 +71,9 @@ def _to_second_order(d: Array) -> Array:
 
 
 class Compressed(eqx.Module):
-    """A `Reduced` for each experiment. Its cost does not grow with the number of events."""
+    """A `Reduced`, or `Bins`, for each experiment. Its cost does not grow with the number of events."""
 
-    experiments: tuple[Reduced, ...]
+    experiments: tuple[Reduced | Bins, ...]
 
     def __call__(self, intensity: Intensity, point: Point) -> Array:
         every = intensity.parts(*point.arguments)

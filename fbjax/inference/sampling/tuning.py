@@ -13,12 +13,12 @@ from scipy import linalg
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.sample_rules import importance_subset
 from fbjax._numerics.sharding import to_host
-from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.intensity import Intensity, Term
 from fbjax.inference.likelihood.matrices import Dense
 from fbjax.inference.sampling.kernel import PosteriorDensity
 from fbjax.inference.sampling.laplace import rate_floor
 from fbjax.inference.sampling.latent import Point
-from fbjax.inference.sampling.surrogate import Compressed, Reduced, Softened
+from fbjax.inference.sampling.surrogate import Bins, Compressed, Reduced, Softened
 
 KEPT = 1024  # events that a compressed likelihood keeps as they are
 TYPICAL = 96  # points that give the centre, and each event's spread
@@ -29,9 +29,11 @@ _MANY = 2e5  # events, beyond which the rates of few points are held at once
 
 
 def compressible(intensity: Intensity) -> bool:
-    """Whether all its columns are stored, and are many enough to be worth compressing."""
-    numbers = sum(block.size for columns in intensity.columns for block in columns.blocks)
-    return intensity.stored and (intensity.rows > 2 * KEPT or (numbers > _COSTLY and intensity.rows > KEPT / 4))
+    """Whether all its columns are stored, and those of its events are many enough to be worth compressing."""
+    terms = [term for term in intensity.terms if not term.binned]
+    rows = sum(len(term.real) for term in terms)
+    numbers = sum(block.size for term in terms for columns in term.columns for block in columns.blocks)
+    return intensity.stored and (rows > 2 * KEPT or (numbers > _COSTLY and rows > KEPT / 4))
 
 
 def points_needed(target: PosteriorDensity) -> int:
@@ -52,7 +54,8 @@ class _Survey(NamedTuple):
     ratios: Any
 
 
-def _survey(parts: list[Dense], real: Array, vectors: Array) -> _Survey:
+def _survey(term: Term, vectors: Array) -> _Survey | Bins:
+    parts, real = term.columns, term.real
     centre = vectors[:TYPICAL].mean(0)
     changes = (vectors - centre).astype(jnp.float32)
     ends = np.cumsum([columns.counts.size for columns in parts[:-1]])
@@ -62,6 +65,8 @@ def _survey(parts: list[Dense], real: Array, vectors: Array) -> _Survey:
 
     at_centre = jnp.where(real, rates(centre), 1.0)
     scale = rate_floor(at_centre, real, 1.0)
+    if term.weights is not None:
+        return Bins(scale, term.weights)
     batches = changes[: TYPICAL // 2].reshape(-1, TYPICAL // 2 if len(real) < _MANY else 8, changes.shape[1])
     deviation = jnp.sqrt(jax.lax.map(lambda batch: (jax.vmap(rates)(batch) ** 2).mean(0), batches).mean(0))
     spread = jnp.where(at_centre == scale, deviation / scale, 1e3)
@@ -71,7 +76,7 @@ def _survey(parts: list[Dense], real: Array, vectors: Array) -> _Survey:
 
 
 @partial(quick_jit, once=lambda target, z: target.fast_intensity.brief and not target.fast_intensity.tabulated)
-def _look(target: PosteriorDensity, z: Array) -> tuple[Softened | list[_Survey], Array | None]:
+def _look(target: PosteriorDensity, z: Array) -> tuple[Softened | list[_Survey | Bins], Array | None]:
     """A finished surrogate or what is needed for one, and the expected events at the nodes of the negative part."""
     intensity, negative_rate = target.fast_intensity, target.latent.negative_rate
 
@@ -86,7 +91,7 @@ def _look(target: PosteriorDensity, z: Array) -> tuple[Softened | list[_Survey],
     found, events = jax.lax.map(at, z, batch_size=32 if intensity.stored else None)
     if not compressible(intensity):
         return Softened(rate_floor(jnp.median(found, axis=0), intensity.real, 1.0)), events
-    return [_survey(term.columns, term.real, one) for term, one in zip(intensity.terms, found, strict=True)], events
+    return [_survey(term, one) for term, one in zip(intensity.terms, found, strict=True)], events
 
 
 @partial(quick_jit, once=lambda blocks, weights, _: len(weights) < 2**14)
@@ -116,8 +121,11 @@ def _summed_over_events(parts: list[Dense], weights: np.ndarray, probes: np.ndar
     return totals
 
 
-def _reduced(parts: list[Dense], survey: _Survey, rank: int | None) -> Reduced:
-    """The coordinates y are the principal components of the events' d over the points."""
+def _reduced(parts: list[Dense], survey: _Survey | Bins, old: Any) -> Reduced | Bins:
+    """The coordinates y are the principal components of the events' d over the points: as many as the ``old`` has."""
+    if isinstance(survey, Bins):
+        return survey
+    rank = None if old is None else len(old.rows)
     changes = survey.changes if rank is None else survey.changes[: max(4 * rank, 2 * TYPICAL)]
     by_column = changes.shape[1] <= 2 * len(changes)  # then that order of the product is the shorter
     changes = survey.changes if by_column else changes
@@ -151,8 +159,8 @@ def tuned(target: PosteriorDensity, z: np.ndarray) -> PosteriorDensity:
     surrogate, events = to_host(_look(target, z))
     if not isinstance(surrogate, Softened):
         terms = target.fast_intensity.terms
-        ranks = [len(one.rows) for one in old.experiments] if isinstance(old, Compressed) else [None] * len(terms)
-        surrogate = Compressed(tuple(map(_reduced, (term.columns for term in terms), surrogate, ranks)))
+        earlier = old.experiments if isinstance(old, Compressed) else [None] * len(terms)
+        surrogate = Compressed(tuple(map(_reduced, (term.columns for term in terms), surrogate, earlier)))
     if target.latent.negative_rate is not None:
         short = target.latent.negative_rate.narrowed(events[:TYPICAL], None if short is None else len(short.offset))
     fast_latent = dataclasses.replace(fast_latent, negative_rate=jax.device_put(short))
