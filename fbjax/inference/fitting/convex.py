@@ -16,7 +16,6 @@ from fbjax.inference.fitting.interior import State, interior_point, solve_positi
 from fbjax.inference.fitting.positivity import Nodes, constraint_nodes, positive_shape
 from fbjax.inference.likelihood.affine import AffineRates, gram
 from fbjax.inference.likelihood.intensity import Intensity
-from fbjax.inference.parameters import ParameterSet
 
 TOLERANCE = 1e-4  # on the log-likelihood
 MAX_STEPS = 150
@@ -53,20 +52,15 @@ class ConvexProblem(eqx.Module):
         return self.affine(x)[1] - constraint + self.penalties(x).sum()
 
     def quadratic_diagonal(self) -> Array:
-        parameters = self.affine.intensity.parameters
-        pulls = [0.0 if spec.sigma is None else spec.sigma**-2 for spec in parameters.specs]
-        return jnp.concatenate([self.stiffness.sum(0), *_by_element(pulls, parameters)])
+        return jnp.concatenate([self.stiffness.sum(0), self.affine.intensity.parameters.precisions()])
 
     def bounds(self) -> tuple[np.ndarray, Array]:
         """Rows and offsets of the scale parameters' finite bounds."""
         parameters = self.affine.intensity.parameters
-        specs, size = parameters.specs, parameters.size
-        bounded = np.repeat(np.reshape([spec.bounded for spec in specs], (-1, 2)), _sizes(parameters), axis=0)
-        element, upper = np.nonzero(bounded)
-        ends = _by_element([-spec.low for spec in specs], parameters)
-        ends += _by_element([spec.high for spec in specs], parameters)
-        offsets = jnp.concatenate([jnp.zeros(0), *ends])[upper * size + element]
-        return (1 - 2 * upper)[:, None] * np.eye(size)[element], offsets
+        owner = np.repeat(np.arange(len(parameters.specs)), [start.size for start in parameters.start])
+        element, upper = np.nonzero(np.reshape([spec.bounded for spec in parameters.specs], (-1, 2))[owner])
+        offsets = jnp.array([(-spec.low, spec.high) for spec in parameters.specs], float).reshape(-1, 2)
+        return (1 - 2 * upper)[:, None] * np.eye(parameters.size)[element], offsets[owner[element], upper]
 
     def rates_and_limits(self, x: Array) -> Array:
         rows, offsets = self.bounds()
@@ -106,16 +100,6 @@ class ConvexProblem(eqx.Module):
             products = jnp.where(intensity.empty, tau, intensity.weighted(products))
             lifted = jnp.where(intensity.is_bin, rates + products, lifted)
         return jnp.concatenate([lifted, limits]), jnp.concatenate([products / lifted, tau / limits])
-
-
-def _sizes(parameters: ParameterSet) -> list[int]:
-    return [start.size for start in parameters.start]
-
-
-def _by_element(values: list[Any], parameters: ParameterSet) -> list[Array]:
-    """A value for each parameter, as one for each of its elements."""
-    pairs = zip(values, parameters.start, strict=True)
-    return [jnp.broadcast_to(jnp.asarray(value, float), start.shape).ravel() for value, start in pairs]
 
 
 def with_allowance(intensity: Intensity, rates: Array) -> Array:

@@ -168,7 +168,7 @@ def _bin_notes(
         likelihood.intensity.terms, _by_experiment(likelihood, likelihood.rates(coefficients, values)), strict=True
     )
     if (deficit := -sum(np.minimum(rates, 0).sum() for term, rates in pairs if term.binned)) > _NEGLIGIBLE:
-        notes.append(f"The series gives empty bins {deficit:.2g} events less than none, in all: add a smoothness.")
+        notes.append(f"The series rings below zero in empty bins, by {deficit:.2g} events in all.")
     return notes
 
 

@@ -13,7 +13,7 @@ from fbjax._numerics import progress
 from fbjax._numerics.compiling import brief_jit
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.rates import stored
-from fbjax.inference.dependence import is_affine, manner, reshaping, unit_flux
+from fbjax.inference.dependence import manner, reshaping, unit_flux
 from fbjax.inference.likelihood.columns import background_columns, halo_columns, mode_columns
 from fbjax.inference.likelihood.intensity import Intensity, Term
 from fbjax.inference.likelihood.matrices import Dense
@@ -43,7 +43,9 @@ def _stored_modes(intensity: Intensity, index: int, basis: Basis, dtype: Any, fo
     if (axes := axes_for(names, intensity.parameters, experiment, basis)) is None:
         return None
     term = intensity.terms[index]
-    rows = len(term.real) if term.binned else intensity.rows  # a bin is far costlier than an event to compute afresh
+    rows = intensity.rows
+    if term.binned:  # bins are few, costly to compute afresh, and may hold more events than single precision can count
+        rows, dtype = len(term.real), np.dtype(float)
     if node_count(axes) * rows * basis.size * np.dtype(dtype).itemsize > _budget(intensity, for_sampler):
         return None
 
@@ -123,6 +125,8 @@ def freeze(intensity: Intensity, values: Mapping[str, Array]) -> Intensity:
     if not intensity.nonlinear:
         return intensity
     model = intensity.model.with_values({name: values[name] for name in intensity.nonlinear})
-    parameters = intensity.parameters.only([name for name in intensity.parameters.names if is_affine(name)], model)
+    parameters = intensity.parameters.only(
+        [name for name in intensity.parameters.names if name not in intensity.nonlinear], model
+    )
     fixed = intensity.with_columns(lambda columns: _columns_at(columns, model) if columns.axes else columns)
     return precompute(dataclasses.replace(fixed, model=model, parameters=parameters), np.dtype(float))

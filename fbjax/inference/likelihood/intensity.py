@@ -129,7 +129,7 @@ class Intensity(eqx.Module):
     @property
     def nonlinear(self) -> tuple[str, ...]:
         """The free parameters that the convex fit cannot take."""
-        return tuple(name for name in self.parameters.names if not dependence.is_affine(name))
+        return tuple(name for name in self.parameters.names if not dependence.is_affine(name, self.model))
 
     @property
     def stored(self) -> bool:
