@@ -1,7 +1,168 @@
-"""True recoil spectra."""
+"""A spectrum of true nuclear recoils, as from neutrons, which passes through the response."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax import _checks
+from fbjax._numerics.compiling import brief_jit
 from fbjax.experiment.backgrounds.measured import Background
+from fbjax.experiment.detector.curves import (
+    LEAST_ENERGY,
+    MOST_ENERGY,
+    Table,
+    as_curve,
+    by_species,
+    curve_at,
+    sampled,
+)
+from fbjax.experiment.detector.detector import Detector, bare
+from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes
+from fbjax.experiment.detector.observations import Observations, isotropic_density
+from fbjax.recoil.target import Target
+
+_NAME = "a recoil spectrum"
+_ORDER = 64  # of the rules over true energy
+_COVER = 4.0  # a table must reach this many widths beyond the energy range, as those of the response must
 
 
 class RecoilBackground(Background):
-    """Not written yet."""
+    """Isotropic nuclear recoils, constant in time. They are quenched, lost, smeared and tagged as a WIMP's are.
+
+    Args:
+        spectrum: recoils per tonne year keV of true energy, before any efficiency: a `Table`, a JAX function of the
+            energy in keV, or a constant. It is shared among the species by mass. A dict by element or isotope, such as
+            ``{"He": table, "F": 0.0}``, gives each its own, per tonne of the whole target. The numbers in an equinox
+            Module can be fitted. A table must cover the true energies that can be measured, or end in zero.
+
+    ``options`` are ``scale``, ``mode`` and ``scale_error``: see `Background`.
+
+    Example:
+        >>> import fbjax as fb
+        >>> neutrons = fb.RecoilBackground(fb.Table([0.0, 100.0], [2.0, 0.0]), scale_error=0.2)
+        >>> experiment = fb.Experiment("F19", 1.0, (25.0, 80.0), response=fb.Response(quenching=0.5))
+        >>> print(neutrons.count(experiment).round(3))  # those above 50 keV
+        25.0
+    """
+
+    spectrum: Any
+
+    def __init__(self, spectrum: Any, **options: Any):
+        super().__init__(**options)
+        if not isinstance(spectrum, Mapping):
+            self.spectrum = _as_spectrum(spectrum)
+        elif spectrum and all(isinstance(key, str) for key in spectrum):
+            self.spectrum = {key: _as_spectrum(curve) for key, curve in spectrum.items()}
+        else:
+            raise TypeError(f"{_NAME} by species must have names of elements or isotopes as keys, got {list(spectrum)}")
+
+    def true_rate(self, target: Target, energy: Array) -> Array:
+        """The recoils of each isotope per tonne year keV, at the true ``energy`` (..., S) in keV."""
+        energy = jnp.maximum(energy, LEAST_ENERGY)
+        if not isinstance(self.spectrum, dict):
+            return target.mass_fractions * _rate_at(self.spectrum, energy)
+        keys = np.array(self._keys(target))
+        shared_with = (keys[:, None] == keys).astype(float) @ target.mass_fractions
+        shares = target.mass_fractions / jnp.where(shared_with > 0, shared_with, 1.0)
+        return shares * by_species(_rate_at, self._curves(target), energy)
+
+    def limits(self, target: Target) -> tuple[Array, Array]:
+        """(S,) the true energies, keV, outside which each isotope has no recoils."""
+        low, high = jnp.stack([_support(curve) for curve in self._curves(target)], axis=1)
+        return low, high
+
+    def rate(self, experiment: Detector, observations: Observations) -> Array:
+        energy, weight = event_nodes(experiment, observations, *self.limits(experiment.target), _ORDER)
+        rate = jnp.sum(weight * self.true_rate(experiment.target, energy), axis=(1, 2))
+        return jnp.broadcast_to(rate * isotropic_density(observations), observations.shape[::-1]).T
+
+    def count(self, experiment: Detector) -> Array:
+        energy, weight = count_nodes(experiment, *self.limits(experiment.target), order=_ORDER)
+        return jnp.sum(weight * self.true_rate(experiment.target, energy))
+
+    def check(self, experiment: Detector) -> None:
+        target = experiment.target
+        curves = self._curves(target)
+        if not any(map(callable, curves)):
+            return
+        with jax.ensure_compile_time_eval():
+            needed = _needed_energies(bare(experiment))
+        if not _checks.is_concrete(needed):
+            return
+        for species, curve, (low, high) in zip(target.names, curves, np.asarray(needed).T, strict=True):
+            if isinstance(curve, Table):
+                _require_cover(curve, low, high, f"the table of recoils, for {species},")
+            elif callable(curve):
+                _require_rates(curve, np.geomspace(max(low, 1e-9), high, 256))
+
+    def _curves(self, target: Target) -> list[Any]:
+        """The curve of each isotope."""
+        if not isinstance(self.spectrum, dict):
+            return [self.spectrum] * len(target.names)
+        return [self.spectrum[key] for key in self._keys(target)]
+
+    def _keys(self, target: Target) -> list[str]:
+        """The entry of each isotope: its own, or else its element's."""
+        given = self.spectrum
+        keys = [one if one in given else element for one, element in zip(target.names, target.elements, strict=True)]
+        if missing := sorted(set(keys) - set(given)):
+            raise ValueError(
+                f"{_NAME} is given for {', '.join(given)}, but the target also has {', '.join(missing)}: "
+                "give 0.0 for a species that does not recoil"
+            )
+        if unused := sorted(set(given) - set(keys)):
+            raise ValueError(
+                f"{_NAME} is given for {', '.join(unused)}, which is left with none of the target's isotopes, "
+                f"{', '.join(target.names)}"
+            )
+        return keys
+
+
+def _as_spectrum(value: Any) -> Any:
+    curve = as_curve(value, _NAME, "1/(t yr keV)")
+    if not callable(curve) and not isinstance(curve, Array):
+        raise TypeError(f"{_NAME} must be a Table or a function of the true energy, got a {type(curve).__name__}")
+    if isinstance(curve, Table | Array):
+        _checks.non_negative(curve.values if isinstance(curve, Table) else curve, _NAME)
+    return curve
+
+
+def _support(curve: Any) -> Array:
+    if isinstance(curve, Table) and not curve.hold_ends:
+        return jnp.stack([curve.energy[0], curve.energy[-1]])
+    return jnp.array([0.0, MOST_ENERGY])
+
+
+def _rate_at(curve: Any, energy: Array) -> Array:
+    low, high = _support(curve)
+    inside = (energy >= low * (1 - 1e-12)) & (energy <= high * (1 + 1e-12))
+    return jnp.where(inside, curve_at(curve, energy), 0.0)
+
+
+@brief_jit
+def _needed_energies(experiment: Detector) -> Array:
+    """(2, S): the true energies that migrate into the range."""
+    measured = experiment.energy_range[:, None] * np.ones(len(experiment.target.names))
+    below, above = experiment.response.true_range(experiment.target, measured, reach=_COVER)
+    return jnp.stack([below[0], above[1]])
+
+
+def _require_cover(table: Table, low: float, high: float, name: str) -> None:
+    """A table that ends in zero says that there is nothing beyond."""
+    if not _checks.is_concrete(table):
+        return
+    energy, values = np.asarray(table.energy), np.asarray(table.values)
+    low = low if values[0] else max(low, energy[0])
+    high = high if values[-1] else min(high, energy[-1])
+    table.require_cover(low, high, name, " (the true energies that can be measured, unless the table ends in zero)")
+
+
+def _require_rates(function: Any, energy: np.ndarray) -> None:
+    values = sampled(function, energy)
+    if values is not None and (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
+        value, where = values[bad[0]], energy[bad[0]]
+        raise ValueError(f"{_NAME} must be finite and not negative, got {value} at {where:.4g} keV")

@@ -13,12 +13,12 @@ from jax import Array
 from fbjax._numerics.blocks import sum_blocks
 from fbjax._numerics.polynomials import legendre_rows
 from fbjax._numerics.quadrature import gauss, sphere
-from fbjax.experiment.backgrounds import neutrinos as solar
 from fbjax.experiment.backgrounds.binned import BinnedBackground
 from fbjax.experiment.backgrounds.measured import Background, CustomBackground, crowded_edges
+from fbjax.experiment.backgrounds.neutrino_rates import dilution, range_moments
+from fbjax.experiment.backgrounds.neutrinos import Neutrinos
 from fbjax.experiment.detector.counts import Cells, wind_direction
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.detector.energy_smearing import count_nodes
 from fbjax.experiment.detector.response import NARROW_DEGREE
 from fbjax.experiment.detector.run import Run
 from fbjax.experiment.rates.cells import by_band, mean_blur, sector_factors
@@ -51,7 +51,7 @@ def background_cells(experiment: Detector, background: Background, cells: Cells)
 def _moments(experiment: Detector, background: Background) -> _Moments:
     if isinstance(background, CustomBackground):
         return _custom_moments(experiment, background)
-    if isinstance(background, solar.SolarNeutrinos):
+    if isinstance(background, Neutrinos) and background.from_sun:
         return _solar_moments(experiment, background)
     return lambda band: jnp.ones(1)  # all else is isotropic
 
@@ -79,7 +79,7 @@ def _custom_moments(experiment: Detector, background: CustomBackground) -> _Mome
     return moments
 
 
-def _solar_moments(experiment: Detector, neutrinos: solar.SolarNeutrinos) -> _Moments:
+def _solar_moments(experiment: Detector, neutrinos: Neutrinos) -> _Moments:
     """Recoils are round about the neutrinos, so <P_L> is theirs about those, times P_L of the neutrinos' own cosine."""
     run = experiment.run
     assert run is not None
@@ -88,24 +88,16 @@ def _solar_moments(experiment: Detector, neutrinos: solar.SolarNeutrinos) -> _Mo
     position = run.position(seconds)
     outward = position / jnp.linalg.norm(position, axis=-1, keepdims=True)
     cosine = jnp.sum(outward * wind_direction(experiment, run.earth_velocity(seconds)), axis=-1)
-    of_sun = legendre_rows(degree + 1, cosine) @ (shares * solar.dilution(position))
+    of_sun = legendre_rows(degree + 1, cosine) @ (shares * dilution(position))
 
     def moments(band: Detector) -> Array:
-        energy, true = _true_moments(neutrinos, band, degree)
+        energy, true = range_moments(neutrinos.incoming, band, degree)
         factors, contrast = mean_blur(band, energy[None], degree)
         odd = np.arange(degree + 1) % 2 == 1
         with_sense = true * jnp.where(odd, jnp.broadcast_to(contrast, (1, *energy.shape))[0, ..., None], 1.0)
         return of_sun * jnp.sum(factors[:, 0] * with_sense.reshape(-1, degree + 1).T, axis=1)
 
     return moments
-
-
-def _true_moments(neutrinos: solar.SolarNeutrinos, experiment: Detector, degree: int) -> tuple[Array, Array]:
-    """True energies (K, S), and the events at each times the mean P_L of their angle to the neutrinos, (K, S, L)."""
-    target = experiment.target
-    energy, weight = count_nodes(experiment, *solar.recoil_limits(target, neutrinos.endpoint))
-    events = weight * solar.coherent_factor(target, energy) * neutrinos._rate_above(target, energy)
-    return energy, events[..., None] * neutrinos._mean_legendre(target, energy, degree)
 
 
 def _live_rule(run: Run) -> tuple[Array, Array]:

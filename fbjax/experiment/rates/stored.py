@@ -17,7 +17,9 @@ from fbjax._numerics.host_loops import in_fixed_blocks
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.backgrounds.measured import Background
-from fbjax.experiment.backgrounds.neutrinos import NeutrinoSeries, SolarNeutrinos
+from fbjax.experiment.backgrounds.neutrino_rates import SolarSeries
+from fbjax.experiment.backgrounds.neutrinos import Neutrinos, bare_background
+from fbjax.experiment.backgrounds.recoils import RecoilBackground
 from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.observations import Observations, direction_nodes, lab_velocities, per_event
 from fbjax.experiment.radon.basis_moments import BasisMoments
@@ -98,18 +100,20 @@ def _degree(experiment: Detector, basis: Basis) -> int:
     return 0 if experiment.readout == "none" else folding.series_degree(experiment, BasisSource(basis))
 
 
-@functools.lru_cache(maxsize=4)
-def _kept_table(arguments: _ByValue, buried: bool, often: bool) -> EnergyTable | None:
+def _table(arguments: _ByValue, buried: bool, often: bool) -> EnergyTable | None:
     experiment, source, wimp = arguments.tree
     if isinstance(source, Basis):
         lab = _kept_lab_moments(_ByValue((source, folding.motion_of(experiment))), _degree(experiment, source))
         source = _Modes(lab, wimp)
-    else:
-        source = NeutrinoSeries(source)
     try:
         return EnergyTable(source, experiment, buried, often)
     except separable.TooSharpError:
         return None
+
+
+# Apart, so that the many small tables of neutrinos do not push out the costly ones.
+_kept_mode_table = functools.lru_cache(maxsize=4)(_table)
+_kept_solar_table = functools.lru_cache(maxsize=32)(_table)
 
 
 def hides_fine_modes(experiment: Detector) -> bool:
@@ -121,11 +125,14 @@ def hides_fine_modes(experiment: Detector) -> bool:
 def _tabulable(experiment: Detector, source: Any) -> bool:
     if not outermost() or not hides_fine_modes(experiment) or per_event(experiment, experiment.kind != "none"):
         return False
-    return isinstance(source, SolarNeutrinos) or (isinstance(source, Basis) and not experiment.focusing)
+    if isinstance(source, Neutrinos):
+        return source.from_sun
+    return isinstance(source, Basis) and not experiment.focusing
 
 
-def _unscaled(neutrinos: SolarNeutrinos) -> SolarNeutrinos:
-    return eqx.tree_at(lambda old: old.scale, neutrinos, np.ones(()))
+def _out_of_reach(experiment: Detector, background: Background) -> bool:
+    """Whether these are neutrinos that give no events, as most sources do. They then need no code for their rates."""
+    return isinstance(background, Neutrinos) and float(background.count(experiment)) == 0
 
 
 def table_of(experiment: Detector, source: Any, wimp: Wimp | None, often: bool = False) -> EnergyTable | None:
@@ -135,8 +142,11 @@ def table_of(experiment: Detector, source: Any, wimp: Wimp | None, often: bool =
     """
     if not _tabulable(experiment, source):
         return None
-    arguments = (source, wimp) if isinstance(source, Basis) else (_unscaled(source), None)
-    return _kept_table(_ByValue((bare(experiment), *arguments)), bool(experiment.backgrounds), often)
+    buried = bool(experiment.backgrounds)
+    if isinstance(source, Basis):
+        return _kept_mode_table(_ByValue((bare(experiment), source, wimp)), buried, often)
+    series = SolarSeries(source.incoming, source.flux)
+    return _kept_solar_table(_ByValue((bare(experiment), series, None)), buried, often)
 
 
 def serves(experiment: Detector, rows: Observations) -> bool:
@@ -152,8 +162,8 @@ def prepare_tables(experiment: Detector, basis: Basis | None, wimp: Wimp) -> Non
         lab = _lab_moments.prepare(basis, folding.motion_of(experiment), _degree(experiment, basis))
         separable.prepare(_Modes(lab, wimp), bare(experiment))
     for background in experiment.backgrounds:
-        if _tabulable(experiment, background):
-            separable.prepare(NeutrinoSeries(_unscaled(background)), bare(experiment))
+        if _tabulable(experiment, background) and not _out_of_reach(experiment, background):
+            separable.prepare(SolarSeries(background.incoming, background.flux), bare(experiment))
 
 
 @brief_jit
@@ -163,10 +173,13 @@ def _background_rate(experiment: Detector, background: Background, rows: Observa
 
 def rate_of(experiment: Detector, background: Background, rows: Observations, often: bool = False) -> Any:
     """`measure.background_rate` of one or more rows, (N,)."""
+    # An event's own resolution may reach further than those that the count allows for.
+    if outermost() and rows.energy_resolution is None and _out_of_reach(experiment, background):
+        return np.zeros(rows.shape)
     if serves(experiment, rows) and (found := table_of(experiment, background, None, often)) is not None:
         return found(rows)[:, 0]
-    if not outermost() or isinstance(background, SolarNeutrinos):
-        return measure.quick_background_rate(bare(experiment), background, rows)
+    if not outermost() or isinstance(background, Neutrinos | RecoilBackground):
+        return measure.quick_background_rate(bare(experiment), bare_background(background), rows)
     return in_fixed_blocks(functools.partial(_background_rate, bare(experiment), background), rows, 2048)
 
 
@@ -177,7 +190,7 @@ def _count(experiment: Detector, background: Background) -> Array:
 
 def background_count(experiment: Detector, background: Background) -> Array:
     """Its events per tonne year at scale 1."""
-    if isinstance(background, SolarNeutrinos):  # compiled already, when it was checked
+    if isinstance(background, Neutrinos):  # it has compiled code of its own
         return background.count(experiment)
     return _count(bare(experiment), background)
 

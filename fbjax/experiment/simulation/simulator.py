@@ -11,12 +11,14 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax._numerics import progress as stages
+from fbjax._numerics.alike import map_alike
 from fbjax._numerics.compiling import brief_jit, outermost, quick_jit
 from fbjax._numerics.keys import generator
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment.backgrounds.measured import MeasuredBackground
-from fbjax.experiment.backgrounds.neutrinos import SolarNeutrinos
+from fbjax.experiment.backgrounds.measured import Background, MeasuredBackground
+from fbjax.experiment.backgrounds.neutrinos import Neutrinos, each_background
+from fbjax.experiment.backgrounds.recoils import RecoilBackground
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
@@ -28,8 +30,8 @@ from fbjax.experiment.simulation.proposals import (
     WimpProposal,
     fastest_speed,
 )
-from fbjax.experiment.simulation.recoiling import NeutrinoProposal
-from fbjax.experiment.simulation.recording import directions_about, record
+from fbjax.experiment.simulation.recoiling import NeutrinoProposal, RecoilProposal
+from fbjax.experiment.simulation.recording import Recoils, directions_about, record
 from fbjax.experiment.simulation.rejection import MOST_PROPOSALS, accept, choose
 from fbjax.halo.particles import ParticleHalo
 from fbjax.recoil.wimp import Wimp
@@ -143,10 +145,12 @@ class Simulator(eqx.Module):
         labels = choose(uniform[0], self.expected[None])
         members = (labels == np.arange(len(keys))[:, None]) & wanted[None]
         totals = jnp.where(self.expected > 0, members.sum(axis=1), 0)
-        parts = [
-            accept(partial(proposal.propose, self.experiment), bound, key, max(size, 1), total)
-            for proposal, bound, key, total in zip(self.proposals, self.bounds, keys, totals, strict=True)
-        ]
+
+        def accepted(source: tuple[Proposal, Array, Array, Array]) -> Recoils:
+            proposal, bound, key, total = source
+            return accept(partial(proposal.propose, self.experiment), bound, key, max(size, 1), total)
+
+        parts = map_alike(accepted, list(zip(self.proposals, self.bounds, keys, totals, strict=True)))
         ranks = jnp.cumsum(members, axis=1)[labels, np.arange(size)] - 1
         recoils = jax.tree.map(lambda *columns: jnp.stack(columns)[labels, ranks], *parts)
         if self.anisotropy is not None:
@@ -231,12 +235,18 @@ def _by_sampling(halo: Halo, wimp: Wimp, experiment: Experiment) -> tuple[Propos
 
 @brief_jit
 def _background_proposals(experiment: Experiment) -> list[tuple[Proposal, Array]]:
-    proposals: list[Proposal] = []
-    for background in experiment.backgrounds:
-        if isinstance(background, SolarNeutrinos):
-            proposals.append(NeutrinoProposal(background, experiment))
-        elif isinstance(background, MeasuredBackground):
-            proposals.append(MeasuredProposal(background, experiment))
-        else:
-            raise TypeError(f"a {type(background).__name__} cannot be simulated: give it as a CustomBackground")
-    return [(proposal, proposal.bound(experiment)) for proposal in proposals]
+    def prepared(background: Background) -> tuple[Proposal, Array]:
+        proposal = _proposal_for(background, experiment)
+        return proposal, proposal.bound(experiment)
+
+    return each_background(prepared, experiment)
+
+
+def _proposal_for(background: Background, experiment: Experiment) -> Proposal:
+    if isinstance(background, Neutrinos):
+        return NeutrinoProposal(background, experiment)
+    if isinstance(background, RecoilBackground):
+        return RecoilProposal(background, experiment)
+    if isinstance(background, MeasuredBackground):
+        return MeasuredProposal(background, experiment)
+    raise TypeError(f"a {type(background).__name__} cannot be simulated: give it as a CustomBackground")
