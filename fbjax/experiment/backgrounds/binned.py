@@ -146,7 +146,6 @@ class BinnedBackground(MeasuredBackground):
 
     def _shares(self, experiment: Detector, cells: Cells) -> tuple[Array, Array]:
         """The share of each band (N, E), and of each sector (N, C), that lies in each cell."""
-        assert cells.top is not None
         of_bands = _overlaps(self.energy_edges, cells.energy, cells.top)
         if cells.cosines is None:
             return of_bands, jnp.ones((len(cells), self._columns.shape[1]))

@@ -94,13 +94,13 @@ class Cells(Observations):
     The "rate" of such a row is its number of events per tonne year, over the whole run. The expected count is the sum
     of the rows, which need not fill the energy range. A row of no width has no events, and serves as padding.
 
-    Rows that come from one table say where, so that those of one energy share their work. Any choice of them is valid.
+    The rows are any choice from one table, which `cells_of` makes. Those of one band or one sector share their work.
     """
 
-    top: Array | None = None  # (N,) keV
-    cosines: Array | None = None  # (N, 2) the edges in the cosine to -v_lab or, with no sense, in its modulus
-    place: Array | None = None  # (N,) the index of each in that table, with the cosine running fastest
-    table: tuple[int, ...] | None = eqx.field(static=True, default=None)  # its shape, (E,) or (E, C)
+    top: Array = eqx.field(kw_only=True)  # (N,) keV
+    cosines: Array | None = eqx.field(kw_only=True)  # (N, 2) the edges in `wind_cosine`
+    place: Array = eqx.field(kw_only=True)  # (N,) the index of each in the table, with the cosine running fastest
+    table: tuple[int, ...] = eqx.field(kw_only=True, static=True)  # its shape, (E,) or (E, C)
 
 
 def bin_edges(energy_edges: ArrayLike, cosine_edges: ArrayLike | None) -> tuple[Array, Array | None]:

@@ -21,7 +21,7 @@ from fbjax.experiment.detector.counts import Cells, wind_direction
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.response import NARROW_DEGREE
 from fbjax.experiment.detector.run import Run
-from fbjax.experiment.rates.cells import by_band, mean_blur, sector_factors
+from fbjax.experiment.rates.cell_grid import at_rows, by_band, grid_of, mean_blur, sector_factors
 
 _CUSTOM_DEGREE = 48
 _PANELS = 256  # of the rule over the live time that follows the Sun
@@ -33,19 +33,15 @@ def background_cells(experiment: Detector, background: Background, cells: Cells)
     """The events per tonne year in each cell, at scale 1, (N,)."""
     if isinstance(background, BinnedBackground):
         return background.cell_rates(experiment, cells)
-    moments_of = None if cells.cosines is None else _moments(experiment, background)
-
-    def sectors(band: Detector, cosines: Array | None) -> Array:
-        count = background.count(band)
-        if cosines is None or moments_of is None:
-            return count[None]
-        moments = moments_of(band)
-        means = moments / jnp.where(moments[0] > 0, moments[0], 1.0)
-        series = (2 * np.arange(len(means)) + 1) / (4 * np.pi) * means.at[0].set(1.0)
-        # Where there are no events the series ripples about zero.
-        return count * jnp.maximum(series @ sector_factors(band, cosines, len(means) - 1), 0.0)
-
-    return by_band(sectors, experiment, cells)
+    grid = grid_of(experiment, cells)
+    rates = by_band(background.count, experiment, grid)[:, None]
+    if grid.cosines is not None:
+        moments = by_band(_moments(experiment, background), experiment, grid)
+        means = (moments / jnp.where(moments[:, :1] > 0, moments[:, :1], 1.0)).at[:, 0].set(1.0)
+        l = np.arange(moments.shape[1])
+        shares = (means * (2 * l + 1) / (4 * np.pi)) @ sector_factors(experiment, grid.cosines, len(l) - 1)
+        rates = rates * jnp.maximum(shares, 0.0)  # where there are no events the series ripples about zero
+    return at_rows(rates, cells)
 
 
 def _moments(experiment: Detector, background: Background) -> _Moments:

@@ -25,7 +25,7 @@ from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.radon.sources import BasisSource, Source, sources
 from fbjax.experiment.rates.cell_backgrounds import background_cells
-from fbjax.experiment.rates.cells import signal_cells
+from fbjax.experiment.rates.cells import signal_cells, warn_of_cold_streams
 from fbjax.experiment.rates.focusing import focused_count, focused_rate
 from fbjax.experiment.rates.folding import fold_count, fold_rate, in_blocks
 from fbjax.recoil.wimp import Wimp
@@ -142,6 +142,11 @@ def total_rate(experiment: Detector, halo: Halo, wimp: Wimp, observations: Obser
 
 
 @quick_jit
+def _table_counts(experiment: Detector, halo: Halo, wimp: Wimp, cells: Cells) -> Array:
+    return experiment.exposure * total_rate(experiment, halo, wimp, cells).reshape(cells.table)
+
+
 def expected_counts(experiment: Detector, halo: Halo, wimp: Wimp, cells: Cells) -> Array:
     """The expected number of events in each bin of a whole table, backgrounds included: (E,) or (E, C)."""
-    return experiment.exposure * total_rate(experiment, halo, wimp, cells).reshape(cells.table)
+    warn_of_cold_streams(experiment, halo, cells)
+    return _table_counts(experiment, halo, wimp, cells)

@@ -19,6 +19,7 @@ from fbjax.experiment.detector.counts import Cells
 from fbjax.experiment.detector.detector import Detector, bare, unnamed
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.rates import measure, stored
+from fbjax.experiment.rates.cells import warn_of_cold_streams
 from fbjax.inference import dependence
 from fbjax.inference.likelihood.matrices import Dense
 from fbjax.recoil.wimp import Wimp
@@ -100,6 +101,7 @@ def _halo_columns(experiment: Detector, halo: Any, wimp: Wimp, observations: Obs
 
 def halo_columns(experiment: Detector, halo: Any, wimp: Wimp, observations: Observations, mesh: Any) -> Dense:
     """Those of a halo's parts."""
+    warn_of_cold_streams(experiment, halo, observations)
     return _halo_columns(bare(experiment), halo, dependence.unit_flux(wimp), observations, mesh)
 
 
