@@ -79,8 +79,8 @@ def plot_spectrum(
         counts, width = np.maximum(bins.observed, bins.expected.mean(axis=0)), np.diff(edges)
         floor = np.min(np.maximum(counts, 0.3) / width) / 4
         ax.set_ylim(floor, 4 * np.max(np.maximum(counts, 1) / width))
-        ax.set(yscale="log", ylabel="Events per keV")
-    ax.set(xlim=edges[[0, -1]], xlabel="Measured energy [keV]")
+        ax.set(yscale="log", ylabel=f"Events per {bins.unit}")
+    ax.set(xlim=edges[[0, -1]], xlabel=f"Measured energy [{bins.unit}]")
     if 0 < 10 * edges[0] < edges[-1]:
         ax.set_xscale("log")
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if edges[-1] < 300 * edges[0] else (1,)))
@@ -113,25 +113,31 @@ def plot_directions(
 ) -> Axes:
     """The sky map of one experiment's recoils or, for a readout plane, their angles in it against the model's.
 
+    For `Counts` it draws their bins of the cosine to -v_lab.
+
     Args:
         show: "events", "model" on the same colour scale, or "residual" in Poisson standard deviations.
-        band: 0, 1 or 2 for one of the check's bands of energy; by default all.
+        band: 0, 1 or 2 for one of the check's bands of energy, or the index of a bin of `Counts`; by default all.
     """
     index = _chosen(check, experiment)
     _checks.choice(show, "show", ("events", "model", "residual"))
     if (cells := check.direction[index]) is None:
-        raise ValueError(f"experiment {check.names[index]!r} records no directions")
+        raise ValueError(
+            f"experiment {check.names[index]!r} records no directions, or its counts are not binned in them"
+        )
     rows = slice(None) if band is None else [_checks.integer(band, "band", 0, len(cells.observed) - 1)]
     ax, observed, expected = canvas.axes(ax), cells.observed[rows].sum(axis=0), cells.expected[:, rows].sum(axis=1)
     if observed.ndim == 2:
         _sky_map(ax, cells, observed, expected.mean(axis=0), show)
         return _titled(ax, check, index)
-    edges = cells.edges[1] if cells.edges[1][-1] > 0 else cells.edges[1] + 180
+    edges = cells.edges[1] if cells.cosine or cells.edges[1][-1] > 0 else cells.edges[1] + 180
     if show == "residual":
         _residuals(ax, edges, observed, expected)
     else:
         _histogram(ax, edges, observed, expected, cells.background[rows].sum(axis=0))
-        ax.set(ylim=(0, 1.3 * ax.get_ylim()[1]), ylabel="Events per degree")
+        ax.set(ylim=(0, 1.3 * ax.get_ylim()[1]), ylabel=f"Events per {'unit cosine' if cells.cosine else 'degree'}")
     label = r"Angle from $-v_\mathrm{lab}$ in the readout plane [deg]"
+    if cells.cosine:
+        label = r"Cosine of the angle from $-v_\mathrm{lab}$" + ", in modulus" * cells.modulus
     ax.set(xlim=edges[[0, -1]], xticks=np.linspace(edges[0], edges[-1], 5), xlabel=label)
     return _titled(ax, check, index)

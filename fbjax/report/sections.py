@@ -28,7 +28,8 @@ def _directions(check: PredictiveCheck, index: int) -> list[str]:
         return []
     residual = f"Events less the model: {p_text(cells.p_value)}."
     if cells.observed.ndim == 2:
-        captions, height = {"events": "Angles of the recoils in the readout plane.", "residual": residual}, 3.2
+        seen = "Cosines of the recoils to the wind." if cells.cosine else "Angles of the recoils in the readout plane."
+        captions, height = {"events": seen, "residual": residual}, 3.2
     else:
         seen = "Where the recoils point." if cells.edges[-1][-1] > 0 else "The recoils' axes, each drawn at both ends."
         captions, height = {"events": seen, "model": "The model, on the same scale.", "residual": residual}, _SKY_HEIGHT

@@ -1,5 +1,6 @@
 """Cells in measured energy and direction: the events in each, and a quadrature for the number expected there."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from fbjax._numerics.compiling import brief_jit, quick_jit
 from fbjax._numerics.host_loops import take_rows
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.expansion import Basis
+from fbjax.experiment.backgrounds.binned import BinnedBackground, has_factors
 from fbjax.experiment.backgrounds.measured import Background, MeasuredBackground
 from fbjax.experiment.detector.detector import Detector, bare, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations
@@ -69,9 +71,20 @@ def energy_edges(low: float, high: float, events: int) -> np.ndarray:
     return np.concatenate([[low], edges[1:-1], [high]])
 
 
-def spectrum_rule(edges: np.ndarray) -> Rule:
-    energy, weights = _energy_nodes(edges, _ENERGY_NODES // (len(edges) - 1))
-    return Rule(energy, weights, np.ones((1, 1)))
+def spectrum_rule(edges: np.ndarray, backgrounds: Sequence[Background] = ()) -> Rule:
+    """Bins of energy. Its panels also end where a template among the ``backgrounds`` jumps."""
+    jumps = [np.asarray(one.energy_edges) for one in backgrounds if isinstance(one, BinnedBackground)]
+    panels = np.unique(np.clip(np.concatenate([edges, *jumps]), edges[0], edges[-1]))
+    energy, weights = _energy_nodes(panels, max(_ENERGY_NODES // (len(panels) - 1), 2))
+    return Rule(energy, np.add.reduceat(weights, np.searchsorted(panels, edges[:-1])), np.ones((1, 1)))
+
+
+def band_nodes(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For any bands (N,), by their widths: energies (R,), their weights, and where those of each band start."""
+    low, high = low**0.25, high**0.25
+    counts = 2 + np.ceil(_ENERGY_NODES * (high - low) / (high - low).sum()).astype(int)
+    root, weights = map(np.concatenate, zip(*map(gauss, counts.tolist(), low, high), strict=True))
+    return root**4, 4 * root**3 * weights, np.cumsum(counts) - counts
 
 
 def direction_edges(experiment: Detector, events: int) -> tuple[np.ndarray, ...]:
@@ -181,13 +194,13 @@ def season_rule(experiment: Detector, bands: np.ndarray, seen: Observations) -> 
 @partial(quick_jit, once=lambda experiment, source, *_: isinstance(source, MeasuredBackground))
 def _rates(experiment: Detector, source: Any, wimp: Any, nodes: Observations) -> Array:
     if isinstance(source, Background):
-        return measure.background_rate(experiment, source, nodes)
+        return measure.columns_of(experiment, source, nodes)
     function: Any = measure.signal_matrix if isinstance(source, Basis) else measure.signal_rate
     return function(experiment, source, wimp, nodes)
 
 
 def expected_counts(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.ndarray:
-    """Per tonne year, (energy bins, direction cells, X): from each mode of a basis, or a halo or background (X = 1)."""
+    """Per tonne year, (energy bins, direction cells, X): from a basis's modes, a background's columns or a halo."""
     if (table := stored.table_of(experiment, source, wimp)) is None:
         return _row_by_row(rule, bare(experiment), source, wimp)
     if rule.states is None:
@@ -203,7 +216,7 @@ def expected_counts(rule: Rule, experiment: Detector, source: Any, wimp: Any) ->
 
 
 def _row_by_row(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.ndarray:
-    width = source.size if isinstance(source, Basis) else 1
+    width = source.size if isinstance(source, Basis) else source.values.size if has_factors(source) else 1
     blocks = int(np.ceil(rule.rows * rule.points.size * width / _ROOM))
     size, counts = -(-rule.rows // blocks), np.zeros(())
     weights = rule.row_weights

@@ -12,6 +12,7 @@ from fbjax._numerics import progress as stages
 from fbjax._numerics.keys import typed_key
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
+from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.experiment import Experiment, as_experiments
 from fbjax.inference.calibration import toys
 from fbjax.inference.parameters import Free, Model
@@ -96,6 +97,7 @@ def coverage(
     prior: Prior | None = None,
     runs: int = 20,
     level: float = 0.9,
+    bins: Sequence[Counts | None] | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Coverage:
@@ -106,6 +108,7 @@ def coverage(
         free: as for `Likelihood`.
         runs: how many posteriors are sampled.
         level: of the central intervals.
+        bins: for each experiment, a `Counts` in whose bins its toys are counted, or None for events.
         progress: whether to show a bar.
         prior, options: go to `sample`.
     """
@@ -113,6 +116,7 @@ def coverage(
     true = Model(truth, wimp, as_experiments(experiments))
     sources = toys.simulators(true)
     template = toys.empty_likelihood(model, wimp, sources, free)
+    tables = toys.checked_bins(template, bins)
     parameters = template.intensity.parameters
     kinds: list[Any] = [jax.tree.structure(one) for one in (truth, model)]
     values = _true_values(true, parameters.names, kinds[0] == kinds[1])
@@ -126,14 +130,14 @@ def coverage(
             speeds = lowest + (float(truth.v_esc) - lowest) * (np.arange(SPEEDS) + 0.5) / SPEEDS
             values["speed_distribution"] = np.asarray(truth.speed_distribution(speeds))
         values["amplitudes"] = np.ones(())
-        smooth, streams = (prior or HaloPrior()).draw_parts(k_prior, model, 1000)
+        smooth, streams = toys.prior_for(prior or HaloPrior(), template, tables).draw_parts(k_prior, model, 1000)
         ratio = 0.0 if streams is None else streams.ratio.sum(-1)
         priors["amplitudes"] = np.quantile(smooth["amplitudes"] * (1 + ratio), tails(level))
         curves = halo_draws(model, smooth["coefficients"], streams).speed_distribution(speeds)
         priors["speed_distribution"] = band(curves, level)[::2]
     events = [toys.draw_events(jax.random.fold_in(k_events, run), sources) for run in range(runs)]
     rows, failures = [], []
-    for _, posterior in toys.posteriors(k_sample, template, events, options | {"prior": prior}):
+    for _, posterior in toys.posteriors(k_sample, template, events, tables, options | {"prior": prior}):
         draws = posterior.parameters | {"amplitudes": getattr(posterior, "amplitudes", None)}
         rows.append({name: np.quantile(draws[name], quantiles, axis=(0, 1)) for name in values if name in draws})
         if len(speeds):

@@ -66,14 +66,18 @@ def missed_stream(intensity: Intensity, draws: Ensemble) -> Missed:
     if draws.streams is not None:
         rates += source.summed(draws.amplitudes, draws.streams, draws.values)[0]
     mean = rates.mean(axis=0, dtype=float)
-    inverse = np.concatenate(source.real) / np.maximum(mean, 1e-6 * np.median(mean) + 1e-30)
+    real, weights = np.concatenate([to_host(term.real) for term in intensity.terms]), intensity.weights
+    inverse = real / np.maximum(mean, 1e-6 * np.median(mean) + 1e-30)
     changes = ((rates - mean) * inverse).astype(np.float32)
-    slopes = _slopes(changes) if quick and len(draws) > _FEW_DRAWS else np.zeros((len(mean), DIRECTIONS), np.float32)
+    root = np.float32(1) if weights is None else np.sqrt(np.maximum(weights, 1), dtype=np.float32)[:, None]
+    slopes = np.zeros((len(mean), DIRECTIONS), np.float32)
+    if quick and len(draws) > _FEW_DRAWS:
+        slopes = _slopes(changes if weights is None else changes * root.T) / root
 
     # Where there is little or no signal, the trials must still be large enough to be seen.
     count = source(trials.mean[-8:], trials.dispersion[-8:])[1].mean()
-    least = 10 * np.sqrt(np.count_nonzero(inverse) + 1) / count if count > 0 else 0.0
-    baseline = Baseline(inverse, slopes, max(float(draws.amplitudes.mean()), least), source.values)
+    least = 10 * np.sqrt((real if weights is None else weights).sum() + 1) / count if count > 0 else 0.0
+    baseline = Baseline(inverse, slopes, max(float(draws.amplitudes.mean()), least), source.values, weights)
     gains = trials.scan(baseline)[0]
     best = trials.candidates(baseline, gains)[:1]
     broad = np.log(max(trials.masses(gains).sum(), 1e-300))  # the trials are too far apart for a narrow peak

@@ -1,15 +1,17 @@
-"""The events that each draw of a result expects in the cells of a rule."""
+"""The events that each draw of a result expects in the cells of a rule, or in the bins of the data."""
 
 import dataclasses
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from fbjax._numerics import progress as stages
-from fbjax._numerics.compiling import brief_jit
-from fbjax._numerics.host_loops import take_rows
+from fbjax._numerics.compiling import brief_jit, quick_jit
+from fbjax._numerics.host_loops import in_fixed_blocks, take_rows
+from fbjax._numerics.sharding import to_host
 from fbjax.basis.expansion import Expansion
 from fbjax.experiment.quadrature import bins
 from fbjax.inference import dependence
@@ -72,6 +74,28 @@ def predicted_counts(draws: Ensemble, index: int, rule: bins.Rule, background_ru
     if backgrounds.size:
         counts[1] = _part(draws, index, background_rule, "backgrounds", backgrounds)
     return counts
+
+
+@partial(quick_jit, static_argnums=1, once=lambda intensity, *_: intensity.stored)
+def _in_bins(intensity: Intensity, index: int, draws: tuple[Any, ...]) -> Any:
+    def one(draw: tuple[Any, ...]) -> Any:
+        rates = [part.rates for part in intensity.parts(None if intensity.basis is None else draw[0], draw[1])[index]]
+        backgrounds = rates.pop() if intensity.model.experiments[index].backgrounds else jnp.zeros_like(rates[0])
+        return jnp.stack([sum(rates), backgrounds])
+
+    return jax.vmap(one)(draws) if intensity.stored else jax.lax.map(one, draws)
+
+
+def counts_in_bins(intensity: Intensity, draws: Ensemble, index: int) -> np.ndarray:
+    """The signal's and the backgrounds' counts (2, D, bins) in an experiment's own bins, as the likelihood has them."""
+    term = intensity.terms[index]
+    rows = np.pad(draws.amplitudes[:, None] * draws.coefficients, ((0, 0), (0, draws.basis is None))), draws.values
+    counts = in_fixed_blocks(lambda block: to_host(_in_bins(intensity, index, block)), rows, min(len(draws), 32))
+    counts = np.array(counts).swapaxes(0, 1)
+    if draws.streams is not None and draws.streams.ratio.any():
+        source = StreamRates(intensity, draws.typical_values(), draws.v_esc, {index: to_host(term.observations)})
+        counts[0] += source.summed(draws.amplitudes, draws.streams, draws.values)[0]
+    return counts[..., term.given]
 
 
 def stream_counts(intensity: Intensity, draws: Ensemble, index: int, rule: bins.Rule) -> np.ndarray:

@@ -13,11 +13,13 @@ from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.host_loops import meanwhile
 from fbjax._numerics.sharding import to_host
 from fbjax.experiment.detector.detector import highest_recoil
+from fbjax.experiment.detector.readout import has_sense
 from fbjax.experiment.quadrature import bins
 from fbjax.inference import dependence
 from fbjax.inference.calibration import replicas
 from fbjax.inference.calibration.missed_stream import MOST_DRAWS, missed_stream
-from fbjax.inference.calibration.predictions import predicted_counts, stream_counts, with_mean_streams
+from fbjax.inference.calibration.predictions import counts_in_bins, predicted_counts, stream_counts, with_mean_streams
+from fbjax.inference.likelihood.stream_rates import takes_streams
 from fbjax.inference.results.draws import Ensemble, ensemble, require_match, series_ensemble
 from fbjax.inference.results.summary import Result, verdict
 
@@ -25,16 +27,20 @@ LEVEL = 0.01  # the most that a right model fails any of the tests
 _BANDS = (0.5, 0.85)  # of the expected events lie below the edges of the bands in which directions are compared
 _DRAWS, _COSTLY_DRAWS = 400, 60
 _COLD_ORDER = 96  # of a rule for streams
-_STREAM = "missed stream"
+_STREAM, _TAIL = "missed stream", "high-energy tail"
+_MOST_BINS, _MOST_BANDS, _MOST_SECTORS = 32, 4, 12  # in a test of counts, which sparse bins would blunt
 _ROWS = 2400  # energies x epochs x draws, where each draw needs rates of its own
 
 
 class Comparison(eqx.Module):
     """Events ``observed`` in cells, the number ``expected`` there by each draw (D, ...), and the test's ``p_value``.
 
-    The first axis of the cells is the measured energy, with ``edges[0]`` in keV. Directions add Galactic latitude and
-    longitude, or the angle in a readout plane from the projection of -v_lab, with edges in degrees. Axes with no sense
-    are counted at their end of negative longitude or angle. ``background`` is the backgrounds' mean count.
+    The first axis of the cells is the measured energy, with ``edges[0]`` in ``unit``. Directions add Galactic latitude
+    and longitude, or the angle in a readout plane from the projection of -v_lab, with edges in degrees. Axes with no
+    sense are counted at their end of negative longitude or angle. ``background`` is the backgrounds' mean count.
+
+    `Counts` are compared in their own bins. If those have a second axis, ``cosine`` is true, and ``edges[1]`` are of
+    the cosine to -v_lab or, if ``modulus``, of its absolute value.
     """
 
     edges: tuple[np.ndarray, ...]
@@ -42,6 +48,9 @@ class Comparison(eqx.Module):
     expected: np.ndarray
     background: np.ndarray
     p_value: float
+    unit: str = eqx.field(static=True, default="keV")
+    cosine: bool = eqx.field(static=True, default=False)
+    modulus: bool = eqx.field(static=True, default=False)
 
 
 class PredictiveCheck(Result):
@@ -81,6 +90,12 @@ def _reshaped(likelihood: Any) -> bool:
 _highest_recoil = brief_jit(highest_recoil)
 
 
+def _finite(counts: np.ndarray, experiment: Any) -> np.ndarray:
+    if not np.isfinite(counts).all():
+        raise ValueError(f"the result gives experiment {experiment.name!r} a rate that is not finite")
+    return counts
+
+
 class _Draws(NamedTuple):
     """A result's draws, and `with_mean_streams` of them."""
 
@@ -98,11 +113,7 @@ class _Draws(NamedTuple):
         of_streams = meanwhile(stream_counts, likelihood.intensity, draws, index, rule)
         counts = predicted_counts(draws, index, rule, background_rule)
         counts[0] += of_streams.result()
-        if not np.isfinite(counts).all():
-            raise ValueError(
-                f"the result gives experiment {likelihood.data[index][0].name!r} a rate that is not finite"
-            )
-        return counts
+        return _finite(counts, likelihood.data[index][0])
 
     def of_mean_streams(self, likelihood: Any, index: int, bands: np.ndarray, angles: tuple[np.ndarray, ...]) -> Any:
         """What those add to `expected` in cells of direction."""
@@ -124,11 +135,37 @@ def _energy_edges(likelihood: Any, draws: Ensemble, index: int, seen: Any) -> np
     return bins.energy_edges(low, high, len(seen))
 
 
-def _comparison(counts: np.ndarray, edges: tuple[np.ndarray, ...], observed: np.ndarray, p_value: Any) -> Comparison:
+def _comparison(
+    counts: np.ndarray, edges: tuple[np.ndarray, ...], observed: np.ndarray, p_value: Any, **labels: Any
+) -> Comparison:
     signal, background = counts.reshape(2, -1, *observed.shape)
-    return Comparison(
-        edges, observed, signal + background, background.mean(axis=0), p_value(observed, signal + background)
-    )
+    expected = signal + background
+    return Comparison(edges, observed, expected, background.mean(axis=0), p_value(observed, expected), **labels)
+
+
+def _compare_counts(
+    likelihood: Any, draws: Ensemble, index: int, random: np.random.Generator
+) -> tuple[Comparison, Comparison | None, dict[str, float]]:
+    """`_compare` for `Counts`."""
+    experiment, table = likelihood.data[index]
+    edges = tuple(np.asarray(one) for one in (table.energy_edges, table.cosine_edges) if one is not None)
+    observed = np.asarray(table.counts).astype(np.int64).reshape(len(table.counts), -1)
+    counts = _finite(counts_in_bins(likelihood.intensity, draws, index), experiment).reshape(2, -1, *observed.shape)
+
+    def on_merged(test: Any, *most: int) -> Any:
+        return lambda *both: test(*(replicas.merged(one, *most) for one in both), random)
+
+    unit, test = experiment.response.unit, on_merged(replicas.energy_p_value, _MOST_BINS)
+    energy = _comparison(counts.sum(axis=-1), edges[:1], observed.sum(axis=-1), test, unit=unit)
+    direction, others = None, {}
+    if observed.shape[1] > 1:
+        test = on_merged(replicas.shares_p_value, _MOST_BANDS, _MOST_SECTORS)
+        direction = _comparison(
+            counts, edges, observed, test, unit=unit, cosine=True, modulus=not has_sense(experiment.readout)
+        )
+    if len(observed) > 1:
+        others[_TAIL] = on_merged(replicas.tail_p_value, _MOST_BINS)(energy.observed, energy.expected)
+    return energy, direction, others
 
 
 def _compare(
@@ -136,11 +173,14 @@ def _compare(
 ) -> tuple[Comparison, Comparison | None, dict[str, float]]:
     """One experiment's tests: in energy, in direction, and the p-values of the others."""
     term, experiment = likelihood.intensity.terms[index], likelihood.data[index][0]
+    if term.binned:
+        return _compare_counts(likelihood, draws.each, index, random)
+    unit = experiment.response.unit
     seen = jax.tree.map(lambda leaf: to_host(leaf)[to_host(term.real)], term.observations)
     edges = _energy_edges(likelihood, draws.each, index, seen)
     rule, observed = bins.spectrum_rule(edges), np.histogram(seen.energy, edges)[0]
-    counts = draws.expected(likelihood, index, rule, rule)
-    energy = _comparison(counts, (edges,), observed, partial(replicas.energy_p_value, random=random))
+    counts = draws.expected(likelihood, index, rule, bins.spectrum_rule(edges, experiment.backgrounds))
+    energy = _comparison(counts, (edges,), observed, partial(replicas.energy_p_value, random=random), unit=unit)
     below = np.cumsum(np.append(0, np.maximum(energy.expected.mean(axis=0), 1e-30)))
     bands = np.concatenate([edges[:1], np.interp(np.array(_BANDS) * below[-1], below, edges), edges[-1:]])
 
@@ -152,9 +192,11 @@ def _compare(
         counts = draws.expected(likelihood, index, rule, bins.cell_rule(experiment, bands, angles, 0, follow_sun=True))
         counts[0] += of_streams.result()
         observed, test = bins.direction_counts(experiment, seen, bands, angles), replicas.direction_p_value
-        direction = _comparison(counts, (bands, *map(np.degrees, angles)), observed, partial(test, random=random))
+        direction = _comparison(
+            counts, (bands, *map(np.degrees, angles)), observed, partial(test, random=random), unit=unit
+        )
 
-    others = {"high-energy tail": replicas.tail_p_value(energy.observed, energy.expected, random)}
+    others = {_TAIL: replicas.tail_p_value(energy.observed, energy.expected, random)}
     if experiment.run is not None and seen.seconds is not None:
         rule, observed = bins.season_rule(experiment, bands, seen)
         expected = draws.expected(likelihood, index, rule, rule).sum(0).reshape(-1, *observed.shape)
@@ -176,6 +218,8 @@ def predictive_check(
     Each experiment is tested in energy, in its high-energy tail and, if it records them, in direction and in the time
     of year, by three bands of energy. A p-value is the share of replicated data sets whose Poisson deviance from their
     draw exceeds the real events'. A matched filter then looks for one more stream; its p-value is an upper bound.
+    `Counts` are tested in their own bins, with neighbours added up if they are many. Beside bins of the cosine no
+    stream is looked for.
 
     The check is ``valid`` unless a p-value is below 0.01 over the number of tests. The events both fit the model and
     test it, so a right model fails less often than that.
@@ -212,10 +256,11 @@ def predictive_check(
         for name, own in zip(names, tests, strict=True)
         for test, p in own.items()
     }
-    missed = missed_stream(likelihood.intensity, _chosen(likelihood, result, MOST_DRAWS))
-    others[_STREAM] = missed.p_value
+    place = None
+    if takes_streams(likelihood.intensity):
+        others[_STREAM], place = missed_stream(likelihood.intensity, _chosen(likelihood, result, MOST_DRAWS))
     p_values = PredictiveCheck(True, "", names, energy, direction, others).p_values
-    return PredictiveCheck(*_judged(p_values, missed.mean), names, energy, direction, others)
+    return PredictiveCheck(*_judged(p_values, place), names, energy, direction, others)
 
 
 def _judged(p_values: dict[str, float], place: np.ndarray | None) -> tuple[bool, str]:
@@ -234,4 +279,7 @@ def _judged(p_values: dict[str, float], place: np.ndarray | None) -> tuple[bool,
         )
     checked = ", ".join(dict.fromkeys(test.rpartition(": ")[2] for test in p_values if test != _STREAM))
     least = f"the least of {len(p_values)} p-values is {min(p_values.values()):.2g}"
+    if _STREAM not in p_values:
+        notes = ["No missed stream was looked for, since there are counts in bins of the cosine."]
+        return verdict(problems, notes, f"The model describes the events in {checked} ({least}).")
     return verdict(problems, [], f"The model describes the events in {checked}, and no missed stream shows ({least}).")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from scipy import special
 
 from fbjax import _checks
 from fbjax._numerics import progress as stages
@@ -14,8 +15,10 @@ from fbjax._numerics.host_loops import take_rows
 from fbjax._numerics.keys import generator, typed_key
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
+from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.detector.detector import without_backgrounds
 from fbjax.experiment.detector.events import Events
+from fbjax.experiment.detector.readout import has_sense
 from fbjax.experiment.experiment import Experiment, as_experiments
 from fbjax.halo.gaussian import GaussianHalo
 from fbjax.inference.calibration import toys
@@ -113,6 +116,18 @@ def _candidates(key: Array, template: Any, prior: Prior | None, window: tuple[fl
     raise ValueError(f"too few draws from the prior give {window[0]:.0f} to {window[1]:.0f} events: narrow the priors")
 
 
+def _require_whole(template: Any, tables: Sequence[Counts | None]) -> None:
+    """Runs are chosen by their number of events, which must be part of their data."""
+    for (experiment, _), table in zip(template.data, tables, strict=True):
+        if table is None:
+            continue
+        whole = np.allclose(np.asarray(table.energy_edges)[[0, -1]], experiment.energy_range)
+        if table.cosine_edges is not None:
+            whole &= np.allclose(np.asarray(table.cosine_edges)[[0, -1]], [-has_sense(experiment.readout), 1])
+        if not whole:
+            raise ValueError(f"the bins must span the energy range of {experiment.name!r}, and all its directions")
+
+
 def _simulate(key: Array, template: Any, truth: _Truth) -> list[Events]:
     model, (count, *others) = template.intensity.model.with_values(truth.values), truth.counts.tolist()
     if not truth.smooth:
@@ -137,13 +152,15 @@ def _true_figures(likelihood: Any, truth: _Truth) -> dict[str, Any]:
         return values | smooth | {"log_likelihood": float(likelihood.log_prob(*arguments))}
     source = _stream_rates(likelihood, values)
     added, count = source.summed(*take_rows((smooth["amplitudes"], streams, values), None))
-    rates = np.maximum(likelihood.rates(*arguments), 0) + added[0, np.concatenate(source.real)]
+    given, weights = np.concatenate(source.real), likelihood.intensity.weights
+    rates = np.maximum(likelihood.rates(*arguments), 0) + added[0, given]
+    logs = np.log(rates) if weights is None else special.xlogy(weights[given], rates)
     constraints = float(likelihood.intensity.parameters.log_constraint(values))
     whole = {
         "coefficients": whole_coefficients(likelihood.basis, smooth["coefficients"], streams),
         "amplitudes": smooth["amplitudes"] * (1 + streams.ratio.sum()),
         "streams": streams.ratio.sum(),
-        "log_likelihood": np.log(rates).sum() - float(likelihood.expected_count(*arguments)) - count[0] + constraints,
+        "log_likelihood": logs.sum() - float(likelihood.expected_count(*arguments)) - count[0] + constraints,
     }
     return values | smooth | whole
 
@@ -174,6 +191,7 @@ def calibrate(
     *,
     prior: Prior | None = None,
     runs: int = 200,
+    bins: Sequence[Counts | None] | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Calibration:
@@ -186,6 +204,8 @@ def calibrate(
         model: a basis, or a halo for a parametric likelihood.
         free: as for `Likelihood`; each needs a proper prior.
         runs: how many posteriors are sampled.
+        bins: for each experiment, a `Counts` in whose bins its toys are counted, or None for events. They must span
+            all that it measures.
         progress: whether to show a bar.
         prior, options: go to `sample`.
     """
@@ -196,6 +216,10 @@ def calibrate(
         reference = model.project(prior.reference_halo(model))
     sources = toys.simulators(Model(reference, wimp, as_experiments(experiments)))
     template = toys.empty_likelihood(model, wimp, sources, free)
+    tables = toys.checked_bins(template, bins)
+    _require_whole(template, tables)
+    if prior is not None and isinstance(model, Basis):
+        prior = toys.prior_for(prior, template, tables)
     if not isinstance(model, Basis) and (prior is not None or not template.parameters):
         raise ValueError("a parametric halo takes its priors from free=, which must name parameters, not from prior=")
     if not (nominal := sum(float(source.expected.sum()) for source in sources)) > 0:
@@ -205,7 +229,7 @@ def calibrate(
     truths = list(itertools.islice(_candidates(k_truth, template, prior, window), runs))
     events = [_simulate(jax.random.fold_in(k_events, run), template, truth) for run, truth in enumerate(truths)]
     rng, rows, failures = generator(key), [], []
-    results = toys.posteriors(k_sample, template, events, options | {"prior": prior})
+    results = toys.posteriors(k_sample, template, events, tables, options | {"prior": prior})
     for (likelihood, posterior), truth in zip(results, truths, strict=True):
         rows.append(_rank(rng, posterior, _true_figures(likelihood, truth)))
         failures.append("" if posterior.valid else posterior.message)

@@ -21,6 +21,13 @@ def _p_value(observed: np.ndarray, replicas: np.ndarray, expected: np.ndarray) -
     return float(np.mean(copies >= real * (1 - 1e-12)))
 
 
+def merged(counts: np.ndarray, *most: int) -> np.ndarray:
+    """With neighbours added up along the last axes, so that these have at ``most`` so many cells."""
+    for axis, size in enumerate(most, -len(most)):
+        counts = np.add.reduceat(counts, np.arange(0, counts.shape[axis], -(-counts.shape[axis] // size)), axis)
+    return counts
+
+
 def energy_p_value(observed: np.ndarray, expected: np.ndarray, random: np.random.Generator) -> float:
     """The share of Poisson replicas that lie further from their draw (D, bins) than the events (bins,) do."""
     means = np.clip(np.resize(expected, (REPLICAS, len(observed))), LEAST_COUNT, 1e18)

@@ -12,11 +12,14 @@ from fbjax import _checks
 from fbjax._numerics import progress
 from fbjax._numerics.keys import generator
 from fbjax.basis.expansion import Basis
+from fbjax.experiment.detector.counts import Counts, observe_counts
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.simulation.simulator import Simulator
 from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood
 from fbjax.inference.parameters import Free, Model
+from fbjax.inference.priors.priors import Prior
 from fbjax.inference.sampling.sample import sample
+from fbjax.inference.sampling.stream_search import without_streams
 
 
 def simulators(model: Model) -> list[Simulator]:
@@ -39,13 +42,45 @@ def empty_likelihood(model: Any, wimp: Any, sources: Sequence[Simulator], free: 
     return kind(model, wimp, [(source.experiment, source.events(jax.random.key(0), 0)) for source in sources], free)
 
 
+def checked_bins(template: Any, bins: Any) -> list[Counts | None]:
+    """One for each experiment of the likelihood ``template``."""
+    count = len(template.data)
+    if bins is None:
+        return [None] * count
+    if not (isinstance(bins, Sequence) and len(bins) == count and all(isinstance(one, Counts | None) for one in bins)):
+        raise ValueError(f"bins must be a list with an fb.Counts or None for each of the {count} experiment(s)")
+    for (experiment, _), table in zip(template.data, bins, strict=True):
+        if table is not None:
+            observe_counts(experiment, table)
+    return list(bins)
+
+
+def prior_for(prior: Prior, template: Any, tables: Sequence[Counts | None]) -> Prior:
+    """That which `sample` will use for toys in these bins."""
+    by_cosine = any(table is not None and table.cosine_edges is not None for table in tables)
+    return without_streams(prior, template.basis) if by_cosine else prior
+
+
+def _binned(experiment: Any, events: Events, table: Counts | None) -> Events | Counts:
+    if table is None:
+        return events
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* lie in none of the bins", _checks.FbjaxWarning)
+        return Counts.from_events(experiment, events, table.energy_edges, table.cosine_edges)
+
+
 def posteriors(
-    key: Array, template: Any, toys: Sequence[Sequence[Events]], options: Mapping[str, Any]
+    key: Array,
+    template: Any,
+    toys: Sequence[Sequence[Events]],
+    tables: Sequence[Counts | None],
+    options: Mapping[str, Any],
 ) -> Iterator[tuple[Any, Any]]:
-    """Each toy's likelihood and posterior."""
+    """Each toy's likelihood and posterior. An experiment with a table has its events counted in those bins."""
+    experiments = [experiment for experiment, _ in template.data]
     rows = np.max([[len(events) for events in toy] for toy in toys], axis=0).tolist()
     for run, toy in enumerate(progress.counted(toys, "Sampling each toy")):
-        likelihood = template.with_events(toy, rows)
+        likelihood = template.with_events(list(map(_binned, experiments, toy, tables)), rows)
         yield likelihood, sample(jax.random.fold_in(key, run), likelihood, **options)
 
 

@@ -113,6 +113,11 @@ class Intensity(eqx.Module):
         return jnp.concatenate([term.events for term in self.terms])
 
     @property
+    def weights(self) -> np.ndarray | None:
+        """The same on the host, or None if there are no bins."""
+        return np.concatenate([to_host(term.events) for term in self.terms], dtype=float) if self.binned else None
+
+    @property
     def is_bin(self) -> Array:
         """(N,) which rows belong to counts."""
         return jnp.concatenate([jnp.full(len(term.real), term.binned) for term in self.terms])

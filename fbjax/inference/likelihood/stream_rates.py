@@ -1,4 +1,4 @@
-"""The rates of many trial streams at a likelihood's events, for any values of its free parameters."""
+"""The rates of many trial streams at a likelihood's events or bins of energy, for any values of its parameters."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
@@ -11,14 +11,17 @@ from jax import Array
 from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.host_loops import in_fixed_blocks, take_rows
 from fbjax._numerics.sharding import to_host
-from fbjax.experiment.detector.detector import top_speed
+from fbjax.experiment.detector.counts import Cells
+from fbjax.experiment.detector.detector import Detector, top_speed
 from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.quadrature.bins import band_nodes
 from fbjax.experiment.rates.stream_blocks import StreamBlocks
 from fbjax.experiment.rates.streams import Scaling, scaling, stream_rows, whole_range
 from fbjax.inference import dependence
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.parameters import Free, Model
 from fbjax.inference.priors.streams import Gaussians
+from fbjax.recoil.wimp import Wimp
 
 BATCH = 8
 _COSTLY = 6e5  # exponentials for one stream, which take a millisecond or two
@@ -51,6 +54,26 @@ def _factors(model: Model, values: dict[str, Array], rows: Array) -> list[tuple[
     return jax.vmap(one)(values, rows)
 
 
+def takes_streams(intensity: Intensity) -> bool:
+    """Whether streams have rates here. Bins of the cosine give none: a cold one's ring is too fine for a rule."""
+    return not any(
+        isinstance(term.observations, Cells) and term.observations.cosines is not None for term in intensity.terms
+    )
+
+
+class _InBands(StreamBlocks):
+    """The same for bins of energy, each a sum over the nodes of a rule."""
+
+    def __init__(self, experiment: Detector, wimp: Wimp, cells: Cells, speed: float):
+        assert cells.top is not None and cells.cosines is None
+        energy, self.widths, self.starts = band_nodes(np.asarray(cells.energy), np.asarray(cells.top))
+        super().__init__(stream_rows(experiment, wimp, Observations(energy), speed))  # type: ignore[arg-type]
+
+    def __call__(self, mean: np.ndarray, dispersion: np.ndarray, scalings: Scaling) -> np.ndarray:
+        at_nodes = super().__call__(mean, dispersion, scalings)
+        return np.add.reduceat(at_nodes * self.widths, self.starts, axis=1)
+
+
 class StreamRates:
     """For streams slower than ``v_esc``, at the events of a likelihood.
 
@@ -67,7 +90,7 @@ class StreamRates:
         self.counted = rows is None
         if rows is None:
             rows = dict(enumerate(to_host(term.observations) for term in intensity.terms))
-            self.real = [to_host(term.real) for term in intensity.terms]
+            self.real = [term.given for term in intensity.terms]  # an empty bin has a rate too
         else:
             self.real = [np.ones(len(one), bool) for one in rows.values()]
         self.size = sum(map(len, self.real))
@@ -97,6 +120,8 @@ class StreamRates:
     def _variants(self, index: int, rows: Observations, speed: float) -> dict[_Variant | None, list[StreamBlocks]]:
         def build(model: Model) -> list[StreamBlocks]:
             arguments = model.experiments[index], dependence.unit_flux(model.wimp)
+            if isinstance(rows, Cells):  # whose own rates add up to the count
+                return [_InBands(*arguments, rows, speed)]
             whole = [StreamBlocks(whole_range(*arguments, speed), _COUNT_BLOCK)] if self.counted else []
             return [StreamBlocks(stream_rows(*arguments, rows, speed)), *whole]
 
@@ -148,7 +173,7 @@ class StreamRates:
                     at_events += np.multiply(*product)
                 else:  # with no copy, since there may be a million events
                     np.multiply(*product, out=at_events)
-                count += units[1] * found[1].sum(axis=1) if self.counted else 0
+                count += units[-1] * found[-1].sum(axis=1) if self.counted else 0
             start += len(real)
         return np.maximum(rates, 0, out=rates), np.maximum(count, 0)
 

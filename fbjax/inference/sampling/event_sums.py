@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.host_loops import side_by_side
@@ -44,20 +45,24 @@ def event_blocks(intensity: Intensity) -> list[Block]:
 @partial(quick_jit, static_argnums=1, once=lambda intensity, *_: intensity.small)
 def _rates(intensity: Intensity, term: int, coefficients: Array, values: dict[str, Array]) -> Array:
     def one(state: tuple[Array, dict[str, Array]]) -> Array:
-        return sum(part.rates for part in intensity.parts(*state)[term]).astype(jnp.float32)  # type: ignore[union-attr]
+        rates: Any = sum(part.rates for part in intensity.parts(*state)[term])
+        return rates if intensity.terms[term].binned else rates.astype(jnp.float32)
 
     return jax.vmap(one)((coefficients, values)) if intensity.stored else jax.lax.map(one, (coefficients, values))
 
 
 def sums_of_logs(blocks: list[Block], real: np.ndarray, coefficients: Any, values: Any, added: Added) -> Any:
-    """(n,) over the ``real`` rows. It is NaN or minus infinity if a rate is not positive."""
+    """(n,) over the ``real`` rows, by their weights. It is NaN or minus infinity if a rate is not positive."""
 
     def of_block(block: Block) -> np.ndarray:
         smooth = _rates(block.intensity, block.term, coefficients, values)
         rates = added.weights @ added.columns[:, block.rows]
         rates[added.states] += added.own[:, block.rows]
-        rates += to_host(smooth)
+        term = block.intensity.terms[block.term]
         with np.errstate(all="ignore"):
+            if term.binned:
+                return special.xlogy(to_host(term.weights), rates + to_host(smooth)).sum(axis=1)
+            rates += to_host(smooth)
             return np.log(rates[:, : real[block.rows].sum()]).sum(axis=1, dtype=float)
 
     return sum(side_by_side(of_block, blocks))

@@ -8,6 +8,7 @@ import numpy as np
 from fbjax._numerics.host_loops import spaced
 from fbjax.basis.expansion import Expansion
 from fbjax.inference.likelihood.likelihood import few_bins_notes
+from fbjax.inference.likelihood.stream_rates import takes_streams
 from fbjax.inference.priors.priors import GaussianPrior, HaloPrior
 from fbjax.inference.priors.projected_streams import whole_coefficients
 from fbjax.inference.results.below_threshold import unseen
@@ -119,6 +120,8 @@ def halo_remarks(likelihood: Any, run: Session, draw: Draw, fields: dict[str, An
         )
     if isinstance(prior, HaloPrior) and likelihood.basis.axis is not None:
         notes.append("No stream was looked for, since the basis has an axis.")
+    elif isinstance(prior, HaloPrior) and not takes_streams(likelihood.intensity):
+        notes.append("No stream was looked for, since there are counts in bins of the cosine: the halo is smooth.")
     if draw.trimmed is not None and (lost := 1 - 1 / np.exp(np.minimum(draw.trimmed, 50)).mean()) > _LITTLE:
         text = f"Draws with undetected streams are too rare, by about {lost:.0%} of the posterior"
         if lost > _MUCH:

@@ -11,10 +11,12 @@ from fbjax._numerics import progress as stages
 from fbjax._numerics.keys import typed_key
 from fbjax._numerics.sharding import make_mesh
 from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood, require_likelihood
+from fbjax.inference.likelihood.stream_rates import takes_streams
 from fbjax.inference.priors.priors import HaloPrior, Prior
 from fbjax.inference.sampling.fingerprint import fingerprint
 from fbjax.inference.sampling.latent import Latent
 from fbjax.inference.sampling.resuming import Keeper
+from fbjax.inference.sampling.stream_search import without_streams
 
 CHAINS, WARMUP = 4, 200
 MAX_CHAINS = 1024
@@ -31,6 +33,8 @@ def _latent(likelihood: Any, prior: Prior | None) -> Latent:
         prior = HaloPrior() if prior is None else prior
         if not isinstance(prior, Prior):
             raise TypeError(f"prior must be an fb.HaloPrior, fb.LogNormalPrior or fb.GaussianPrior, got {prior!r:.80}")
+        if not takes_streams(likelihood.intensity):
+            prior = without_streams(prior, likelihood.basis)
         return Latent(prior, prior.field(likelihood.basis))
     if prior is not None:
         raise ValueError("a parametric likelihood takes its priors from its free parameters, not from prior=")
@@ -104,7 +108,8 @@ def sample(
     """Draw from the posterior: a `Posterior` for a `Likelihood`, and a `ParametricPosterior` for the other kind.
 
     Args:
-        prior: a `HaloPrior`, which is the default, a `LogNormalPrior` or a `GaussianPrior`.
+        prior: a `HaloPrior`, which is the default, a `LogNormalPrior` or a `GaussianPrior`. Beside `Counts` in bins of
+            the cosine the default has no streams.
         chains: how many are run.
         draws: for each chain. By default 500, and then more, up to 4,000, until R-hat and both ESS pass.
         warmup: draws of each chain that adapt the sampler and are thrown away.

@@ -180,7 +180,8 @@ def _from_a_rehearsal(fits: SlotFits, x: np.ndarray) -> tuple[Fitted, np.ndarray
 def search_streams(latent: Latent, intensity: Intensity, prior: StreamPrior, x: np.ndarray) -> Found | None:
     """From a start x with no streams; None if that is impossible."""
     fits = SlotFits(latent, intensity, prior)
-    if not (begun := (intensity.rows > 6 * _REHEARSAL and _from_a_rehearsal(fits, x)) or _from_nothing(fits, x)):
+    rehearse = intensity.rows > 6 * _REHEARSAL and not intensity.binned  # a share of the bins is no smaller experiment
+    if not (begun := (rehearse and _from_a_rehearsal(fits, x)) or _from_nothing(fits, x)):
         return None
     model, log_odds, trials = begun
     while True:

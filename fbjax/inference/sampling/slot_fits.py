@@ -142,7 +142,9 @@ class SlotFits:
         directions[self.places(model), : best_known.shape[1]] = best_known
         slopes = log_rate_slopes(*self.model(model.slots, laplace.x), laplace, directions)
         real = np.concatenate([to_host(term.real) for term in self.intensity.terms])
-        return Baseline(real / laplace.rates, slopes, self.amplitude(model), self.values_at(laplace.x))
+        return Baseline(
+            real / laplace.rates, slopes, self.amplitude(model), self.values_at(laplace.x), self.intensity.weights
+        )
 
     def covariance(self, model: Fitted, k: int) -> np.ndarray:
         """(7, 7) of one stream's variables."""

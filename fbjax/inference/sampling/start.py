@@ -11,7 +11,7 @@ from jax import Array
 from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.sharding import to_host
 from fbjax.inference.likelihood.assembly import precompute, projected
-from fbjax.inference.likelihood.intensity import Intensity
+from fbjax.inference.likelihood.intensity import Intensity, Term
 from fbjax.inference.likelihood.matrices import Dense
 from fbjax.inference.priors.field import for_gradients
 from fbjax.inference.sampling.chains import exact_draws
@@ -58,13 +58,18 @@ def _lightened(columns: Dense) -> Dense:
 _single = brief_jit(lambda block: block.astype(jnp.float32))
 
 
+def _with_light_tables(term: Term) -> Term:
+    """The rounding errors of many events average out. Those of a bin with as many do not."""
+    return term if term.binned else term.with_columns(lambda columns: _lightened(columns) if columns.axes else columns)
+
+
 def _stored_forms(intensity: Intensity) -> tuple[Intensity, Intensity]:
     """The intensity by which draws are weighted, and that which steers them.
 
     Both have single precision for a table, whose own error is larger, and for a matrix that is too large in double.
     A sharp rate's table only steers.
     """
-    intensity = intensity.with_columns(lambda columns: _lightened(columns) if columns.axes else columns)
+    intensity = dataclasses.replace(intensity, terms=tuple(map(_with_light_tables, intensity.terms)))
     fast = precompute(intensity, np.dtype("float32"), for_sampler=True)
     terms = [
         quick if own.signal is None and quick.signal is not None and not quick.signal.axes else own

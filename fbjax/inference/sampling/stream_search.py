@@ -8,14 +8,28 @@ from scipy import special
 
 from fbjax import _checks
 from fbjax._numerics import progress as stages
+from fbjax.basis.expansion import Basis
 from fbjax.inference.likelihood.likelihood import Likelihood, left_out_notes
-from fbjax.inference.priors.priors import HaloPrior
+from fbjax.inference.likelihood.stream_rates import takes_streams
+from fbjax.inference.priors.priors import DISKS, STREAMS, HaloPrior, Prior
 from fbjax.inference.priors.streams import SHAPE
 from fbjax.inference.results.stream import LISTED, Stream, stream_rows_text, summarised
 from fbjax.inference.results.summary import Result, verdict
 from fbjax.inference.sampling.latent import Latent
 
 _DRAWS = 4000
+_NO_RATES = "streams have no rates in Counts with cosine_edges: give that experiment's Events, or its Counts in energy"
+
+
+def without_streams(prior: Prior, basis: Basis) -> Prior:
+    """For data in which they have no rates. The default ones are dropped, and those that were asked for are refused."""
+    if prior.stream_prior(basis) is None:
+        return prior
+    assert isinstance(prior, HaloPrior)
+    if (prior.streams, prior.disks) != (STREAMS, DISKS):
+        raise ValueError(f"the prior asks for streams, but {_NO_RATES}, or use HaloPrior(streams=0, disks=0)")
+    kept = {name: getattr(prior, name) for name in ("fluctuation", "smoothness", "amplitude_spread", "x_max")}
+    return HaloPrior(streams=0, disks=0, **kept)
 
 
 class StreamSearch(Result):
@@ -35,6 +49,7 @@ def find_streams(likelihood: Likelihood, prior: HaloPrior | None = None, *, prog
     """Search the whole ball for streams beside a free smooth halo, as `sample` does before its chains start.
 
     A stream's ``halo()`` may then be the ``component`` of a `Likelihood`, or part of a parametric halo, for a `fit`.
+    `Counts` may be among the data, unless they are binned in the cosine.
 
     Args:
         prior: by default ``HaloPrior()``. It sets how much the smooth halo may explain, and the odds of a stream.
@@ -48,6 +63,8 @@ def find_streams(likelihood: Likelihood, prior: HaloPrior | None = None, *, prog
     prior = HaloPrior() if prior is None else _checks.instance(prior, "prior", HaloPrior)
     if prior.stream_prior(likelihood.basis) is None:
         raise ValueError("there is nothing to find: the prior has no streams, or the basis has an axis")
+    if not takes_streams(likelihood.intensity):
+        raise ValueError(f"find_streams cannot search these data, since {_NO_RATES}")
     if (start := posterior_density(Latent(prior, prior.field(likelihood.basis)), likelihood.intensity, 32)) is None:
         raise ValueError(NO_START.format(float(likelihood.wimp.mass)))
     found: Any = start.streams and start.streams.found

@@ -5,7 +5,7 @@ With e the stream's rate over the model's at each event, and n its expected coun
     sum of log(1 + e) - n + |b|^2 / 2,    b = sum of e x slope
 
 The last term is what the rest of the model wins back by making room. Its variables are standard normal in the
-posterior, and ``slope`` is the derivative of an event's log rate by them.
+posterior, and ``slope`` is the derivative of an event's log rate by them. A bin counts once for each event.
 """
 
 import threading
@@ -42,6 +42,7 @@ class Baseline(NamedTuple):
     slopes: np.ndarray  # (N, R)
     amplitude: float  # of the smooth halo
     values: dict[str, np.ndarray]
+    weights: np.ndarray | None = None  # (N,) the events in each row, if some are bins
 
 
 class Candidate(NamedTuple):
@@ -56,7 +57,7 @@ def _saturated(e: Any, xp: Any) -> Any:
 
 
 @quick_jit
-def _gains(rates: Array, amplitudes: Array, inverse: Array, slopes: Array) -> tuple[Array, Array]:
+def _gains(rates: Array, amplitudes: Array, inverse: Array, slopes: Array, weights: Any = None) -> tuple[Array, Array]:
     """The sum of log(1 + e), (B, sizes), and b."""
 
     def block(start: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -65,8 +66,11 @@ def _gains(rates: Array, amplitudes: Array, inverse: Array, slopes: Array) -> tu
         shares = jax.lax.dynamic_slice_in_dim(rates, first, size, axis=1) * own[None]
         e = jnp.minimum(amplitudes[:, :, None] * shares[:, None], 1e15)
         with jax.default_matmul_precision("highest"):
-            pulls = _saturated(e, jnp) @ jax.lax.dynamic_slice_in_dim(slopes, first, size)
-            return totals[0] + jnp.log(1 + e) @ jnp.ones_like(own), totals[1] + pulls
+            some = jax.lax.dynamic_slice_in_dim(slopes, first, size)
+            if weights is None:
+                return totals[0] + jnp.log(1 + e) @ jnp.ones_like(own), totals[1] + _saturated(e, jnp) @ some
+            events = jax.lax.dynamic_slice_in_dim(weights, first, size)
+            return totals[0] + jnp.log1p(e) @ events, totals[1] + _saturated(e, jnp) @ (events[:, None] * some)
 
     size = min(len(inverse), _EVENTS)
     zeros = jnp.zeros(amplitudes.shape), jnp.zeros((*amplitudes.shape, slopes.shape[1]))
@@ -151,7 +155,8 @@ class Trials:
     def scan(self, baseline: Baseline) -> tuple[np.ndarray, np.ndarray]:
         """The gain (shapes, sizes) of each trial, and its b (shapes, sizes, R)."""
         together = BATCH if len(baseline.inverse) > _MANY else 4 * BATCH
-        shared = jax.device_put([baseline.inverse.astype(np.float32), baseline.slopes], may_alias=True)
+        weights = None if baseline.weights is None else baseline.weights.astype(np.float32)
+        shared = jax.device_put([baseline.inverse.astype(np.float32), baseline.slopes, weights], may_alias=True)
 
         def block(start: int) -> tuple[np.ndarray, np.ndarray]:
             batches = [self._batch(first, baseline.values) for first in range(start, start + together, BATCH)]
@@ -184,6 +189,10 @@ class Trials:
 
     def _local(self, baseline: Baseline, variables: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
         """The gain, that plus the log prior, and its gradient and Gauss-Newton Hessian."""
+
+        def weighted(by_row: np.ndarray) -> np.ndarray:
+            return by_row if baseline.weights is None else by_row * baseline.weights
+
         steps = shape_steps(self.prior, variables)
         shapes = variables[:SHAPE] + np.eye(BATCH, SHAPE, -1) * steps
         rates, counts = self.rates.batch(*self.prior.geometry(shapes), baseline.values)
@@ -195,13 +204,20 @@ class Trials:
         scores = de / (1 + e)
         slope = (1 + e / 3) / (1 + e * (2 / 3 + e)) ** 1.5  # of `_saturated`
         through = np.vstack([_saturated(e, np), de * slope, scores], dtype=np.float32)
-        (b,), db, absorbed = np.split(through @ baseline.slopes, [1, 1 + VARIABLES])
-        gain = np.log1p(e).sum() - counts[0] + b @ b / 2
+        (b,), db, absorbed = np.split(weighted(through) @ baseline.slopes, [1, 1 + VARIABLES])
+        gain = weighted(np.log1p(e)).sum() - counts[0] + b @ b / 2
         shares, whiteners = self.prior.kind_shares(variables), self.prior.whiteners
         gradient = (
-            scores.sum(1) - dn + db @ b - np.einsum("k,kij,ki->j", shares, whiteners, self.prior.pulls(variables, np))
+            weighted(scores).sum(1)
+            - dn
+            + db @ b
+            - np.einsum("k,kij,ki->j", shares, whiteners, self.prior.pulls(variables, np))
         )
-        hessian = scores @ scores.T - absorbed @ absorbed.T + np.einsum("k,kij,kil->jl", shares, whiteners, whiteners)
+        hessian = (
+            weighted(scores) @ scores.T
+            - absorbed @ absorbed.T
+            + np.einsum("k,kij,kil->jl", shares, whiteners, whiteners)
+        )
         return gain, gain + self.prior.log_density(variables), gradient, hessian
 
     def _refined(self, baseline: Baseline, variables: np.ndarray) -> Candidate:

@@ -52,7 +52,7 @@ def _tails(target: PosteriorDensity, z: Array) -> tuple[Any, ...]:
 
 
 class _Spots(NamedTuple):
-    """A few of the events, spread evenly over each experiment's."""
+    """A few of the events, spread evenly over each experiment's, and all the bins."""
 
     rates: StreamRates
     rows: np.ndarray  # among all
@@ -62,10 +62,10 @@ class _Spots(NamedTuple):
 def _spots(intensity: Intensity, trials: Trials) -> _Spots:
     observations, rows, stands_for, start = {}, [], [], 0
     for i, (term, real) in enumerate(zip(intensity.terms, trials.rates.real, strict=True)):
-        index = spaced(max(real.sum(), 1), _SPOTS)
+        index = np.arange(len(real)) if term.binned else spaced(max(real.sum(), 1), _SPOTS)
         observations[i] = take_rows(to_host(term.observations), index)
         rows.append(start + index)
-        stands_for.append(np.full(len(index), real.sum() / len(index)))
+        stands_for.append(to_host(term.weights) if term.binned else np.full(len(index), real.sum() / len(index)))
         start += len(real)
     rates = StreamRates(intensity, trials.rates.values, float(trials.prior.v_esc), observations)
     return _Spots(rates, np.concatenate(rows), np.concatenate(stands_for))
