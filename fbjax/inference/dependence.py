@@ -36,14 +36,14 @@ _WEIGHT = re.compile(r"strength|anisotropy|wimp\.density|experiments\[\d+\]\.exp
 _RESPONSE = re.compile(r"""experiments\[\d+\]\.response\.(\w+)(\[['"]\w+['"]\])?(\.kappa)?(\.values\[\d+\])?""")
 
 
-def is_affine(name: str, model: Model | None = None) -> bool:
+def is_affine(name: str, model: Model) -> bool:
     """Whether the rate is affine in this parameter and the coefficients together, as the convex fit needs.
 
     The other weights multiply those, and a product of two weights is not affine. So a template's scale is not, if
     its bins have factors of their own.
     """
     if found := _SCALE.fullmatch(name):
-        return model is None or not has_factors(model.experiments[int(found[1])].backgrounds[int(found[2])])
+        return not has_factors(model.experiments[int(found[1])].backgrounds[int(found[2])])
     return bool(_AFFINE.fullmatch(name))
 
 

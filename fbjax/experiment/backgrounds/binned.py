@@ -2,6 +2,7 @@
 
 from typing import Any, TypeGuard
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from fbjax import _checks
 from fbjax.experiment.backgrounds.measured import MeasuredBackground
 from fbjax.experiment.detector.counts import ROUNDING, Cells, bin_edges, by_bin, require_measurable, wind_cosine
 from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.energy_units import as_energy_unit, require_unit
 from fbjax.experiment.detector.observations import Observations, isotropic_density
 from fbjax.experiment.detector.readout import has_sense
 
@@ -24,13 +26,14 @@ class BinnedBackground(MeasuredBackground):
 
     Args:
         values: events per tonne year in each bin (not per keV): (E,), or (E, C) with ``cosine_edges``.
-        energy_edges: (E + 1,) rising measured energies, keV or keVee, that cover the experiment's range.
+        energy_edges: (E + 1,) rising measured energies that cover the experiment's range.
         cosine_edges: (C + 1,) as for `Counts`, from -1 to 1, or from 0 to 1 for a readout with no sense. Without them
             the background is isotropic.
         errors: the statistical errors of ``values``, in their shape and unit. Each bin is then multiplied by a factor
             with a Gaussian constraint, which fits and forecasts leave free. A bin with no error stays as it is.
         factors: (E C,) the values of those factors, the cosine running fastest. The default is 1, but for an empty
             bin that has an error: it holds its factor times that error, and its default is 0.
+        unit: of the energies: "keV", "keVee", or None for whichever the experiment measures.
 
     ``options`` are ``scale``, ``mode`` and ``scale_error``: see `Background`.
 
@@ -46,6 +49,7 @@ class BinnedBackground(MeasuredBackground):
     cosine_edges: Array | None
     errors: Array | None
     factors: Array | None
+    unit: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -55,9 +59,11 @@ class BinnedBackground(MeasuredBackground):
         errors: ArrayLike | None = None,
         *,
         factors: ArrayLike | None = None,
+        unit: str | None = None,
         **options: Any,
     ):
         super().__init__(**options)
+        self.unit = as_energy_unit(unit)
         edges = bin_edges(energy_edges, cosine_edges)
         self.energy_edges, self.cosine_edges = edges
         self.values = by_bin(values, "a template's values", *edges, _UNIT)
@@ -153,6 +159,7 @@ class BinnedBackground(MeasuredBackground):
         return of_bands, _overlaps(edges, cells.cosines[:, 0], cells.cosines[:, 1])
 
     def check(self, experiment: Detector) -> None:
+        require_unit(experiment, self.unit, "the template's bins")
         name = f"experiment {experiment.name!r}"
         if _checks.is_concrete(self.energy_edges, experiment.energy_range):
             (low, high), edges = np.asarray(experiment.energy_range), np.asarray(self.energy_edges)

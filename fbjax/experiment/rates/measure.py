@@ -20,6 +20,7 @@ from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.backgrounds.binned import has_factors
 from fbjax.experiment.backgrounds.measured import Background
+from fbjax.experiment.backgrounds.neutrinos import each_background
 from fbjax.experiment.detector.counts import Cells
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.observations import Observations
@@ -85,14 +86,14 @@ quick_background_rate = quick_jit(background_rate)
 @jax.jit
 def background_rates(experiment: Detector, observations: Observations) -> Array:
     """The rate of each background at scale 1, (N, B)."""
-    rates = [background_rate(experiment, background, observations) for background in experiment.backgrounds]
+    rates = each_background(lambda background: background_rate(experiment, background, observations), experiment)
     return jnp.stack(rates, axis=-1) if rates else jnp.zeros((*observations.shape, 0))
 
 
 @jax.jit
 def background_counts(experiment: Detector) -> Array:
     """The expected number of events of each background at scale 1, (B,)."""
-    rates = jnp.array([background.count(experiment) for background in experiment.backgrounds], dtype=float)
+    rates = jnp.array(each_background(lambda background: background.count(experiment), experiment), dtype=float)
     return experiment.exposure * rates
 
 
@@ -118,14 +119,14 @@ def counts_of(experiment: Detector, background: Background) -> Array:
 @jax.jit
 def column_rates(experiment: Detector, rows: Observations) -> Array:
     """The rate of each of the backgrounds' columns, (N, C)."""
-    rates = [columns_of(experiment, background, rows) for background in experiment.backgrounds]
+    rates = each_background(lambda background: columns_of(experiment, background, rows), experiment)
     return jnp.concatenate([jnp.zeros((*rows.shape, 0)), *rates], axis=-1)
 
 
 @jax.jit
 def column_counts(experiment: Detector) -> Array:
     """The expected number of events in the energy range from each of those columns, exposure included, (C,)."""
-    rates = [counts_of(experiment, background) for background in experiment.backgrounds]
+    rates = each_background(partial(counts_of, experiment), experiment)
     return experiment.exposure * jnp.concatenate([jnp.zeros(0), *rates])
 
 

@@ -15,6 +15,7 @@ from fbjax._numerics.sharding import over_rows, split_columns, to_host
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.backgrounds.binned import has_factors
 from fbjax.experiment.backgrounds.measured import Background
+from fbjax.experiment.backgrounds.neutrinos import each_background
 from fbjax.experiment.detector.counts import Cells
 from fbjax.experiment.detector.detector import Detector, bare, unnamed
 from fbjax.experiment.detector.observations import Observations
@@ -111,9 +112,8 @@ def background_columns(experiment: Detector, observations: Observations, mesh: A
         return _background_cells(unnamed(experiment), observations, mesh)
     if not outermost():
         rates = over_rows(measure.column_rates, mesh, experiment, observations)
-        return Dense(
-            (rates.T,), jnp.concatenate([measure.counts_of(experiment, one) for one in experiment.backgrounds])
-        )
+        counts = each_background(partial(measure.counts_of, experiment), experiment)
+        return Dense((rates.T,), jnp.concatenate(counts))
     rows = to_host(observations)
     rates, counts = zip(*(_on_host(experiment, one, rows, often) for one in experiment.backgrounds), strict=True)
     return Dense((split_columns(np.concatenate(rates), mesh),), jax.device_put(np.concatenate(counts)))
