@@ -37,7 +37,7 @@ class Experiment(Detector):
     Args:
         target: what the WIMPs scatter on.
         exposure: mass x live time, tonne years.
-        energy_range: the least and greatest measured energy that is kept, (2,) in keV.
+        energy_range: the least and greatest measured energy that is kept, (2,) in keV, or in keVee with a quenching.
         v_lab: a fixed velocity (3,) of the laboratory in Galactic axes, km/s. Without it or a run, the Sun's.
         response: None for an ideal detector.
         run: the live intervals and site, in place of ``v_lab``.
@@ -72,14 +72,15 @@ class Experiment(Detector):
         self.target = Target(target) if isinstance(target, str) else _checks.instance(target, "target", Target)
         self.exposure = _checks.non_negative(exposure, "exposure", "t yr", ())
         self.energy_range = _checks.non_negative(energy_range, "energy_range", "keV", (2,))
+        self.response = Response() if response is None else _checks.instance(response, "response", Response)
         if _checks.is_concrete(self.energy_range) and np.diff(np.asarray(self.energy_range)) <= 0:
-            raise ValueError(f"energy_range is empty or reversed: got {tuple(self.energy_range.tolist())} keV")
+            given = f"{tuple(self.energy_range.tolist())} {self.response.unit}"
+            raise ValueError(f"energy_range is empty or reversed: got {given}")
         if run is not None and v_lab is not None:
             raise ValueError("give either a fixed v_lab or a run, which sets v_lab at each time, not both")
         self.run = None if run is None else _checks.instance(run, "run", Run)
         v_lab = SUN_VELOCITY if v_lab is None else v_lab
         self.v_lab = _checks.finite(v_lab, "v_lab", "km/s", (3,)) if run is None else None
-        self.response = Response() if response is None else _checks.instance(response, "response", Response)
         readout = as_readout(readout)
         self.kind, self.plane = ("plane", readout) if isinstance(readout, Plane) else (readout, None)
         self.backgrounds = tuple(backgrounds) if isinstance(backgrounds, Sequence) else (backgrounds,)
@@ -110,6 +111,8 @@ class Experiment(Detector):
             ends = _needed_energies(response, target, self.energy_range)
             if not _checks.is_concrete(ends):  # with a traced resolution, only the range itself is known to be needed
                 ends = response.true_energy(target, self.energy_range[:, None])
+        if not _checks.is_concrete(ends):  # with a traced quenching, not even that
+            return
         low, high = np.asarray(ends)
         response.check(target, *(np.broadcast_to(end, len(target.names)) for end in (low, high)))
         warn_of_poor_tables(response, target, np.asarray(self.energy_range), _COVER)
@@ -132,7 +135,7 @@ class Experiment(Detector):
 
         Args:
             halo, wimp: the dark matter.
-            energy: measured, keV.
+            energy: measured, keV. With a quenching it is in keVee, and the rate is per keVee.
             direction: measured; None sums over all directions.
             time: datetime64 (UTC) between the run's start and end; None averages over the run.
             species: an element or isotope; None sums over them.

@@ -81,7 +81,7 @@ def time_harmonics(
     Args:
         experiment: one with a run, which gives the Sun's velocity and the site.
         halo, wimp: the dark matter.
-        energy: measured, keV, within the energy range.
+        energy: measured, within the energy range. With a quenching it is in keVee, and rates are per keVee.
         period: "year" or "day", both sidereal.
         order: the highest multiple of the frequency.
         l_max: if given, take the angular moments, the integrals of the rate times S_lm over directions. They add an
@@ -96,7 +96,8 @@ def time_harmonics(
     energy = _checks.non_negative(energy, "energy", "keV")
     if _checks.is_concrete(experiment.energy_range):
         low, high = experiment.energy_range.tolist()
-        _checks.require(energy, "energy", lambda x: (x >= low) & (x <= high), f"in the range, {low:g} to {high:g} keV")
+        inside = f"in the range, {low:g} to {high:g} {experiment.response.unit}"
+        _checks.require(energy, "energy", lambda x: (x >= low) & (x <= high), inside)
     if start is None:
         if not _checks.is_concrete(experiment.run.intervals):
             raise TypeError("time_harmonics needs start= when the experiment is traced")

@@ -4,6 +4,8 @@ Events fall in (w, q) with density A(w) fhat(w, q), where w = v_min(E) and the a
 fhat is a sum over events of the integrand over A.
 """
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -71,7 +73,7 @@ def invert_events(
 
     The formula needs every w from 0 up, and an energy window hides some. How much can only be said of a model: that is
     ``reference``, by default the standard halo. With ``fill`` the hidden part is taken from it, scaled to the events.
-    Efficiency is corrected for. Resolutions, backgrounds and focusing are not, and draw a warning.
+    Efficiency and quenching are corrected for. Resolutions, backgrounds and focusing are not, and draw a warning.
 
     ``progress`` shows what is being done.
     """
@@ -112,9 +114,11 @@ def speed_acceptance(wimp: Wimp, experiment: Experiment, w: Array) -> Array:
 def _event_speeds(wimp: Wimp, experiment: Experiment, rows: Observations) -> tuple[Array, Array, Array]:
     """Each event's w, its relative spread over the isotopes that may have recoiled, and A(w)."""
     target = experiment.target
-    energy = experiment.response.true_energy(target, rows.energy[:, None])
+    measured = rows.energy[:, None]
+    energy, slope = jax.jvp(partial(experiment.response.true_energy, target), (measured,), (jnp.ones_like(measured),))
     speeds = v_min(wimp, target, energy)
-    shares = rate_factor(wimp, target, energy) / v_min(wimp, target, 1.0) ** 2
+    # Each isotope's rate per unit of measured energy, but for the Radon transform, which they nearly share.
+    shares = rate_factor(wimp, target, energy) * experiment.response.efficiency_at(target, energy) * slope
     shares = shares if rows.species is None else shares * rows.species
     shares = shares / shares.sum(-1, keepdims=True)
     w = (shares * speeds).sum(-1)

@@ -154,6 +154,6 @@ def _bins(experiment: Experiment, edges: ArrayLike) -> Array:
     _checks.require(edges, "edges", lambda x: np.diff(x, prepend=-1) > 0, "rising")
     if _checks.is_concrete(experiment.energy_range):
         low, high = np.asarray(experiment.energy_range)
-        inside = f"within the energy range, {low:g} to {high:g} keV"
+        inside = f"within the energy range, {low:g} to {high:g} {experiment.response.unit}"
         _checks.require(edges, "edges", lambda x: (x >= low * (1 - 1e-12)) & (x <= high * (1 + 1e-12)), inside)
     return edges

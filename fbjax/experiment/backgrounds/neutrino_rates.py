@@ -14,8 +14,7 @@ from fbjax.basis.harmonics import legendre
 from fbjax.experiment.backgrounds.coherent import Continuum, Line, coherent_factor, recoil_limits
 from fbjax.experiment.detector import angular_blur
 from fbjax.experiment.detector.detector import Detector
-from fbjax.experiment.detector.energy_smearing import _recorded as recorded_nodes
-from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes
+from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes, recorded_nodes
 from fbjax.experiment.detector.observations import Observations, direction_nodes, isotropic_density, per_event
 from fbjax.experiment.detector.response import LEAST_ENERGY, NARROW_DEGREE
 from fbjax.recoil.constants import ASTRONOMICAL_UNIT

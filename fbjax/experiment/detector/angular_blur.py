@@ -10,6 +10,7 @@ from jax import Array
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.detector.readout import has_sense
+from fbjax.experiment.detector.round_blurs import RoundBlur, own_shapes, round_factors
 
 _NEGLIGIBLE = 3e-5
 
@@ -35,11 +36,15 @@ def von_mises_fisher(kappa: Array, degree: int) -> Array:
     return jax.lax.scan(up, jnp.ones_like(kappa), ratios)[1]
 
 
-def sense_probability(experiment: Detector, energy: Array) -> Array:
-    """The probability that a recoil of true ``energy`` (..., S) is recorded along its direction, not against it."""
+def sense_probability(experiment: Detector, energy: Array, observations: Observations | None = None) -> Array:
+    """The probability that a recoil of true ``energy`` (..., S) is recorded along its direction, not against it.
+
+    ``observations`` are the N rows of an energy (N, K, S), which may carry their own.
+    """
     if not has_sense(experiment.readout):
         return jnp.asarray(0.5)
-    return experiment.response.head_tail_at(experiment.target, energy)
+    own = None if observations is None or observations.head_tail is None else observations.head_tail[:, None, None]
+    return experiment.response.head_tail_at(experiment.target, energy, own)
 
 
 def knows_sense(experiment: Detector) -> bool:
@@ -54,34 +59,57 @@ class Blur(NamedTuple):
     contrast: Array  # 2 x the probability of the right sense - 1; broadcasts to (N, K, S)
 
 
-def _concentration(experiment: Detector, observations: Observations, energy: Array) -> Array:
-    """kappa at the nodes (N, K, S), as (N or 1, K S or 1)."""
+def blur_parts(experiment: Detector, observations: Observations, energy: Array) -> list[tuple[Array, Array]]:
+    """`Response.blur_parts` at the rows' true energies (N, K, S)."""
     own = None if observations.angular_resolution is None else observations.angular_resolution[:, None, None]
-    kappa = experiment.response.kappa_at(experiment.target, energy, own)
-    if own is not None or not kappa.ndim:
-        return kappa.reshape(-1, 1)
-    return jax.lax.optimization_barrier(jnp.broadcast_to(kappa, energy.shape).reshape(len(energy), -1))
+    return experiment.response.blur_parts(experiment.target, energy, own)
+
+
+def _flattened(values: Array, energy: Array) -> Array:
+    """What broadcasts to the nodes (N, K, S), as (N or 1, K S or 1)."""
+    if not values.ndim or values.shape[1:] == (1, 1):
+        return values.reshape(-1, 1)
+    return jax.lax.optimization_barrier(jnp.broadcast_to(values, energy.shape).reshape(len(energy), -1))
+
+
+def _factors(experiment: Detector, observations: Observations, energy: Array, degree: int) -> Array:
+    """The mean of P_L(cos angle), (degree + 1, N or 1, K S or 1)."""
+    response = experiment.response
+    if isinstance(response.angular_resolution, RoundBlur):
+        return round_factors(response.angular_resolution, degree)[:, None, None]
+    parts = blur_parts(experiment, observations, energy)
+    if not own_shapes(response.angular_resolution):
+        return von_mises_fisher(_flattened(parts[0][0], energy), degree)
+
+    terms = [_flattened(share, energy) * von_mises_fisher(_flattened(kappa, energy), degree) for kappa, share in parts]
+    blurs = response.curves("angular_resolution", experiment.target)
+    if any(isinstance(blur, RoundBlur) for blur in blurs):
+        each = [round_factors(blur, degree) if isinstance(blur, RoundBlur) else jnp.zeros(degree + 1) for blur in blurs]
+        terms.append(jnp.tile(jnp.stack(each, axis=-1)[:, None], (1, *energy.shape[:2])))
+    return sum(terms[1:], terms[0])
 
 
 def _by_node(values: Array, energy: Array) -> Array:
-    """Undo the flattening of `_concentration`."""
+    """Undo `_flattened`."""
     return values[..., None] if values.shape[-1] == 1 else values.reshape(*values.shape[:-1], *energy.shape[1:])
 
 
 def whole_blur(experiment: Detector, observations: Observations, energy: Array, degree: int) -> Blur:
     """The blur at the true energies (N, K, S), up to ``degree``."""
-    factors = von_mises_fisher(_concentration(experiment, observations, energy), degree)
-    return Blur(factors, 2 * sense_probability(experiment, energy) - 1)
+    factors = _factors(experiment, observations, energy, degree)
+    return Blur(factors, 2 * sense_probability(experiment, energy, observations) - 1)
 
 
 def split_blur(experiment: Detector, observations: Observations, energy: Array, degree: int) -> tuple[Blur, Array]:
-    """`whole_blur` less a part common to all L, and that part (N, K, S), which is the first factor beyond ``degree``.
+    """`whole_blur` less a part common to all L, and that part (N, K, S): the least factor up to ``degree`` + 1.
 
     A factor common to every L is no blur at all, so that part of the rate needs no harmonics. Splitting it off keeps a
     series of fixed length right for any blur, down to none. It is zero for a wide blur.
     """
     factors, contrast = whole_blur(experiment, observations, energy, degree + 1)
-    common = jax.lax.optimization_barrier(jnp.maximum(factors[-1] - _NEGLIGIBLE, 0.0) / (1 - _NEGLIGIBLE))
+    # Von Mises-Fisher factors fall with L. Those of a blur with an edge swing about zero.
+    least = factors.min(axis=0) if own_shapes(experiment.response.angular_resolution) else factors[-1]
+    common = jax.lax.optimization_barrier(jnp.maximum(least - _NEGLIGIBLE, 0.0) / (1 - _NEGLIGIBLE))
     return Blur(factors[:-1] - common, contrast), _by_node(common, energy)
 
 

@@ -1,9 +1,9 @@
-"""The ways to give a property of a detector: constants, tables and functions of the true energy."""
+"""The ways to give a property of a detector: constants, and tables and functions of the true or measured energy."""
 
 import functools
 from collections.abc import Callable
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -65,14 +65,14 @@ class Table(eqx.Module):
             total = total + (y[k + 1] - y[k]) * jnp.clip((energy - x[k]) / (x[k + 1] - x[k]), 0.0, 1.0)
         return total
 
-    def require_cover(self, low: float, high: float, name: str, why: str = "") -> None:
-        """Refuse to extrapolate to energies from ``low`` to ``high``, keV. The error gives ``name`` and ``why``."""
+    def require_cover(self, low: float, high: float, name: str, why: str = "", unit: str = "keV") -> None:
+        """Refuse to extrapolate from ``low`` to ``high``, in ``unit``. The error gives ``name`` and ``why``."""
         if self.hold_ends or not _checks.is_concrete(self.energy):
             return
         first, last = np.asarray(self.energy)[[0, -1]]
         if low < first * (1 - 1e-12) or high > last * (1 + 1e-12):
             raise ValueError(
-                f"{name} covers {first:g} to {last:g} keV, but {low:.4g} to {high:.4g} keV is needed{why}: "
+                f"{name} covers {first:g} to {last:g} {unit}, but {low:.4g} to {high:.4g} {unit} is needed{why}: "
                 "extend it, or set hold_ends=True to keep its end values"
             )
 
@@ -130,11 +130,11 @@ def _kappa_of_mean_axis_angle(degrees: Any, xp: Any) -> Any:
 
 
 class PerEvent(eqx.Module):
-    """A resolution that each event carries itself, distributed over ``values`` (K,) with these ``weights``.
+    """A property that each event carries itself, distributed over ``values`` (K,) with these ``weights``.
 
-    The values are fractions for the energy, and degrees for the angle.
+    The values are fractions for the energy resolution, degrees for the angular one, and probabilities for head-tail.
 
-    The distribution is that of all recoils, before the cut on measured energy, and does not depend on the energy.
+    The distribution is that of all events, before the cut on measured energy, and does not depend on the energy.
     More than 16 values, such as a calibration sample, are replaced by 16 with the same local moments.
     """
 
@@ -143,9 +143,9 @@ class PerEvent(eqx.Module):
 
     def __init__(self, values: ArrayLike, weights: ArrayLike | None = None):
         unit = "deg" if getattr(getattr(values, "unit", None), "physical_type", None) == "angle" else ""
-        values = _checks.positive(values, "per-event resolutions", unit)
+        values = _checks.positive(values, "per-event values", unit)
         if values.ndim != 1 or not values.size:
-            raise ValueError(f"per-event resolutions must be a list of values, got shape {values.shape}")
+            raise ValueError(f"per-event values must be a list, got shape {values.shape}")
         weights = _checks.non_negative(
             np.ones(values.size) if weights is None else weights, "weights", "", values.shape
         )
@@ -154,15 +154,59 @@ class PerEvent(eqx.Module):
             return
         sizes, shares = np.asarray(values), np.asarray(weights)
         if not shares.sum() > 0:
-            raise ValueError("the weights of per-event resolutions must not all be zero")
+            raise ValueError("the weights of per-event values must not all be zero")
         if sizes.size > 2 * _PER_EVENT_BINS:
             shares, logarithm = two_point_rule(np.log(sizes), shares, np.log(sizes)[:, None], _PER_EVENT_BINS)
-            sizes = np.exp(logarithm[:, 0])
+            sizes = np.minimum(np.exp(logarithm[:, 0]), sizes.max())  # rounding must not take a probability past 1
         self.values, self.weights = _checks.finite(sizes, "values"), _checks.finite(shares / shares.sum(), "weights")
 
 
+class Measured(eqx.Module):
+    """A property of a response that is given against the measured energy, as groups publish it.
+
+    For a recoil of true energy E it is read at Q(E) E, with that species' quenching and ``quenching_scale``. That is
+    the mean measured energy, before the energy resolution. With no quenching, it is the true energy.
+
+    Args:
+        curve: a `Table` or JAX function of the measured energy in keVee, or a `Concentration` that holds such a table.
+
+    Example:
+        >>> import fbjax as fb
+        >>> efficiency = fb.Measured(fb.Table([1.0, 3.0], [0.0, 1.0], hold_ends=True))
+        >>> response = fb.Response(efficiency=efficiency, quenching=0.25)
+        >>> print(response.efficiency_at(fb.Target("F19"), 8.0))  # 8 keV is measured as 2 keVee
+        0.5
+    """
+
+    curve: Any
+
+    def __init__(self, curve: Any):
+        if not callable(curve) and not isinstance(curve, Concentration):
+            raise TypeError(
+                f"Measured takes one Table, function or Concentration, got {curve!r:.80}. In a dict by species or a "
+                "BlurMixture, wrap each curve by itself"
+            )
+        self.curve = as_curve(curve, "a Measured curve", "")
+
+
+class Energies(NamedTuple):
+    """The two energies of recoils, against either of which a curve may be given."""
+
+    true: Any
+    measured: Any
+
+    def argument(self, curve: Any) -> Any:
+        """The one at which this curve is read."""
+        return self.measured if isinstance(curve, Measured) else self.true
+
+
+def unwrapped(curve: Any) -> Any:
+    """A curve, without the `Measured` that may be round it."""
+    return curve.curve if isinstance(curve, Measured) else curve
+
+
 class Function(eqx.Module):
-    """A plain function of the true energy, wrapped so that it can be an argument of `jax.jit`."""
+    """A plain function of the energy, wrapped so that it can be an argument of `jax.jit`."""
 
     function: Callable[[Array], ArrayLike] = eqx.field(static=True)
 
@@ -172,7 +216,7 @@ class Function(eqx.Module):
 
 def as_curve(value: Any, name: str, unit: str) -> Any:
     """``value`` as a scalar array or a callable pytree."""
-    if isinstance(value, Concentration | PerEvent):
+    if isinstance(value, Concentration | Measured | PerEvent):
         return value
     if not callable(value):
         return _checks.finite(value, name, unit, ())
@@ -191,6 +235,11 @@ def curve_at(curve: Any, energy: Array) -> Array:
     if isinstance(curve, Table):
         return curve.held(energy)
     return jnp.asarray(curve(energy) if callable(curve) else curve, dtype=float)
+
+
+def value_at(curve: Any, energies: Energies) -> Array:
+    """`curve_at` of a curve that may be `Measured`."""
+    return curve_at(unwrapped(curve), energies.argument(curve))
 
 
 def by_species(function: Callable[[Any, Any], Array], curves: list[Any], energy: Any) -> Array:
@@ -214,10 +263,12 @@ def varying(tree: Any) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(tree, is_leaf=callable) if callable(leaf)]
 
 
+def by_scale(tree: Any) -> Energies:
+    """The `varying` curves of a pytree in two lists: against the true energy, and `Measured`."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: callable(node) or isinstance(node, Measured))
+    return Energies(list(filter(callable, nodes)), varying([node for node in nodes if isinstance(node, Measured)]))
+
+
 def tables(tree: Any) -> list[Table]:
-    """Every table in a pytree."""
+    """Every table in a pytree, against either energy."""
     return [leaf for leaf in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Table)) if isinstance(leaf, Table)]
-
-
-class Measured(eqx.Module):
-    """Not written yet."""

@@ -46,16 +46,22 @@ def relative_size(response: Response) -> int:
     """About how many times as many nodes `event_nodes` gives as for a smooth response."""
     if response.roughness is None or not response.smears_energy:
         return 1
-    return 2 + sum(response.roughness) // 12
+    return 2 + response.roughness.size // 12
 
 
 def event_nodes(
-    experiment: Detector, observations: Observations, low: Array, high: Array, order: int = 16
+    experiment: Detector,
+    observations: Observations,
+    low: Array,
+    high: Array,
+    order: int = 16,
+    knots: Array | None = None,
 ) -> tuple[Array, Array]:
     """True energies and weights, (N, K, S), such that sum(weight x true rate) is the rate at the measured energy.
 
     The true rate must vanish outside the kinematic limits ``low`` and ``high`` (N, S), where the rule ends; ``order``
-    is that of the halo. With no energy resolution there is one node, whose step is dE / dE'.
+    is that of the halo. With no energy resolution there is one node, whose step is dE / dE'. ``knots`` (K,) are true
+    energies at which the true rate has corners.
 
     The nodes carry no derivatives by the limits, which makes those by the mass several times cheaper. That is exact to
     second order for a rate that vanishes quadratically at its limits; one that vanishes linearly needs `limit_nodes`.
@@ -65,15 +71,13 @@ def event_nodes(
     measured = jnp.broadcast_to(observations.energy[:, None, None], shape)
     peak, step = jax.jvp(lambda energy: response.true_energy(target, energy), (measured,), (jnp.ones(shape),))
     if not response.smears_energy:
-        return _recorded(experiment, observations, peak, step)
+        return recorded_nodes(experiment, observations, peak, step)
 
     low, high = stop_gradient([jnp.broadcast_to(limit[..., None, :], shape) for limit in (low, high)])
     smearing = _Smearing(response, stop_gradient(target), _own_width(observations))
-    rule = _peaked_rule if response.roughness is None else _rough_rule
-    energy, step = rule(
-        smearing, jnp.clip(peak, low, high), (low, high), response.corners(target, experiment.energy_range), order
-    )
-    return _recorded(experiment, observations, energy, step)
+    rule = _peaked_rule if response.roughness is None and knots is None else _rough_rule
+    energy, step = rule(smearing, jnp.clip(peak, low, high), (low, high), _corners(experiment, knots), order)
+    return recorded_nodes(experiment, observations, energy, step)
 
 
 def limit_nodes(experiment: Detector, observations: Observations, low: Array, high: Array) -> tuple[Array, Array]:
@@ -86,14 +90,22 @@ def limit_nodes(experiment: Detector, observations: Observations, low: Array, hi
     outward = np.array([[-1.0], [1.0]])
     just_inside = (limits - moved / 2) * (1 - 1e-9 * outward)  # where the rate has a slope
     step = moved * outward * (low < high)[:, None]
-    return _recorded(experiment, observations, jnp.maximum(just_inside, LEAST_ENERGY), step)
+    return recorded_nodes(experiment, observations, jnp.maximum(just_inside, LEAST_ENERGY), step)
+
+
+def _corners(experiment: Detector, knots: Array | None) -> list[Array]:
+    """Lists (K, S) of those of the response, and of the true rate's ``knots``."""
+    corners = experiment.response.corners(experiment.target, experiment.energy_range)
+    if knots is None:
+        return corners
+    return [*corners, jnp.broadcast_to(knots[:, None], (len(knots), len(experiment.target.names)))]
 
 
 def _own_width(observations: Observations) -> Array | None:
     return None if observations.energy_resolution is None else observations.energy_resolution[:, None, None]
 
 
-def _recorded(experiment: Detector, observations: Observations, energy: Array, step: Array) -> tuple[Array, Array]:
+def recorded_nodes(experiment: Detector, observations: Observations, energy: Array, step: Array) -> tuple[Array, Array]:
     """The nodes, and their weights: dE x Normal(E' | mean, sigma) x whether the isotope is allowed x efficiency."""
     response, target = experiment.response, experiment.target
     weight = step
@@ -153,7 +165,7 @@ def _rough_rule(
     last = jnp.maximum(jnp.minimum(highest, limits[1]), first)
     edges = [
         _round_a_peak(smearing, peak, first, last),  # for the Gaussian
-        jnp.clip(probes[:, None], first, last),  # for the response
+        jnp.clip(probes, first, last),  # for the response
         _even_edges(jnp.sqrt(first), jnp.sqrt(last), 4 + order // 8) ** 2,  # for the true rate
     ]
     return _root_rule(jnp.sqrt(jnp.concatenate(edges, axis=1)), 4)
@@ -169,28 +181,37 @@ def _round_a_peak(smearing: _Smearing, peak: Array, first: Array, last: Array) -
 
 
 def count_nodes(
-    experiment: Detector, low: Array, high: Array, breaks: tuple[Array, ...] = (), order: int = 16
+    experiment: Detector,
+    low: Array,
+    high: Array,
+    breaks: tuple[Array, ...] = (),
+    order: int = 16,
+    knots: Array | None = None,
 ) -> tuple[Array, Array]:
     """True energies and weights, (..., K, S), such that sum(weight x true rate) is the rate in the energy range.
 
-    The true rate must vanish outside ``low`` and ``high`` (..., S), and be smooth between the ``breaks``.
+    The true rate must vanish outside ``low`` and ``high`` (..., S), and be smooth between the ``breaks`` and the
+    ``knots`` (K,), which all species share.
     """
+    corners = _corners(experiment, knots)
     limits = [limit[..., None, :] for limit in jnp.broadcast_arrays(low, high, *breaks)]
     if not (widths := per_event(experiment, directional=False).get("energy_resolution")):
-        return _count_rule(experiment, limits, None, order)
+        return _count_rule(experiment, limits, corners, None, order)
 
     # One rule for each width that an event may have, side by side on the axis of the nodes.
-    energy, weight = jax.vmap(lambda own: _count_rule(experiment, limits, own, order), out_axes=-3)(widths.values)
+    rules = jax.vmap(lambda own: _count_rule(experiment, limits, corners, own, order), out_axes=-3)
+    energy, weight = rules(widths.values)
     shape = (*energy.shape[:-3], -1, energy.shape[-1])
     return energy.reshape(shape), (widths.weights[:, None, None] * weight).reshape(shape)
 
 
-def _count_rule(experiment: Detector, limits: list[Array], own: Array | None, order: int) -> tuple[Array, Array]:
+def _count_rule(
+    experiment: Detector, limits: list[Array], corners: list[Array], own: Array | None, order: int
+) -> tuple[Array, Array]:
     """Gauss panels in sqrt(E), with weights dE x the chance of being measured in range x efficiency."""
     response, target = experiment.response, experiment.target
     low, high, *breaks = limits
     bottom, top = experiment.energy_range
-    corners = response.corners(target, experiment.energy_range)
     first, last = response.true_energy(target, experiment.energy_range[:, None])
     if response.smears_energy:
         cuts = [jnp.clip(end, low, high) for end in (first, last)]
@@ -198,7 +219,7 @@ def _count_rule(experiment: Detector, limits: list[Array], own: Array | None, or
             *stop_gradient((_Smearing(response, target, own), cuts)), (low, high), corners
         )
         breaks += edges
-    breaks += [jnp.broadcast_to(one[:, None], (*low.shape[:-2], len(one), low.shape[-1])) for one in corners]
+    breaks += [jnp.broadcast_to(one, (*low.shape[:-2], *one.shape)) for one in corners]
 
     first, last = (jnp.sqrt(jnp.maximum(jnp.clip(end, low, high), LEAST_ENERGY)) for end in (first, last))
     inner = [jnp.clip(jnp.sqrt(jnp.maximum(energy, LEAST_ENERGY)), first, last) for energy in breaks]
@@ -249,8 +270,8 @@ def _root_rule(root_edges: Array, points: int) -> tuple[Array, Array]:
 
 
 def _first_inside(corners: Array, low: Array, high: Array) -> Array:
-    """The first few ``corners`` between ``low`` and ``high`` (N, 1, S), as (N, few, S), padded with a huge energy."""
-    inside = (corners[:, None] > low) & (corners[:, None] < high)
+    """The first few ``corners`` (K, S) from ``low`` to ``high`` (N, 1, S): (N, few, S), padded with a huge energy."""
+    inside = (corners > low) & (corners < high)
     rank = jnp.einsum("jk,nks->njs", np.tri(len(corners)), inside.astype(float)) * inside  # a running count, or 0
     chosen = rank[:, None] == np.arange(1, min(len(corners), FEW_KNOTS) + 1)[:, None, None]  # (N, few, corners, S)
-    return jnp.where(chosen.any(axis=2), jnp.sum(chosen * corners[:, None], axis=2), jnp.full_like(high, MOST_ENERGY))
+    return jnp.where(chosen.any(axis=2), jnp.sum(chosen * corners, axis=2), jnp.full_like(high, MOST_ENERGY))

@@ -18,5 +18,5 @@ def require_unit(experiment: Detector, unit: str | None, what: str) -> None:
         raise ValueError(f"{what} are in keVee, but {name} has no quenching: give Response(quenching=...)")
     raise ValueError(
         f"{what} are in keV of recoil energy, but {name} has a quenching, and so measures keVee: "
-        'give them unit="keVee" if that is what they are, or take the quenching out'
+        'give them unit="keVee" (for a file, energy_unit="keVee") if that is what they are, or take the quenching out'
     )

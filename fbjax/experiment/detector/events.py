@@ -25,7 +25,8 @@ class Events(eqx.Module):
         species: (N,) names of the recoiling elements or isotopes, or integers that index ``species_names``.
         energy_resolution: (N,) each event's own fractional resolution, for a response with `PerEvent`.
         angular_resolution: (N,) each event's own sigma, in degrees, likewise.
-        frame: the axes of ``direction``: "galactic", or "detector" (north, west, zenith), which needs ``time``.
+        frame: the axes of ``direction``: "galactic", or "detector", which needs ``time``. A detector's axes are north,
+            west and zenith, unless its `Site` has others.
         head_tail: (N,) each event's own probability that its sense is right, for a response with `PerEvent`.
         unit: "keV" of recoil energy or "keVee", which an experiment must share. None is whichever it measures.
 

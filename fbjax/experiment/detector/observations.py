@@ -194,13 +194,18 @@ def per_event(experiment: Detector, directional: bool) -> dict[str, PerEvent]:
     return {name: curve for name, curve in given.items() if isinstance(curve, PerEvent)}
 
 
+def lacking_resolutions(experiment: Detector, observations: Observations) -> dict[str, PerEvent]:
+    """Those of `per_event` that the rows leave to a sum. A rate is linear in head-tail, so there the mean serves."""
+    given = per_event(experiment, observations.direction is not None)
+    return {name: given[name] for name in given if name != "head_tail" and getattr(observations, name) is None}
+
+
 def _first_missing(experiment: Detector, observations: Observations) -> tuple[Array, dict[str, Array]] | None:
     if experiment.run is not None and observations.velocity is None:
         epochs = experiment.run.epochs
         return epochs.weights, {"velocity": epochs.velocity, "position": epochs.position}
-    for name, resolution in per_event(experiment, observations.direction is not None).items():
-        if getattr(observations, name) is None:
-            return resolution.weights, {name: resolution.values}
+    for name, resolution in lacking_resolutions(experiment, observations).items():
+        return resolution.weights, {name: resolution.values}
     return None
 
 

@@ -122,7 +122,9 @@ def _rising_root(function: Callable[[Array], Array], start: Array) -> Array:
 
 
 def require_rising(curve: Any, name: str) -> None:
-    """Refuse a table or function unless Q is positive and Q(E) E rises, so that one true energy has each signal."""
+    """Refuse a quenching unless Q is positive and Q(E) E rises, so that one true energy has each signal."""
+    if isinstance(curve, Array):
+        _checks.positive(curve, name)
     if isinstance(curve, Table) and _checks.is_concrete(curve):
         energy, factor = np.asarray(curve.energy), np.asarray(curve.values)
         # Between two rows Q(E) E is a parabola. If Q falls, the parabola is least steep at its upper end.

@@ -1,10 +1,11 @@
-"""How a recoil is measured: efficiency, energy, angular blur and head-tail recognition.
+"""How a recoil is measured: efficiency, quenching, energy, angular blur and head-tail recognition.
 
 `Response` alone knows how a true energy E and a measured one E' are related. E' is a Gaussian about
 ``measured_energy(E)``, whose width is a fraction ``width_at(E)`` of that. No other file takes the one for the other.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -18,12 +19,12 @@ from fbjax import _checks
 from fbjax.experiment.detector.curves import (
     LEAST_ENERGY,
     MOST_ENERGY,
-    Concentration,
+    Energies,
     PerEvent,
-    Table,
+    by_scale,
     by_species,
-    curve_at,
     tables,
+    value_at,
     varying,
 )
 from fbjax.experiment.detector.quenching import Quenching
@@ -31,21 +32,14 @@ from fbjax.experiment.detector.response_inputs import (
     PROPERTY_UNITS,
     as_property,
     as_quenching_scale,
-    check_function,
+    check_curves,
     narrowest_blur,
 )
-from fbjax.experiment.detector.roughness import (
-    Roughness,
-    function_corners,
-    long_table_corners,
-    roughness,
-    table_corners,
-    width_corners,
-)
+from fbjax.experiment.detector.roughness import Roughness, quenching_corners, roughness, scale_corners
+from fbjax.experiment.detector.round_blurs import SHARP, kappa_of, own_shapes, part_count, part_kappa, part_share
 from fbjax.recoil.target import Target
 
 REACH = 6.0  # standard deviations over which a true energy migrates
-SHARP = 1e12  # the kappa that stands for no blur
 FINEST = 1e-9  # the fractional width that stands for no energy resolution
 WIDE_DEGREE, NARROW_DEGREE = 32, 64
 _NARROW = 8.0  # degrees: a wider blur leaves less than 3e-5 of the harmonics beyond WIDE_DEGREE
@@ -55,13 +49,13 @@ class Response(eqx.Module):
     """A detector's response. Whatever is left out is perfect.
 
     Each property is a constant, a `Table`, a JAX function of the true energy in keV, or a dict of these by element or
-    isotope, such as ``{"He": 20.0, "F": table}``.
+    isotope, such as ``{"He": 20.0, "F": table}``. Any curve but the quenching may instead be `Measured`.
 
     Args:
-        energy_resolution: the Gaussian width as a fraction of the energy, or `PerEvent`.
+        energy_resolution: the Gaussian width as a fraction of the mean measured energy, or `PerEvent`.
         angular_resolution: sigma in degrees of a von Mises-Fisher blur with kappa = 1 / sigma^2, a `Concentration`,
-            or `PerEvent`.
-        head_tail: the probability that the sense is right.
+            `PerEvent`, or a blur of another shape: `RoundBlur` or `BlurMixture`.
+        head_tail: the probability that the sense is right, or `PerEvent`.
         efficiency: the probability that a recoil is recorded.
         degree: the harmonics up to this degree are blurred one by one, and those beyond it by one common factor.
             The default is 32, or 64 for a blur narrower than 8 degrees.
@@ -112,8 +106,8 @@ class Response(eqx.Module):
             self.degree = NARROW_DEGREE if narrowest_blur(self.angular_resolution) < _NARROW else WIDE_DEGREE
         else:
             self.degree = _checks.integer(degree, "degree", 8, 256)
-        others = varying((self.angular_resolution, self.head_tail, self.efficiency, self.quenching))
-        self.roughness = roughness(varying(self.energy_resolution), others)
+        others = self.angular_resolution, self.head_tail, self.efficiency
+        self.roughness = roughness(self.energy_resolution, others, self.quenching)
 
     @property
     def unit(self) -> str:
@@ -134,36 +128,55 @@ class Response(eqx.Module):
 
     def efficiency_at(self, target: Target, energy: Array) -> Array:
         """The probability that a recoil is recorded, at the true ``energy`` (..., S) in keV."""
-        return self._by_species("efficiency", target, energy, curve_at, 1.0)
+        return self._by_species("efficiency", target, self._energies(target, energy), value_at, 1.0)
 
-    def head_tail_at(self, target: Target, energy: Array) -> Array:
-        """The probability that the sense is right, at the true ``energy`` (..., S) in keV."""
-        return self._by_species("head_tail", target, energy, curve_at, 1.0)
+    def head_tail_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
+        """The probability that the sense is right, at the true ``energy`` (..., S) in keV.
+
+        With `PerEvent` it is the events' ``own``. Without those it is the mean, since a rate is linear in it.
+        """
+        if own is not None:
+            return own
+        if isinstance(self.head_tail, PerEvent):
+            return jnp.sum(self.head_tail.weights * self.head_tail.values)
+        return self._by_species("head_tail", target, self._energies(target, energy), value_at, 1.0)
 
     def width_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
         """The fractional resolution at the true ``energy`` (..., S) in keV; with `PerEvent`, the events' ``own``."""
-        width = self._by_species("energy_resolution", target, energy, curve_at, 0.0) if own is None else own
-        return jnp.maximum(width, FINEST)
+        return self._width(target, self._energies(target, energy)) if own is None else jnp.maximum(own, FINEST)
 
     def kappa_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
         """The blur's concentration at the true ``energy`` (..., S) in keV; or from events' ``own`` degrees."""
+        if shapes := own_shapes(self.angular_resolution):
+            raise ValueError(f"a {type(shapes[0]).__name__} is not one von Mises-Fisher blur, so it has no kappa")
         if own is not None:
-            return _kappa(own, energy)
-        return self._by_species("angular_resolution", target, energy, _kappa, SHARP)
+            return kappa_of(own, Energies(energy, None))
+        return self._by_species("angular_resolution", target, self._energies(target, energy), kappa_of, SHARP)
+
+    def blur_parts(self, target: Target, energy: Array, own: Array | None = None) -> list[tuple[Array, Array]]:
+        """The kappa and the share of each von Mises-Fisher part of the blur, with arguments as for `kappa_at`.
+
+        A species with a `RoundBlur` has no share in any.
+        """
+        if not own_shapes(self.angular_resolution):
+            return [(self.kappa_at(target, energy, own), jnp.ones(()))]
+        read = partial(self._by_species, "angular_resolution", target, self._energies(target, energy), perfect=0.0)
+        count = max(map(part_count, self.curves("angular_resolution", target)))
+        return [(read(partial(part_kappa, j)), read(partial(part_share, j))) for j in range(count)]
 
     def measured_energy(self, target: Target, energy: Array) -> Array:
         """The mean measured energy Q(E) E, in `unit`, at the true ``energy`` (..., S) in keV."""
         return energy if self.quenching is None else energy * self._quenching(target).factor(energy)
 
     def sigma_at(self, target: Target, energy: Array, own: Array | None = None) -> Array:
-        """The measured energy's standard deviation, keV, at the true ``energy`` (..., S) in keV.
+        """The measured energy's standard deviation, in `unit`, at the true ``energy`` (..., S) in keV.
 
         ``own`` is as for `width_at`.
         """
         return self.width_at(target, energy, own) * self.measured_energy(target, energy)
 
     def highest_measured(self, target: Target, energy: Array, energy_range: Array) -> Array:
-        """The measured energy (S,), keV, that lies four widths above every true one up to ``energy`` (S,).
+        """The measured energy (S,), in `unit`, that lies four widths above every true one up to ``energy`` (S,).
 
         ``energy_range`` is as for `corners`.
         """
@@ -172,7 +185,7 @@ class Response(eqx.Module):
         true = energy[None]
         if self.roughness is not None:  # a lower recoil may be measured higher, if sigma swells there
             probes = jnp.concatenate(self.corners(target, energy_range))
-            true = jnp.minimum(jnp.append(probes, MOST_ENERGY)[:, None], energy)
+            true = jnp.minimum(jnp.pad(probes, ((0, 1), (0, 0)), constant_values=MOST_ENERGY), energy)
         widths = self.width_at(target, true, self._widest_own())
         return (self.measured_energy(target, true) * (1 + 4 * widths)).max(axis=0)
 
@@ -185,7 +198,7 @@ class Response(eqx.Module):
     ) -> tuple[Array, Array]:
         """The least and greatest true energies, keV, that lie within ``reach`` widths of ``measured`` (..., S).
 
-        They bound the band about ``measured``. Given ``probes`` (K,), which are true energies such as the `corners`,
+        They bound the band about ``measured``. Given ``probes`` (K,) or (K, S), true energies such as the `corners`,
         they also take in any other band. With `PerEvent` and no ``own`` width, the widest is taken.
         """
         low = high = measured
@@ -200,24 +213,21 @@ class Response(eqx.Module):
         return self.true_energy(target, low), self.true_energy(target, high)
 
     def corners(self, target: Target, energy_range: Array) -> list[Array]:
-        """Lists of true energies (K,), in keV, at which the response turns sharply, for the edges of quadratures.
+        """Lists of true energies (K, S), in keV, at which the response turns sharply, for the edges of quadratures.
 
-        There is one for the tables, one for steps in functions, and one for where the resolution swells. Those of a
-        smooth response have the most needed first. A rough response needs them all. Functions are searched about the
-        ``energy_range`` (2,), in keV.
+        Against each energy there is one for the tables, one for steps in functions, and one for where the resolution
+        swells. The last is for tables of the quenching. Those of a smooth response have the most needed first. A rough
+        response needs them all. Functions are searched about the ``energy_range`` (2,), in `unit`.
         """
-        response, energy_range = stop_gradient((self, energy_range))
-        rough, found = self.roughness, []
-        if curves := tables(response):
-            found.append(table_corners(curves) if rough is None else long_table_corners(curves, rough.knots))
-        if functions := [
-            one for one in varying((response.efficiency, response.head_tail)) if not isinstance(one, Table)
-        ]:
-            low, high = response.true_energy(target, energy_range[:, None])
-            found.append(function_corners(functions, low.min(), high.max()))
-        if rough is not None and rough.steps:
-            found.append(width_corners(varying(response.energy_resolution), rough.steps))
-        return stop_gradient(found)
+        true, measured = self._corners(target, energy_range)
+        found = true + [self.true_energy(target, one) for one in measured]
+        return [jnp.broadcast_to(one, (len(one), len(target.names))) for one in found]
+
+    def measured_corners(self, target: Target, energy_range: Array) -> Array:
+        """The `corners` of all species as measured energies (K,), in `unit`. There may be none."""
+        true, measured = self._corners(target, energy_range)
+        found = [self.measured_energy(target, one) for one in true] + measured
+        return jnp.concatenate([jnp.zeros(0), *(one.ravel() for one in found)])
 
     def curves(self, name: str, target: Target) -> list[Any]:
         """The curve of the property ``name`` for each species."""
@@ -232,18 +242,37 @@ class Response(eqx.Module):
     def check(self, target: Target, low: np.ndarray, high: np.ndarray) -> None:
         """Refuse what is missing or impossible at the true energies from ``low`` to ``high`` (S,), in keV."""
         why = " (the energy range and the true energies that migrate into it)" if self.smears_energy else ""
+        true = measured = np.stack([low, high])
+        if by_scale(self).measured:
+            with jax.ensure_compile_time_eval():
+                measured = self.measured_energy(target, true)
+            measured = np.asarray(measured) if _checks.is_concrete(measured) else measured
         for name in PROPERTY_UNITS:
-            for species, curve, first, last in zip(target.names, self.curves(name, target), low, high, strict=True):
+            for k, (species, curve) in enumerate(zip(target.names, self.curves(name, target), strict=True)):
                 label = f"{name} for {species}" if isinstance(getattr(self, name), dict) else name
-                for table in tables(curve):
-                    table.require_cover(first, last, f"the table of {label}", why)
-                if callable(curve) and not isinstance(curve, Table):
-                    check_function(curve, name, np.geomspace(max(first, 1e-9), min(last, 1e5), 256))
+                check_curves(curve, name, label, Energies(true[:, k], measured[:, k]), self.unit, why)
+
+    def _corners(self, target: Target, energy_range: Array) -> Energies:
+        """Lists (K, 1 or S) of corners, in the energy against which their curves are given."""
+        response, energy_range = stop_gradient((self, energy_range))
+        rough = self.roughness
+        stepped = response.efficiency, response.head_tail
+        curves = response.energy_resolution, response.angular_resolution, response.head_tail, response.efficiency
+        edges = (None, None) if rough is None else (rough.true, rough.measured)
+        spans = response.true_energy(target, energy_range[:, None]), energy_range
+        scales = map(scale_corners, by_scale(curves), by_scale(stepped), by_scale(curves[0]), edges, spans)
+        true, measured = ([one[:, None] for one in lists] for lists in scales)
+        if tables(quenching := response.curves("quenching", target)):
+            true.append(quenching_corners(quenching, rough))
+        return stop_gradient(Energies(true, measured))
 
     def _quenching(self, target: Target) -> Quenching:
         assert self.quenching_scale is not None
         curves = self.curves("quenching", target) if isinstance(self.quenching, dict) else self.quenching
         return Quenching(curves, self.quenching_scale, target)
+
+    def _width(self, target: Target, energies: Energies) -> Array:
+        return jnp.maximum(self._by_species("energy_resolution", target, energies, value_at, 0.0), FINEST)
 
     def _widest_own(self) -> Array | None:
         return self.energy_resolution.values.max() if isinstance(self.energy_resolution, PerEvent) else None
@@ -253,7 +282,9 @@ class Response(eqx.Module):
 
         # Iterating mean = measured -+ reach x sigma moves outwards, and to within 8% of the reach in 12 steps.
         def widen(_: int, ends: Array) -> Array:
-            spread = jnp.broadcast_to(reach * self.width_at(target, self.true_energy(target, ends)), ends.shape)
+            spread = jnp.broadcast_to(
+                reach * self._width(target, Energies(self.true_energy(target, ends), ends)), ends.shape
+            )
             moved = jnp.stack([measured / (1 + spread[0]), measured + spread[1] * ends[1]])
             moved = jnp.clip(moved, LEAST_ENERGY, MOST_ENERGY)
             return moved if probes is None else _hull(ends, moved[0], moved[1])
@@ -261,30 +292,34 @@ class Response(eqx.Module):
         shape = jnp.broadcast_shapes(measured.shape, jnp.shape(reach), (len(target.names),))
         ends = jnp.broadcast_to(measured, (2, *shape))
         if probes is not None:
-            true = probes.reshape((-1,) + (1,) * len(shape))
+            true = probes.reshape(len(probes), *[1] * (len(shape) - 1), -1)
             mean = self.measured_energy(target, true)
             migrates = jnp.abs(mean - measured) < reach * self.width_at(target, true) * mean
             origins = jnp.where(migrates, mean, ends[0])
             ends = _hull(ends, origins.min(axis=0), origins.max(axis=0))
         return jax.lax.fori_loop(0, 12, widen, ends)
 
-    def _by_species(self, name: str, target: Target, energy: Array, function: Callable, perfect: float) -> Array:
+    def _energies(self, target: Target, energy: Array) -> Energies:
+        return Energies(energy, self.measured_energy(target, energy) if by_scale(self).measured else None)
+
+    def _by_species(self, name: str, target: Target, energies: Energies, function: Callable, perfect: float) -> Array:
         given = getattr(self, name)
         if given is None:
             return jnp.asarray(perfect)
         if isinstance(given, PerEvent):
             raise ValueError(f"{name} is given per event, so the events' own values are needed")
         if not isinstance(given, dict):
-            return function(given, energy)
-        return by_species(function, self.curves(name, target), energy)
+            return function(given, energies)
+        return by_species(function, self.curves(name, target), energies)
+
+
+def table_knots(response: Response, target: Target, curves: Any) -> list[Array]:
+    """For each table among the response's ``curves``, the rising true energies (K,) of its rows, for any species."""
+    true, measured = map(tables, by_scale(curves))
+    converted = [jnp.sort(response.true_energy(target, table.energy[:, None]).ravel()) for table in measured]
+    return [table.energy for table in true] + converted
 
 
 def _hull(ends: Array, low: Array, high: Array) -> Array:
     """The range ``ends`` (2, ...), stretched to hold ``low`` and ``high``."""
     return jnp.stack([jnp.minimum(low, ends[0]), jnp.maximum(high, ends[1])])
-
-
-def _kappa(curve: Any, energy: Array) -> Array:
-    if isinstance(curve, Concentration):
-        return curve_at(curve.kappa, energy)
-    return 1 / jnp.maximum(jnp.radians(curve_at(curve, energy)) ** 2, 1 / SHARP)

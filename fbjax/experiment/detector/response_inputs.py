@@ -7,8 +7,19 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.experiment.detector.curves import Concentration, PerEvent, Table, as_curve, sampled
+from fbjax.experiment.detector.curves import (
+    Concentration,
+    Energies,
+    Measured,
+    PerEvent,
+    Table,
+    as_curve,
+    by_scale,
+    sampled,
+    unwrapped,
+)
 from fbjax.experiment.detector.quenching import Lindhard, require_rising
+from fbjax.experiment.detector.round_blurs import BlurMixture, RoundBlur, finest_width
 
 PROPERTY_UNITS = {
     "energy_resolution": "",
@@ -16,6 +27,12 @@ PROPERTY_UNITS = {
     "head_tail": "",
     "efficiency": "",
     "quenching": "",
+}
+_ONLY_FOR = {
+    (Concentration, RoundBlur, BlurMixture): ("angular_resolution",),
+    (PerEvent,): ("energy_resolution", "angular_resolution", "head_tail"),
+    (Measured,): ("energy_resolution", "angular_resolution", "head_tail", "efficiency"),
+    (Lindhard,): ("quenching",),
 }
 
 
@@ -44,28 +61,24 @@ def as_quenching_scale(scale: Any, quenching: Any) -> Array | None:
 
 
 def _curve(value: Any, name: str, label: str) -> Any:
-    if isinstance(value, Lindhard):
-        if name != "quenching":
-            raise TypeError(f"{name} cannot be a Lindhard")
+    for kinds, names in _ONLY_FOR.items():
+        for one in (value, unwrapped(value)):
+            if isinstance(one, kinds) and name not in names:
+                raise TypeError(f"{name} cannot be a {type(one).__name__}")
+    if isinstance(value, Lindhard | RoundBlur | BlurMixture):
         return value
-    is_resolution = name.endswith("resolution")
-    if (isinstance(value, Concentration) and PROPERTY_UNITS[name] != "deg") or (
-        isinstance(value, PerEvent) and not is_resolution
-    ):
-        raise TypeError(f"{name} cannot be a {type(value).__name__}")
     if name == "angular_resolution" and isinstance(value, float) and value == np.inf:
         return Concentration(0.0)
-    curve = as_curve(value, name, PROPERTY_UNITS[name])
-    values = curve.values if isinstance(curve, Table | PerEvent) else curve
+    given = as_curve(value, name, PROPERTY_UNITS[name])
+    curve = unwrapped(given)
     if name == "quenching":
         require_rising(curve, label)
-        if isinstance(curve, Array):
-            _checks.positive(curve, label)
+    values = curve.values if isinstance(curve, Table | PerEvent) else curve
     if isinstance(values, Array):
         _checks.require(values, name, *_rule(name))
         if name == "energy_resolution" and not isinstance(curve, Table):
             _checks.require(values, name, lambda x: x <= 2, "a fraction of the energy (0.1 for 10%), at most 2")
-    return curve
+    return given
 
 
 def _rule(name: str) -> tuple[Callable[[np.ndarray], Any], str]:
@@ -76,17 +89,34 @@ def _rule(name: str) -> tuple[Callable[[np.ndarray], Any], str]:
     return (lambda x: (x >= 0) & (x <= 1)), "a probability, from 0 to 1"
 
 
-def check_function(curve: Any, name: str, energy: np.ndarray) -> None:
+def check_curves(given: Any, name: str, label: str, needed: Energies, unit: str, why: str) -> None:
+    """Refuse what is missing or impossible between the ``needed`` ends (2,), for one species' property."""
+    for curves, ends, own_unit in zip(by_scale(given), needed, ("keV", unit), strict=True):
+        for curve in curves if _checks.is_concrete(ends) else ():
+            first, last = np.asarray(ends)
+            if isinstance(curve, Table):
+                curve.require_cover(first, last, f"the table of {label}", why, own_unit)
+            else:
+                _check_function(curve, name, np.geomspace(max(first, 1e-9), min(last, 1e5), 256), own_unit)
+
+
+def _check_function(curve: Any, name: str, energy: np.ndarray, unit: str) -> None:
     test, what = _rule(name)
     values = sampled(curve, energy)
     if values is not None and (bad := np.flatnonzero(~test(values))).size:
-        raise ValueError(f"{name} must be {what}, but its function gives {values[bad[0]]} at {energy[bad[0]]:.4g} keV")
+        found = f"{values[bad[0]]} at {energy[bad[0]]:.4g} {unit}"
+        raise ValueError(f"{name} must be {what}, but its function gives {found}")
 
 
 def narrowest_blur(resolution: Any) -> float:
     """The least sigma in degrees, as far as it is known now. A function is tried from 1 to 300 keV."""
     if isinstance(resolution, dict):
         return min(map(narrowest_blur, resolution.values()))
+    if isinstance(resolution, BlurMixture):
+        return min(map(narrowest_blur, resolution.widths))
+    if isinstance(resolution, RoundBlur):
+        return finest_width(resolution) if _checks.is_concrete(resolution) else np.inf
+    resolution = unwrapped(resolution)
     curve = resolution.kappa if isinstance(resolution, Concentration) else resolution
     values = curve.values if isinstance(curve, Table | PerEvent) else curve
     values = sampled(values, np.geomspace(1.0, 300.0, 256)) if callable(values) else values

@@ -4,6 +4,8 @@ A smooth response has a few knots, and a width sigma(E) that grows, but no faste
 energy then lie in one band about it, which a short rule covers. Any other response is rough: it may have many corners,
 and recoils may migrate from wherever sigma swells. Its rule has an edge at each knot that matters, and at each step in
 the swelling. The measures here serve NumPy, which counts those edges, and JAX, which places them.
+
+Curves against the measured energy are treated by themselves, in that energy, and so are tables of the quenching.
 """
 
 from collections.abc import Callable
@@ -15,10 +17,11 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax.experiment.detector.curves import Table, curve_at, sampled
+from fbjax.experiment.detector.curves import Table, by_scale, by_species, curve_at, sampled, tables
 
 FEW_KNOTS = 6  # as many as the short rule has edges for
 _NOTICEABLE = 2e-3  # the relative size of a corner
+_NOTICEABLE_QUENCHING = 3e-5  # which moves the mean of a Gaussian that may be narrow
 _STEP = 0.3  # in log sigma
 _FEWEST, _MOST = 16, 4096  # edges of each kind; their numbers are powers of two, so that compilations are shared
 _LEAST_WIDTH = 1e-3
@@ -29,31 +32,88 @@ _KNOTS = 24  # corners that are taken from the tables of a smooth response, or f
 _CELLS = 512  # of the grid on which a function's bending is found
 
 
-class Roughness(NamedTuple):
-    """The numbers of edges that a rough response needs."""
+class Edges(NamedTuple):
+    """The numbers of edges that the curves against one energy need: for their knots, and for steps in the swelling."""
 
     knots: int
     steps: int
 
 
-def roughness(widths: list[Any], others: list[Any]) -> Roughness | None:
-    """From the curves of the energy resolution and those of the other properties; None for a smooth response.
+class Roughness(NamedTuple):
+    """The edges that a rough response needs."""
+
+    true: Edges
+    measured: Edges
+    quenching: int  # for each species
+
+    @property
+    def size(self) -> int:
+        return sum(self.true) + sum(self.measured) + self.quenching
+
+
+def roughness(resolution: Any, others: Any, quenching: Any) -> Roughness | None:
+    """From the energy resolution, the other properties and the quenching; None for a smooth response.
 
     A traced table is taken to be as rough as its length allows, and a traced function to be smooth.
     """
-    tables = [curve for curve in (*widths, *others) if isinstance(curve, Table)]
-    length = sum(table.energy.size for table in tables)
-    knots = needed = length
-    if tables and _checks.is_concrete(tables):
-        energy = np.concatenate([np.asarray(table.energy) for table in tables])
-        sizes = np.concatenate([corner_sizes(table, np) for table in tables])
-        knots = np.unique(energy).size
-        needed = np.unique(energy[sizes > _NOTICEABLE]).size
-
-    if knots <= FEW_KNOTS and all(_total(_swelling, curve) < 1 for curve in widths):
+    scales = list(zip(by_scale(resolution), by_scale((resolution, others)), strict=True))
+    few_rows = all(table.energy.size <= FEW_KNOTS for table in tables(quenching))
+    if few_rows and all(_is_smooth(widths, tables(curves)) for widths, curves in scales):
         return None
+    true, measured = (_edges(widths, tables(curves)) for widths, curves in scales)
+    rows = [_knots_needed([table], _NOTICEABLE_QUENCHING) for table in tables(quenching)]
+    return Roughness(true, measured, max(rows, default=0))
+
+
+def _is_smooth(widths: list[Any], found: list[Table]) -> bool:
+    knots = sum(table.energy.size for table in found)
+    if found and _checks.is_concrete(found):
+        knots = np.unique(np.concatenate([np.asarray(table.energy) for table in found])).size
+    return knots <= FEW_KNOTS and all(_total(_swelling, curve) < 1 for curve in widths)
+
+
+def _edges(widths: list[Any], found: list[Table]) -> Edges:
     steps = sum(_total(width_steps, curve) for curve in widths)
-    return Roughness(min(_rounded_up(needed), length), _rounded_up(steps) if steps > 0.1 else 0)
+    return Edges(_knots_needed(found, _NOTICEABLE), _rounded_up(steps) if steps > 0.1 else 0)
+
+
+def _knots_needed(found: list[Table], noticeable: float) -> int:
+    needed = length = sum(table.energy.size for table in found)
+    if found and _checks.is_concrete(found):
+        energy = np.concatenate([np.asarray(table.energy) for table in found])
+        sizes = np.concatenate([corner_sizes(table, np) for table in found])
+        needed = np.unique(energy[sizes > noticeable]).size
+    return min(_rounded_up(needed), length)
+
+
+def scale_corners(
+    curves: list[Any], stepped: list[Any], widths: list[Any], edges: Edges | None, span: Array
+) -> list[Array]:
+    """Lists of corners (K,) of the ``curves`` against one energy, with ``edges`` if the response is rough.
+
+    Functions among those that may be ``stepped`` are searched about the energies in ``span``.
+    """
+    found = []
+    if listed := tables(curves):
+        found.append(table_corners(listed) if edges is None else long_table_corners(listed, edges.knots))
+    if functions := [one for one in stepped if not isinstance(one, Table)]:
+        found.append(function_corners(functions, span.min(), span.max()))
+    if edges is not None and edges.steps:
+        found.append(width_corners(widths, edges.steps))
+    return found
+
+
+def quenching_corners(curves: list[Any], rough: Roughness | None) -> Array:
+    """(K, S) the knots of each species' own table, padded with zeros."""
+    count = max(table.energy.size for table in tables(curves)) if rough is None else rough.quenching
+
+    def column(curve: Any) -> Array:
+        if not isinstance(curve, Table):
+            return jnp.zeros(count)
+        knots = long_table_corners([curve], min(count, curve.energy.size))
+        return jnp.pad(knots, (0, count - knots.size))
+
+    return by_species(lambda curve, _: column(curve), curves, np.zeros(len(curves)))
 
 
 def corner_sizes(table: Table, xp: Any = jnp) -> Any:

@@ -11,7 +11,7 @@ from jax import Array
 from fbjax._numerics.quadrature import frame, gauss
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.angular_blur import knows_sense
-from fbjax.experiment.detector.curves import varying
+from fbjax.experiment.detector.curves import tables, varying
 from fbjax.experiment.detector.detector import Detector, highest_recoil
 from fbjax.experiment.detector.observations import Observations, lab_velocities, per_event, species_masks
 from fbjax.experiment.detector.readout import Plane, turns
@@ -31,7 +31,7 @@ def asimov_nodes(
 ) -> tuple[Observations, Array]:
     """Observations and weights such that exposure x sum(weights x rate x h) is the expected sum of h over events.
 
-    The rule covers the energy range, the directions, the run and the per-event resolutions. With directions the rows
+    The rule covers the energy range, the directions, the run and the per-event properties. With directions the rows
     hold D of them each, and the weights, like the rates, have shape (N, D). Rates may be zero at some nodes.
 
     Args:
@@ -74,10 +74,10 @@ def _energies(experiment: Detector, halo: Halo, wimp: Wimp, count: int) -> Facto
     edges = first + (last - first) * np.linspace(0.0, 1.0, max(count // _POINTS, 1) + 1)
     edges = jnp.append(edges, end) if beyond else edges
     points = _POINTS
-    if not response.smears_energy and varying(response.efficiency):
-        # Nothing smooths the efficiency's corners. Many short panels need fewer points each.
-        corners = jnp.concatenate(response.corners(target, experiment.energy_range))
-        bends = jnp.clip(response.measured_energy(target, corners[:, None]).ravel() ** 0.25, edges[0], edges[-1])
+    if not response.smears_energy and (varying(response.efficiency) or tables(response.quenching)):
+        # Nothing smooths the efficiency's corners, or the jumps in dE / dE'. Many short panels need fewer points each.
+        corners = response.measured_corners(target, experiment.energy_range)
+        bends = jnp.clip(jnp.maximum(corners, 1e-12) ** 0.25, edges[0], edges[-1])
         edges = jnp.sort(jnp.concatenate([edges, bends]))
         points = _POINTS if len(bends) <= FEW_KNOTS else _POINTS // 2
     root, weight = gauss(points, edges[:-1], edges[1:])

@@ -107,7 +107,7 @@ def _both_senses(function: Callable[..., Array], experiment: Detector, rows: Obs
 
     def sense(sign: Any) -> Array:
         return function(
-            sign * rows.direction, lambda e: 0.5 + sign * (angular_blur.sense_probability(experiment, e) - 0.5)
+            sign * rows.direction, lambda e: 0.5 + sign * (angular_blur.sense_probability(experiment, e, rows) - 0.5)
         )
 
     if angular_blur.knows_sense(experiment):
@@ -166,15 +166,20 @@ def run_states(experiment: Detector) -> tuple[Array, Array]:
     return experiment.run.epochs.weights, experiment.run.sun_velocity + experiment.run.epochs.velocity
 
 
-def range_nodes(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array]:
-    """v_min and its weight, (T, K, S), that integrate over the energy range at each v_lab (T, 3)."""
+def range_energies(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array, Array]:
+    """True energies, their v_min and its weight, (T, K, S), that integrate over the energy range at each v_lab (T, 3)."""
     target = experiment.target
     middle, end = interpolation.panel_edges(source.v_esc, motion_of(experiment).speed(v_lab)[:, None])
     breaks: tuple[Array, ...] = energy_limits(wimp, target, middle)
     for share in source.outer_breaks:
         breaks += energy_limits(wimp, target, middle + share * (end - middle))
     energy, weight = count_nodes(experiment, *energy_limits(wimp, target, end), breaks, source.order)
-    return v_min(wimp, target, energy), weight * rate_factor(wimp, target, energy)
+    return energy, v_min(wimp, target, energy), weight * rate_factor(wimp, target, energy)
+
+
+def range_nodes(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array]:
+    """`range_energies` without the energies."""
+    return range_energies(experiment, source, wimp, v_lab)[1:]
 
 
 def fold_count(experiment: Detector, source: Source, wimp: Wimp) -> Array:

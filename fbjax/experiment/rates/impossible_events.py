@@ -11,9 +11,9 @@ from fbjax import _checks
 from fbjax._numerics.compiling import brief_jit
 from fbjax._numerics.host_loops import in_fixed_blocks
 from fbjax.experiment.detector.angular_blur import knows_sense
-from fbjax.experiment.detector.curves import tables
 from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.observations import Observations, lab_velocities
+from fbjax.experiment.detector.response import table_knots
 from fbjax.experiment.detector.run import MAX_EARTH_SPEED
 from fbjax.experiment.rates import stored
 from fbjax.recoil.kinematics import energy_limits, lightest_mass
@@ -39,7 +39,8 @@ def require_reachable(
         reachable, recorded, masses = in_fixed_blocks(reach, observations, 4096)
 
     def name(row: int) -> str:
-        return f"event {indices[row]} of {experiment.name!r}, at {np.asarray(observations.energy)[row]:.6g} keV,"
+        energy = np.asarray(observations.energy)[row]
+        return f"event {indices[row]} of {experiment.name!r}, at {energy:.6g} {experiment.response.unit},"
 
     if (rows := np.flatnonzero(~recorded & unexplained)).size:
         raise ValueError(f"{name(rows[0])} lies where the efficiency is zero, and no background explains it")
@@ -84,10 +85,10 @@ def _reach(experiment: Detector, v_esc: Array, wimp: Wimp, rows: Observations) -
     energy = lowest ** (1 - steps) * highest**steps
     allowed = jnp.ones(lowest.shape, dtype=bool) if rows.species is None else rows.species > 0
     recorded = jnp.any(response.efficiency_at(target, energy) * jnp.ones_like(energy) > 0, axis=0)
-    for table in tables(response.efficiency):  # it may be above zero only between the steps
-        alive = response.efficiency_at(target, table.energy[:, None] * np.ones(len(target.names))) > 0
+    for knots in table_knots(response, target, response.efficiency):  # it may be above zero only between the steps
+        alive = response.efficiency_at(target, knots[:, None] * np.ones(len(target.names))) > 0
         passed = jnp.pad(jnp.cumsum(alive * np.ones(len(target.names)), axis=0), ((1, 0), (0, 0)))
-        before, after = (jnp.take_along_axis(passed, jnp.searchsorted(table.energy, e), 0) for e in (lowest, highest))
+        before, after = (jnp.take_along_axis(passed, jnp.searchsorted(knots, e), 0) for e in (lowest, highest))
         recorded |= after > before
     recorded &= allowed
     forward, backward = (jnp.maximum(v_esc + _headwind(experiment, rows, sign), 0.0)[:, None] for sign in (1.0, -1.0))

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax.experiment.detector.angular_blur import sense_probability
+from fbjax.experiment.detector.angular_blur import blur_parts, sense_probability
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes
-from fbjax.experiment.detector.observations import Observations, per_event
+from fbjax.experiment.detector.observations import Observations, lacking_resolutions
+from fbjax.experiment.detector.round_blurs import RoundBlur, own_shapes
 from fbjax.halo.uncut import MOST_KAPPA
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
 from fbjax.recoil.kinematics import momentum, reduced_mass
@@ -51,13 +52,13 @@ def _by_element(target: Target, values: Array) -> Array:
     return jnp.stack([sum(values[..., s, :] for s in np.flatnonzero(mask)) for mask in element_masks(target)])
 
 
-def _node_values(experiment: Detector, wimp: Wimp, energy: Array, kappa: Any) -> Array:
+def _node_values(experiment: Detector, wimp: Wimp, energy: Array, kappa: Any, sense: Any) -> Array:
     """What a piece averages, (5, K, S, N), at the true energies (N, K, S)."""
     target = experiment.target
     q = momentum(target, energy)
     x = SPEED_OF_LIGHT * q / (2 * reduced_mass(wimp.mass, target.masses))
     blur = 1 / (1 + jnp.minimum(kappa, MOST_KAPPA))  # in which the blur's harmonics are about linear
-    values = x, SPEED_OF_LIGHT * KEV / q, blur, sense_probability(experiment, energy)
+    values = x, SPEED_OF_LIGHT * KEV / q, blur, sense
     return jnp.moveaxis(jnp.stack(jnp.broadcast_arrays(1.0, *values)), 1, -1)
 
 
@@ -94,9 +95,11 @@ def _shares(target: Target, weight: Array, x: Array, count: int) -> Array:
 
 
 def event_pieces(experiment: Detector, wimp: Wimp, rows: Observations, highest: Array) -> Pieces:
-    """Those of the rate at each row, from true energies up to ``highest`` (S,), in keV."""
-    lacking = [name for name in per_event(experiment, rows.direction is not None) if getattr(rows, name) is None]
-    if lacking:
+    """Those of the rate at each row, from true energies up to ``highest`` (S,), in keV.
+
+    Each von Mises-Fisher part of the blur has pieces of its own. A `RoundBlur` must have been replaced by such parts.
+    """
+    if lacking := list(lacking_resolutions(experiment, rows)):
         own = getattr(experiment.response, lacking[0])
 
         def of(value: Array, share: Array) -> Pieces:
@@ -109,13 +112,20 @@ def event_pieces(experiment: Detector, wimp: Wimp, rows: Observations, highest: 
     target, limits = experiment.target, jnp.broadcast_to(highest, (len(rows), len(highest)))
     energy, weight = event_nodes(experiment, rows, 0 * limits, limits)
     weight = jnp.moveaxis(weight * rate_factor(wimp, target, energy), 0, -1)
-    own_blur = None if rows.angular_resolution is None else rows.angular_resolution[:, None, None]
-    kappa = 0.0 if rows.direction is None else experiment.response.kappa_at(target, energy, own_blur)
-    values = _node_values(experiment, wimp, energy, kappa)
-    if not experiment.response.smears_energy:
-        return _merged(target, weight[None], values)
+    parts: Any = [(0.0, 1.0)]
+    if rows.direction is not None:
+        assert not any(isinstance(blur, RoundBlur) for blur in own_shapes(experiment.response.angular_resolution))
+        parts = blur_parts(experiment, rows, energy)
+    sense = sense_probability(experiment, energy, rows)
     count = _PIECES if experiment.response.degree and experiment.kind != "none" else _PIECES_WITH_NO_BLUR
-    return _merged(target, _shares(target, weight, values[1], count), values)
+
+    def of_part(kappa: Any, share: Any) -> Pieces:
+        own = weight * jnp.moveaxis(jnp.broadcast_to(share, energy.shape), 0, -1)
+        values = _node_values(experiment, wimp, energy, kappa, sense)
+        shares = _shares(target, own, values[1], count) if experiment.response.smears_energy else own[None]
+        return _merged(target, shares, values)
+
+    return jax.tree.map(lambda *each: jnp.concatenate(each, axis=1), *(of_part(*part) for part in parts))
 
 
 def count_pieces(experiment: Detector, wimp: Wimp, highest: Array) -> Pieces:
@@ -124,5 +134,5 @@ def count_pieces(experiment: Detector, wimp: Wimp, highest: Array) -> Pieces:
     energy, weight = count_nodes(experiment, 0 * highest, highest, order=64)
     weight = (weight * rate_factor(wimp, target, energy))[..., None]
     neighbours = np.repeat(np.eye(len(weight) // _MERGED), _MERGED, axis=1)
-    values = _node_values(experiment, wimp, energy[None], 0.0)
+    values = _node_values(experiment, wimp, energy[None], 0.0, 1.0)
     return _merged(target, neighbours[:, :, None, None] * weight, values)

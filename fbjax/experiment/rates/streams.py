@@ -23,6 +23,7 @@ from fbjax.experiment.detector.angular_blur import knows_sense
 from fbjax.experiment.detector.detector import Detector, bare, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.rates.pieces import Pieces, count_pieces, element_masks, event_pieces
+from fbjax.experiment.rates.stream_blurs import with_mixtures
 from fbjax.halo import uncut
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
 from fbjax.recoil.kinematics import reduced_mass
@@ -183,7 +184,7 @@ def _pieces_at(experiment: Detector, wimp: Wimp, rows: Observations, speed: floa
     own = dataclasses.replace(rows, normal=None, seconds=None, velocity=None, position=None)
     index: Any
     energies, index = np.unique(rows.energy, return_inverse=True)
-    if any(x is not None for x in (own.species, own.energy_resolution, own.angular_resolution)):
+    if any(x is not None for x in (own.species, own.energy_resolution, own.angular_resolution, own.head_tail)):
         index = np.arange(len(rows))
     else:
         if experiment.response.smears_energy and len(energies) > _BLOCK:
@@ -199,7 +200,7 @@ def _pieces_at(experiment: Detector, wimp: Wimp, rows: Observations, speed: floa
 def stream_rows(experiment: Detector, wimp: Wimp, rows: Observations, speed: float) -> StreamRows:
     """For rows with one direction each, or none. ``speed``, km/s, bounds the v_min that will matter for this WIMP."""
     rows = jax.device_get(rows)
-    pieces = _pieces_at(experiment, wimp, rows, speed)
+    pieces = _pieces_at(experiment if rows.direction is None else with_mixtures(experiment), wimp, rows, speed)
     kappa = np.where(pieces.weight > 1e-6 * pieces.weight.max(axis=(0, 1)), pieces.kappa, 0)
     blurred = bool(experiment.response.degree)
     return _in_single(pieces, _views(experiment, rows, kappa), blurred, not knows_sense(experiment))

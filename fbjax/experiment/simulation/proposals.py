@@ -15,8 +15,8 @@ from jax import Array
 
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
-from fbjax.experiment.detector.curves import tables
 from fbjax.experiment.detector.detector import Detector
+from fbjax.experiment.detector.response import table_knots
 from fbjax.experiment.simulation.recording import Recoils, acceptance, directions_about
 from fbjax.experiment.simulation.rejection import BATCH, MARGIN, UNIFORMS, Steps, choose, pick, ratio
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
@@ -49,17 +49,18 @@ class RecoilSpectrum(eqx.Module):
     def __init__(self, cross_section: Callable[..., Array], experiment: Detector, low: Array, high: Array):
         self.cross_section = cross_section
         # Narrow the kinematic limits to the energies that can be recorded; a narrow range must not be stepped over.
-        ends = jnp.clip(experiment.response.true_energy(experiment.target, experiment.energy_range[:, None]), low, high)
+        response, target = experiment.response, experiment.target
+        ends = jnp.clip(response.true_energy(target, experiment.energy_range[:, None]), low, high)
         grid = _geometric(low, high, 4 * BINS)
-        curves = tables((experiment.response.efficiency, experiment.response.energy_resolution))
-        knots = jnp.concatenate([table.energy for table in curves]) if curves else None
+        rows = table_knots(response, target, (response.efficiency, response.energy_resolution))
+        knots = jnp.concatenate(rows) if rows else None
         probes = jnp.concatenate([grid, ends] + ([] if knots is None else [jnp.clip(knots[:, None], low, high)]))
         seen = acceptance(experiment, probes) > 0
         step = grid[-1] / grid[-2]
         first = jnp.min(jnp.where(seen, probes, high), axis=0) / step
         last = jnp.maximum(jnp.max(jnp.where(seen, probes, low), axis=0) * step, grid[1])
         first = jnp.clip(jnp.where(first <= grid[1], low, first), low, high)
-        if not experiment.response.smears_energy:
+        if not response.smears_energy:
             first, last = jnp.maximum(first, ends[0]), jnp.minimum(last, ends[1])
         edges = _geometric(first, jnp.clip(last, first, jnp.maximum(first, high)), BINS)
         self.steps = Steps(lambda energy: self.recorded(experiment, energy), edges, knots)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
@@ -13,9 +14,11 @@ from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import per_event
 from fbjax.experiment.detector.readout import Plane, has_sense, plane_normal
+from fbjax.experiment.detector.round_blurs import RoundBlur
 from fbjax.experiment.simulation.rejection import choose, pick
 
 _NEGLIGIBLE = 1e-14  # a chance of migrating into the energy range: almost 8 sigma
+_RINGS = 8192  # in all, between the rows of a `RoundBlur`
 
 
 class Recoils(NamedTuple):
@@ -67,7 +70,9 @@ def record(key: Array, experiment: Detector, recoils: Recoils, is_true: Array, s
     """Accepted recoils as events. Those that are not marked ``is_true`` were drawn as measured, and are not smeared."""
     uniform = jax.random.uniform(key, (7, len(recoils.energy)))
     energy, own_width = _measure_energy(uniform[:2], experiment, recoils, is_true)
-    blurred, own_sigma = _measure_direction(uniform[2:6], experiment, recoils)
+    blurred, own_sigma = _blur(uniform[2:5], experiment, recoils)
+    right, own_chance = _right_sense(key, uniform[5], experiment, recoils)
+    blurred = jnp.where(right[:, None], blurred, -blurred)
     direction = _read_out(uniform[6], experiment, jnp.where(is_true[:, None], blurred, recoils.direction), recoils)
     return Events(
         energy,
@@ -77,6 +82,7 @@ def record(key: Array, experiment: Detector, recoils: Recoils, is_true: Array, s
         species_names=experiment.target.elements,
         energy_resolution=own_width,
         angular_resolution=None if direction is None else own_sigma,
+        head_tail=own_chance,
         unit=experiment.response.unit,
     )
 
@@ -100,18 +106,52 @@ def _measure_energy(
     return jnp.where(is_true, measured, recoils.energy), own
 
 
-def _measure_direction(uniform: Array, experiment: Detector, recoils: Recoils) -> tuple[Array, Array | None]:
-    """A von Mises-Fisher draw about the true direction, reversed when the sense is mistaken."""
+def _blur(uniform: Array, experiment: Detector, recoils: Recoils) -> tuple[Array, Array | None]:
+    """A draw about the true direction, and the event's own sigma if it has one."""
     response, target = experiment.response, experiment.target
-    energy, direction, own = _by_species(experiment, recoils.energy), recoils.direction, None
-    if isinstance(resolution := response.angular_resolution, PerEvent):
-        own = resolution.values[choose(uniform[0], resolution.weights[None])]
-    if resolution is not None:
-        kappa = response.kappa_at(target, energy, None if own is None else own[:, None])
-        kappa = jnp.maximum(pick(kappa, recoils.species, len(target.names)), 1e-12)
-        direction = directions_about(direction, 1 + jnp.log1p(uniform[1] * jnp.expm1(-2 * kappa)) / kappa, uniform[2])
-    right = uniform[3] < pick(response.head_tail_at(target, energy), recoils.species, len(target.names))
-    return jnp.where(right[:, None], direction, -direction), own
+    if (resolution := response.angular_resolution) is None:
+        return recoils.direction, None
+    own = resolution.values[choose(uniform[0], resolution.weights[None])] if isinstance(resolution, PerEvent) else None
+    cosine = jnp.ones(len(recoils.energy))
+    if parts := response.blur_parts(
+        target, _by_species(experiment, recoils.energy), None if own is None else own[:, None]
+    ):
+        kappas, shares = (
+            jnp.stack([pick(one, recoils.species, len(target.names)) for one in column], axis=-1)
+            for column in zip(*parts, strict=True)
+        )
+        kappa = jnp.maximum(pick(kappas, choose(uniform[0], shares), len(parts)), 1e-12)
+        cosine = 1 + jnp.log1p(uniform[1] * jnp.expm1(-2 * kappa)) / kappa
+    if isinstance(resolution, RoundBlur):
+        cosine = _round_cosine(resolution, uniform[1])
+    elif isinstance(resolution, dict):
+        for species, blur in enumerate(response.curves("angular_resolution", target)):
+            if isinstance(blur, RoundBlur):
+                cosine = jnp.where(recoils.species == species, _round_cosine(blur, uniform[1]), cosine)
+    return directions_about(recoils.direction, cosine, uniform[2]), own
+
+
+def _round_cosine(blur: RoundBlur, uniform: Array) -> Array:
+    """By the inverse of the distribution function, over rings so thin that the density is even across each."""
+    rows = blur.angle.size
+    places = np.linspace(0.0, rows, rows * max(_RINGS // rows, 4) + 1)
+    edges = jnp.interp(places, np.arange(rows + 1.0), jnp.append(0.0, blur.angle))
+    cosines = jnp.cos(jnp.radians(edges))
+    chances = -jnp.diff(cosines) * jnp.interp((edges[:-1] + edges[1:]) / 2, blur.angle, blur.density)
+    below = jnp.append(0.0, jnp.cumsum(chances))
+    return jnp.interp(uniform, below / below[-1], cosines)
+
+
+def _right_sense(key: Array, uniform: Array, experiment: Detector, recoils: Recoils) -> tuple[Array, Array | None]:
+    """Whether the sense is recorded rightly, and the event's own probability of that if it has one."""
+    response, target = experiment.response, experiment.target
+    if chances := per_event(experiment, directional=True).get("head_tail"):
+        own = chances.values[
+            choose(jax.random.uniform(jax.random.fold_in(key, 1), uniform.shape), chances.weights[None])
+        ]
+        return uniform < own, own
+    chance = response.head_tail_at(target, _by_species(experiment, recoils.energy))
+    return uniform < pick(chance, recoils.species, len(target.names)), None
 
 
 def _read_out(uniform: Array, experiment: Detector, direction: Array, recoils: Recoils) -> Array | None:
