@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.compiling import brief_jit, quick_filter_jit
 from fbjax.basis.distribution import Halo, warn_if_unresolved
+from fbjax.experiment.detector.counts import bin_edges, cells_of
 from fbjax.experiment.detector.curves import varying
 from fbjax.experiment.detector.detector import Detector, unnamed
 from fbjax.experiment.detector.observations import Observations, complete, species_masks
@@ -154,6 +155,16 @@ class Experiment(Detector):
     def expected_count(self, halo: Halo, wimp: Wimp) -> Array:
         """The expected number of events in the energy range, backgrounds included."""
         return jnp.asarray(stored.counts(*self._checked(halo, wimp, "the count")).sum())
+
+    def expected_counts(
+        self, halo: Halo, wimp: Wimp, energy_edges: ArrayLike, cosine_edges: ArrayLike | None = None
+    ) -> Array:
+        """The expected number of events in each bin, (E,) or (E, C), backgrounds included.
+
+        ``energy_edges`` (E + 1,) and ``cosine_edges`` (C + 1,) are as for `Counts`.
+        """
+        cells = cells_of(self, *bin_edges(energy_edges, cosine_edges))
+        return measure.expected_counts(*self._checked(halo, wimp, "the counts"), cells)
 
     def _checked(self, halo: Halo, wimp: Wimp, what: str) -> tuple[Detector, Halo, Wimp]:
         """The arguments of a compiled call."""

@@ -159,7 +159,7 @@ def _unblurred(
     if isinstance(incoming, Continuum):
         weight = weight * _unblurred_share(experiment, rows, energy, degree)
         density = incoming.per_cosine(target, energy[:, None], jnp.abs(cosine)[..., None, None])
-        right = jnp.broadcast_to(angular_blur.sense_probability(experiment, energy), energy.shape)[:, None]
+        right = jnp.broadcast_to(angular_blur.sense_probability(experiment, energy, rows), energy.shape)[:, None]
         sense = jnp.where(cosine[..., None, None] > 0, right, 1 - right)
         return jnp.sum(weight[:, None] * sense * density, axis=(2, 3)) / (2 * np.pi)
     if not experiment.response.smears_energy:
@@ -171,7 +171,7 @@ def _unblurred(
     energy, step = incoming.recoil_at(target, jnp.abs(cosine)[..., None])
     energy, weight = recorded_nodes(experiment, rows, jnp.maximum(energy, LEAST_ENERGY), step)
     weight = weight * _unblurred_share(experiment, rows, energy, degree) * coherent_factor(target, energy)
-    right = angular_blur.sense_probability(experiment, energy)
+    right = angular_blur.sense_probability(experiment, energy, rows)
     sense = jnp.where(cosine[..., None] > 0, right, 1 - right)
     return jnp.sum(weight * sense * incoming.above(target, energy), axis=-1) / (2 * np.pi)
 

@@ -167,7 +167,7 @@ def run_states(experiment: Detector) -> tuple[Array, Array]:
 
 
 def range_energies(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array, Array]:
-    """True energies, their v_min and its weight, (T, K, S), that integrate over the energy range at each v_lab (T, 3)."""
+    """True energies, v_min and weights, (T, K, S), that integrate over the energy range at each v_lab (T, 3)."""
     target = experiment.target
     middle, end = interpolation.panel_edges(source.v_esc, motion_of(experiment).speed(v_lab)[:, None])
     breaks: tuple[Array, ...] = energy_limits(wimp, target, middle)

@@ -41,18 +41,29 @@ class Proposal(eqx.Module):
 
 
 class RecoilSpectrum(eqx.Module):
-    """Steps above each species' cross section times the chance of being recorded, against true energy."""
+    """Steps above each species' cross section times the chance of being recorded, against true energy.
+
+    The cross section vanishes outside ``low`` and ``high`` (S,), and may have narrow peaks at the ``knots`` (K,).
+    """
 
     cross_section: Callable[..., Array]
     steps: Steps
 
-    def __init__(self, cross_section: Callable[..., Array], experiment: Detector, low: Array, high: Array):
+    def __init__(
+        self,
+        cross_section: Callable[..., Array],
+        experiment: Detector,
+        low: Array,
+        high: Array,
+        knots: Array | None = None,
+    ):
         self.cross_section = cross_section
         # Narrow the kinematic limits to the energies that can be recorded; a narrow range must not be stepped over.
         response, target = experiment.response, experiment.target
         ends = jnp.clip(response.true_energy(target, experiment.energy_range[:, None]), low, high)
         grid = _geometric(low, high, 4 * BINS)
         rows = table_knots(response, target, (response.efficiency, response.energy_resolution))
+        rows += [] if knots is None else [knots]
         knots = jnp.concatenate(rows) if rows else None
         probes = jnp.concatenate([grid, ends] + ([] if knots is None else [jnp.clip(knots[:, None], low, high)]))
         seen = acceptance(experiment, probes) > 0
