@@ -1,5 +1,6 @@
 """Unit vectors from columns of components or angles."""
 
+import dataclasses
 import re
 from collections.abc import Mapping
 from typing import Literal
@@ -19,6 +20,11 @@ ROLES = {
     **{f"q_{axis}": f"dir{axis}" for axis in ("north", "west", "zenith")},
     **{f"e{axis}": f"energy{axis}" for axis in "xyz"},
     **{f"d{axis}": "" for axis in "xyz"},
+    **{
+        f"{end}_{axis}": " ".join([f"{axis}{mark}", *(f"{axis}{w} {w}{axis} track{w}{axis}" for w in words.split())])
+        for end, mark, words in (("start", "0", "start begin"), ("end", "1", "end stop"))
+        for axis in "xyz"
+    },
     "l": "glon gall galacticlongitude",
     "b": "glat galb galacticlatitude",
     "ra": "rightascension",
@@ -46,8 +52,10 @@ _FORMS = {
     ("phi", "theta"): None,
     ("phi", "cos_theta"): None,
 }
-# A track's displacement, of any length. As these names have other uses, any other form goes first.
-_DISPLACEMENT = ("dx", "dy", "dz")
+# These are against the horizon, however the detector stands.
+HORIZONTAL = [form for form, frame in _FORMS.items() if frame == "detector"]
+# A track's displacement, of any length, and its two ends. As these names have other uses, any other form goes first.
+_TRACKS = (("dx", "dy", "dz"), ("start_x", "start_y", "start_z", "end_x", "end_y", "end_z"))
 _SIGNS = {"+": 1.0, "-": -1.0, "recoil": 1.0, "arrival": -1.0}
 _OTHER_AXES = re.compile(
     r"(?i)\b(?:detector|lab|laboratory|local|horizontal|equatorial)[-_ ](?:frame|axes|coord)"
@@ -81,7 +89,17 @@ def find_form(found: Mapping[str, Column]) -> tuple[str, ...]:
         if present := [role for role in form if role in found and role not in ("l", "b")]:
             absent = " and ".join(role for role in form if role not in found)
             raise ValueError(f"{found[present[0]]} needs {absent} beside it: name or skip it with columns=")
-    return _DISPLACEMENT if all(role in found for role in _DISPLACEMENT) else ()
+    return next((form for form in _TRACKS if all(role in found for role in form)), ())
+
+
+def with_track_ends(columns: list[Column]) -> list[Column]:
+    """x1 is where a track ends beside an x0, and where it starts beside an x2."""
+    names = {column.name for column in columns}
+    renamed = {}
+    for start, end in ("12", "if"):
+        if {axis + mark for axis in "xyz" for mark in (start, end)} <= names and "x0" not in names:
+            renamed |= {axis + start: f"start{axis}" for axis in "xyz"} | {axis + end: f"end{axis}" for axis in "xyz"}
+    return [dataclasses.replace(column, name=renamed.get(column.name, column.name)) for column in columns]
 
 
 def _frame(form: tuple[str, ...], columns: list[Column], given: str | None) -> str:
@@ -92,9 +110,9 @@ def _frame(form: tuple[str, ...], columns: list[Column], given: str | None) -> s
     if frame := stated or given:
         return frame
     advice = f"set frame= to one of {', '.join(_FRAMES)}"
-    if form == _DISPLACEMENT:
+    if form in _TRACKS:
         advice += f"; or, if it is no direction, {skipping(columns)}"
-    if len(form) == 2 or form == _DISPLACEMENT:
+    if len(form) == 2 or form in _TRACKS:
         raise ValueError(f"{first} does not say in which axes it is: {advice}")
     if remark := first.remark(_OTHER_AXES):
         warn(f"{first} is read in Galactic axes, but the file says {remark}: {advice}")
@@ -140,7 +158,8 @@ def _displacements(columns: list[Column]) -> np.ndarray:
     units = {unit_key(column.unit) for column in columns} - {"", *_FRAMES}
     if len(units) > 1:
         raise ValueError(f"{columns[0]} and the other components differ in unit ({', '.join(sorted(units))}): use one")
-    return np.stack([column.numbers() for column in columns], axis=-1)
+    values = np.stack([column.numbers() for column in columns], axis=-1)
+    return values if len(columns) == 3 else values[:, 3:] - values[:, :3]
 
 
 def _signs(column: Column) -> np.ndarray:
@@ -177,7 +196,7 @@ def read_directions(
     frame = _frame(form, columns, given.frame)
     if len(form) == 2:
         vectors = _from_angles(form, columns[0], columns[1], given.angle_unit)
-    elif form == _DISPLACEMENT:
+    elif form in _TRACKS:
         vectors = unit_vectors(_displacements(columns), columns[0], 1.0, normalize=True)
     elif form[0] == "ex":
         assert energy_vectors is not None

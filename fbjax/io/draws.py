@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbjax import __version__
+from fbjax.experiment import Counts
 from fbjax.inference import ParametricPosterior, Posterior
 
 _DRAWS = ("chain", "draw")
@@ -31,10 +32,16 @@ def _first_posterior(value: Any) -> ParametricPosterior | None:
 
 
 def _observed(posterior: ParametricPosterior) -> dict[str, tuple[tuple[str, ...], Any]]:
-    """Energies, directions and Unix times. With several experiments, each name ends in the number of its own."""
+    """Energies with directions and times, or counts. With several experiments, a name ends in its own's number."""
     variables = {}
     for index, events in enumerate(posterior.observed):
         end = f"_{index}" * (len(posterior.observed) > 1)
+        if isinstance(events, Counts):
+            variables[f"counts{end}"] = (f"energy_bin{end}", f"cosine_bin{end}")[: events.counts.ndim], events.counts
+            for axis, edges in (("energy", events.energy_edges), ("cosine", events.cosine_edges)):
+                if edges is not None:
+                    variables[f"{axis}_edges{end}"] = (f"{axis}_edge{end}",), edges
+            continue
         for name, column in (("energy", events.energy), ("direction", events.direction), ("seconds", events.seconds)):
             if column is not None:
                 variables[name + end] = (f"event{end}", "axis")[: column.ndim], column

@@ -4,26 +4,26 @@ import dataclasses
 import re
 import unicodedata
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from fbjax._checks import warn
+from fbjax._checks import tell, warn
 from fbjax._numerics import progress as stages
 from fbjax.experiment.detector.events import Events
 from fbjax.io import directions, ignored
-from fbjax.io.atomic import PathLike, replacing
+from fbjax.io.atomic import PathLike
 from fbjax.io.column import Column
-from fbjax.io.energies import read_energies
-from fbjax.io.options import FileFormat, optional_module
+from fbjax.io.energies import Energies, energy_label, read_energies
+from fbjax.io.options import FileFormat
 from fbjax.io.remarks import ANGULAR_RESOLUTIONS, ENERGY_RESOLUTIONS, Quantity, with_unit
-from fbjax.io.roles import assign, missing, unused
+from fbjax.io.roles import assign, missing, skipping, unused
 from fbjax.io.rows import one_table
 from fbjax.io.sources import open_columns
 from fbjax.io.times import TimeFormat, needs_date, read_times
-from fbjax.io.units import ENERGY, ENERGY_NAMES, unit_key
+from fbjax.io.units import ENERGY, ENERGY_NAMES, PURE, unit_key
+from fbjax.io.writing import is_parquet, write_columns
 from fbjax.recoil.earth import SUN_VELOCITY, Site, lab_velocity
 
 _ROLES = {
@@ -34,6 +34,7 @@ _ROLES = {
     "species": "isotope nucleus element",
     "energy_resolution": "",
     "angular_resolution": "",
+    "head_tail": "headtailprob headtailprobability pheadtail probheadtail htprob senseprob senseprobability psense",
 }
 _ENERGY_VECTOR = ("ex", "ey", "ez")
 # A spreadsheet may cut a line at any of these marks, whichever one the file uses.
@@ -66,29 +67,43 @@ def _with_sense(given: EventFormat, found: Mapping[str, Column]) -> EventFormat:
 def _needed(found: Mapping[str, Column]) -> dict[str, Column]:
     """Without the columns that others make needless, such as a second form of the direction."""
     form = directions.find_form(found)
-    kept = {*form, "sense"} if form else set()
+    kept = {*form, "sense", "head_tail"} if form else set()
     if "energy" not in found:
         kept.update(_ENERGY_VECTOR)
-    needless = directions.ROLES.keys() - kept
+    needless = {*directions.ROLES, "head_tail"} - kept
     if "time" in found and not needs_date(found["time"]):
         needless.add("date")
     return {role: column for role, column in found.items() if role not in needless}
 
 
-def _energy_vectors(found: Mapping[str, Column], unit: str | None) -> np.ndarray | None:
-    """(N, 3) Ex, Ey and Ez in keV. With no unit of their own, they are in that of the energy."""
-    if "ex" not in found:
-        return None
+def _energy_vectors(found: Mapping[str, Column], unit: str | None) -> Energies:
+    """Ex, Ey and Ez. With no unit of their own, they are in that of the energy."""
     columns = [found[role] for role in _ENERGY_VECTOR]
     if "energy" in found and unit_key(found["energy"].unit) in ENERGY:
         columns.append(found["energy"])
-    return np.stack(read_energies(columns, unit)[:3], axis=-1)
+    return read_energies(columns, unit)
 
 
-def _energy(column: Column, unit: str | None) -> np.ndarray:
-    (energy,) = read_energies([column], unit)
-    column.require(energy >= 0, "is a negative energy")
-    return energy
+def _energies(found: Mapping[str, Column], given: str | None) -> tuple[np.ndarray, np.ndarray | None, str | None]:
+    """The energies (N,), the vectors (N, 3) of Ex, Ey and Ez if there are any, and their unit."""
+    vectors, unit = None, None
+    if "ex" in found:
+        components, unit = _energy_vectors(found, given)
+        vectors = np.stack(components[:3], axis=-1)
+    if "energy" not in found:
+        return np.linalg.norm(np.asarray(vectors), axis=-1), vectors, unit
+    (energy,), own_unit = read_energies([found["energy"]], given)
+    found["energy"].require(energy >= 0, "is a negative energy")
+    return energy, vectors, "keVee" if "keVee" in (unit, own_unit) else own_unit or unit
+
+
+def _head_tail(column: Column | None) -> np.ndarray | None:
+    if column is None:
+        return None
+    values = column.scaled(PURE)
+    advice = f"with columns=, name signs 'sense' and percentages 'head_tail [%]'; or set {skipping([column])}"
+    column.require((values >= 0) & (values <= 1), f"is not the probability that the sense is right: {advice}")
+    return values
 
 
 def _species(column: Column) -> np.ndarray:
@@ -128,13 +143,18 @@ def _warn_if_reversed(events: Events, source: str, site: Site | None) -> None:
         )
 
 
-def _events(found: Mapping[str, Column], given: EventFormat) -> Events:
-    vectors = _energy_vectors(found, given.energy_unit)
-    if "energy" in found:
-        energy = _energy(found["energy"], given.energy_unit)
-    else:
-        energy = np.linalg.norm(np.asarray(vectors), axis=-1)
+def _in_site_axes(direction: np.ndarray, first: Column, site: Site | None) -> np.ndarray:
+    """Directions that a file gives against the horizon, in the axes that the frame "detector" stands for."""
+    if site is None:
+        tell(f"{first} is read in north, west and zenith: if the detector's Site has other axes, give it as site=")
+    return direction if site is None or site.axes is None else direction @ np.asarray(site.axes).T
+
+
+def _events(found: Mapping[str, Column], given: EventFormat, site: Site | None) -> Events:
+    energy, vectors, unit = _energies(found, given.energy_unit)
     direction, frame = directions.read_directions(found, energy, vectors, given)
+    if direction is not None and (form := directions.find_form(found)) in directions.HORIZONTAL:
+        direction = _in_site_axes(direction, found[form[0]], site)
     time = found.get("time", found.get("date"))
     if frame == "detector" and time is None:
         source = next(iter(found.values())).source
@@ -146,7 +166,9 @@ def _events(found: Mapping[str, Column], given: EventFormat) -> Events:
         species=_species(found["species"]) if "species" in found else None,
         energy_resolution=_resolution(found.get("energy_resolution"), ENERGY_RESOLUTIONS),
         angular_resolution=_resolution(found.get("angular_resolution"), ANGULAR_RESOLUTIONS),
+        head_tail=_head_tail(found.get("head_tail")),
         frame=frame,
+        unit=unit,
     )
 
 
@@ -157,14 +179,16 @@ def read_events(
     """Events from a text, ECSV, JSON, FITS, NumPy, HDF5, ROOT or Parquet file, a DataFrame, or a dict of arrays.
 
     Columns are found by name: ``energy`` and, if known, a direction (``qx, qy, qz``; ``dx, dy, dz``; ``Ex, Ey, Ez``;
-    ``l, b``; ``ra, dec``; ``azimuth, altitude``), its ``sense``, ``time``, ``species``, ``energy_resolution`` and
-    ``angular_resolution``. Any others are named as ignored. A unit in a header is honoured. What is ambiguous is
-    refused, with the option that settles it. See docs/files.md.
+    ``x0, y0, z0, x1, y1, z1``; ``l, b``; ``ra, dec``; ``azimuth, altitude``), its ``sense`` and ``head_tail``
+    probability, ``time``, ``species``, ``energy_resolution`` and ``angular_resolution``. Any others are named as
+    ignored. A unit in a header is honoured, and tells keVee from keV of recoil. What is ambiguous is refused, with the
+    option that settles it. See docs/files.md.
 
     Args:
         source: a path, or a table in memory.
         columns: a name for each column ("" skips one), or a dict from the source's names to those above.
-        site: lets the check for a reversed sense cover directions in the detector's frame.
+        site: turns an azimuth and altitude, or north, west and zenith components, into the site's own axes; and lets
+            the check for a reversed sense cover directions in the detector's frame.
         **options: ``key``, ``separator``, ``decimal``, ``encoding``, ``flatten``, ``energy_unit``, ``frame``,
             ``sense``, ``angle_unit``, ``normalize``, ``time_format``, ``time_origin``, ``timezone`` and ``day_first``.
         progress: whether to show what is being done.
@@ -177,30 +201,33 @@ def read_events(
     """
     given = EventFormat.parse({"columns": columns, **options})
     with open_columns(source, given) as opened:
-        table = [_without_sense(column) for column in opened]
+        table = directions.with_track_ends([_without_sense(column) for column in opened])
         found = assign(table, _ROLES, given.columns)
+        if len(table) == 1 and not table[0].label and given.columns is None:
+            tell(f"{table[0].source} has one column and no header, which is read as the energies")
+            found = {"energy": table[0]}
         if "energy" not in found and not set(_ENERGY_VECTOR) <= set(found):
             raise missing(table, "energy", ["energy", "qx", "qy", "qz"] if len(table) >= 4 else ["energy"])
         found = _needed(found)
         given = _with_sense(given, found)
-        events = _events(one_table(found, given.flatten), given)
+        events = _events(one_table(found, given.flatten), given, site)
         ignored.report_for_events(unused(table, found.values(), given.columns), events.direction is not None)
     if given.sense is None:
         _warn_if_reversed(events, table[0].source, site)
     return events
 
 
-def _frame_of(events: Events) -> pd.DataFrame:
-    names = ("qx", "qy", "qz") if events.frame == "galactic" else ("q_north", "q_west", "q_zenith")
-    columns = {
-        "energy": events.energy,
+def _columns_of(events: Events) -> dict[str, Any]:
+    names = [name if events.frame == "galactic" else f"{name} [detector]" for name in ("qx", "qy", "qz")]
+    return {
+        energy_label("energy", events.unit): events.energy,
         **({} if events.direction is None else dict(zip(names, np.asarray(events.direction).T, strict=True))),
         "time": None if events.time is None else np.datetime_as_string(events.time, timezone="UTC"),
         "species": events.species,
         "energy_resolution": events.energy_resolution,
         "angular_resolution": events.angular_resolution,
+        "head_tail": events.head_tail,
     }
-    return pd.DataFrame({name: np.asarray(values) for name, values in columns.items() if values is not None})
 
 
 def _refuse_formulas(events: Events, path: PathLike) -> None:
@@ -215,7 +242,7 @@ def _refuse_formulas(events: Events, path: PathLike) -> None:
 
 
 def write_events(path: PathLike, events: Events, *, overwrite: bool = False) -> None:
-    """Write a table that `read_events` reads back: keV, unit vectors of the recoils and ISO times in UTC.
+    """Write a table that `read_events` reads back: keV or keVee, unit vectors of the recoils and ISO times in UTC.
 
     The name ends in .csv, .tsv, .txt or .dat, with or without .gz; or in .parquet. A species that a spreadsheet would
     run as a formula is refused.
@@ -223,16 +250,6 @@ def write_events(path: PathLike, events: Events, *, overwrite: bool = False) -> 
     """
     if not isinstance(events, Events):
         raise TypeError(f"write_events takes a path and then Events, got {type(events).__name__}")
-    suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix
-    separators = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
-    if suffix not in (*separators, ".parquet"):
-        raise ValueError(f"the name of an event file must end in {', '.join(separators)} or .parquet, got {path}")
-    if suffix == ".parquet":
-        optional_module("pyarrow", str(path))
-    else:
+    if not is_parquet(path):
         _refuse_formulas(events, path)
-    with replacing(path, overwrite) as temporary:
-        if suffix == ".parquet":
-            _frame_of(events).to_parquet(temporary, index=False)
-        else:
-            _frame_of(events).to_csv(temporary, sep=separators[suffix], index=False, lineterminator="\n")
+    write_columns(path, _columns_of(events), overwrite)

@@ -29,6 +29,24 @@ class ResolutionTerms(eqx.Module):
         return jnp.sqrt((self.noise / energy) ** 2 + self.stochastic**2 / energy + self.constant**2)
 
 
+class SaturatingQuenching(eqx.Module):
+    """A quenching Q = g / (1 + g), where g = a (E + b E^c) and E is in keV: Lindhard's form, as fitted to a gas."""
+
+    a: Array
+    b: Array
+    c: Array
+
+    def __init__(self, a: ArrayLike, b: ArrayLike, c: ArrayLike):
+        self.a = _checks.positive(a, "a", "", ())
+        self.b = _checks.non_negative(b, "b", "", ())
+        self.c = _checks.non_negative(c, "c", "", ())
+
+    def __call__(self, energy: Array) -> Array:
+        energy = jnp.maximum(energy, 1e-9)
+        g = self.a * (energy + self.b * energy**self.c)
+        return g / (1 + g)
+
+
 class FormFactorTables(eqx.Module):
     """F^2 from a table for each isotope of a target, against the momentum transfer in keV."""
 

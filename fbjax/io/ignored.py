@@ -101,13 +101,13 @@ def report_for_events(ignored: list[Column], directed: bool) -> None:
     if directed:
         lost = [column for column in ignored if _like_sense(column)]
         consequence = NO_SENSE
-        advice = "a column of +1 and -1 is read if columns= names it 'sense', and a probability belongs in the response"
+        advice = "a column of +1 and -1 is read if columns= names it 'sense', and a probability if 'head_tail'"
     else:
         lost = _like_directions(ignored)
         consequence = NO_DIRECTIONS
         advice = (
-            "with frame= set, and columns= to name them, fbjax reads the angles 'phi' and 'theta' or a vector "
-            "'dx', 'dy', 'dz' (from a track's two ends, compute the difference first)"
+            "with frame= set, and columns= to name them, fbjax reads the angles 'phi' and 'theta', a vector "
+            "'dx', 'dy', 'dz', or a track's ends 'start_x' to 'end_z'"
         )
     if lost:
         warn(f"{_columns_are(lost)}, {consequence}: {advice}; if nothing is lost, set {skipping(lost)}")

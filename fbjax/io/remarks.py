@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from fbjax._checks import tell, warn
 from fbjax.io.column import Column, quoted
-from fbjax.io.units import ANGLE, ENERGY, PURE, SPEED, unit_key, words
+from fbjax.io.units import ANGLE, AREA, ENERGY, MASS, PURE, SPEED, unit_key, words
 
 _UNIT_WORDS = {"unit", "units"}
 _LINKS = "all the is are in of given expressed measured note col column columns field fields schema meta metadata"
@@ -53,8 +53,8 @@ ENERGIES = Quantity(
     default="keV",
     option="energy_unit=",
     subjects="energy energies e er eunit",
-    adjectives="recoil nuclear event r nr",
-    sure=r"(?:[kmgt]ev|(?-i:eV))(?:_?n?r)?|(?:kilo|mega)?electron ?volts?",
+    adjectives="recoil nuclear event r nr bin bins edges electron equivalent ee",
+    sure=r"(?:[kmgt]ev|(?-i:eV))(?:_?n?r|ee)?|(?:kilo|mega)?electron ?volts?",
     unsure=r"ev|adc|adu|pe|phe|photoelectrons|channels|joules?|j|ergs?",
 )
 VELOCITIES = Quantity(
@@ -99,6 +99,22 @@ VALUES = Quantity(
     adjectives="energy angular detection cut background",
     sure=rf"%(?![.\d])|percent|mrad|radians?|{_PER_KG_DAY}",
     unsure=r"deg|degrees|rad",
+)
+MASSES = Quantity(
+    MASS,
+    default="GeV",
+    option="mass_unit=",
+    subjects="mass masses m",
+    adjectives="wimp dm dark matter particle chi",
+    sure=r"[kmgt]ev(?:/c\^?2)?",
+)
+CROSS_SECTIONS = Quantity(
+    AREA,
+    default="cm^2",
+    option="cross_section_unit=",
+    subjects="section sections sigma limit limits",
+    adjectives="cross wimp nucleon upper si sd",
+    sure=r"cm\^?\{?2|[pfz]b(?! *-?\d)|(?:pico|femto)?barns?",
 )
 # Among several curves, only one that is named can be meant.
 ONE_OF_MANY_VALUES = dataclasses.replace(VALUES, subjects="")
@@ -146,6 +162,11 @@ def _all_mentions(columns: Sequence[Column], quantity: Quantity) -> list[_Mentio
     labels = [column.label for column in columns if not unit_key(column.unit)]
     remarks = dict.fromkeys(line for column in columns for line in column.remarks)
     return [mention for line in (*labels, *remarks) for mention in _mentions(line, columns[0].label, quantity)]
+
+
+def stated_units(columns: Sequence[Column], quantity: Quantity) -> dict[str, str]:
+    """The units that the remarks plainly state for these columns, each with the words that do."""
+    return {mention.unit: mention.quote for mention in _all_mentions(columns, quantity) if mention.plain}
 
 
 def _remarked_unit(columns: Sequence[Column], quantity: Quantity, written: str) -> str:

@@ -22,7 +22,7 @@ from fbjax.io.records import Encoder, decode
 FORMAT_VERSION = 3
 CONVENTIONS = {
     "units": "km/s, keV, GeV, cm^2, GeV/cm^3, tonne x Julian year, degrees; times are Unix seconds (UTC)",
-    "axes": "Galactic: x to the centre, y along the rotation, z to the north pole; detector: north, west, zenith",
+    "axes": "Galactic: x to the centre, y along the rotation, z to the north pole; detector: the Site's axes",
     "direction": "that of the recoiling nucleus",
     "basis": "Psi^n_lm = 4 pi c_ln j_l(x_ln v / v_esc) S_lm; S_11 is along -x, S_1,-1 along -y, S_10 along +z",
     "coefficients": "g = sum of coefficient x Psi / (integral of Psi^2), ordered by l, n, m; n = 0 is the edge mode",

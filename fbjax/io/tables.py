@@ -1,33 +1,34 @@
-"""Read tables against energy, lists of particles and lists of live intervals."""
+"""Read tables against energy, limits against mass, profiles of a blur and lists of live intervals."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from fbjax._checks import warn
-from fbjax._numerics import progress as stages
-from fbjax.experiment.detector.curves import Table
+from fbjax._checks import tell, warn
+from fbjax.experiment.detector.curves import Measured, Table
 from fbjax.io import ignored
 from fbjax.io.column import Column
-from fbjax.io.energies import read_energies
+from fbjax.io.energies import read_energies, speaks_of_kevee
 from fbjax.io.options import FileFormat
-from fbjax.io.remarks import ONE_OF_MANY_VALUES, VALUES, VELOCITIES, with_unit
+from fbjax.io.remarks import ANGULAR_RESOLUTIONS, CROSS_SECTIONS, MASSES, ONE_OF_MANY_VALUES, VALUES, with_unit
 from fbjax.io.roles import assign, called, listing, missing, unused
 from fbjax.io.rows import one_table
 from fbjax.io.sources import open_columns
 from fbjax.io.times import TimeFormat, read_times
-from fbjax.io.units import ENERGY, ENERGY_NAMES, SPEED, unit_key
+from fbjax.io.units import ANGLE, AREA, ENERGY, ENERGY_NAMES, MASS, is_energy, unit_key
 
 _TABLE_ROLES = {
-    "energy": f"{ENERGY_NAMES} enu neutrinoenergy trueenergy etrue",
-    "value": "values efficiency eff acceptance spectrum flux rate resolution headtail",
+    "energy": f"{ENERGY_NAMES} enu neutrinoenergy trueenergy etrue energybincenter energybincentre",
+    "value": "values efficiency eff acceptance spectrum flux rate resolution headtail "
+    "quenching quenchingfactor qf backgroundrate",
 }
-_PARTICLE_ROLES = {
-    **{f"v{axis}": f"vel{axis} velocity{axis} velocities{axis}" for axis in "xyz"},
-    "v_r": "vrho",
-    "v_phi": "vφ",
-    "weight": "weights mass masses",
+_CURVE_ROLES = {
+    "mass": "masses m mchi mχ mx mdm mwimp wimpmass dmmass darkmattermass",
+    "cross_section": "crosssections sigma \u03c3 sigmasi sigmasd sigman sigmap xs xsec limit upperlimit observed",
 }
+_LINE_WIDTH = 1e-6  # half the base of the triangle that stands for a line, over its energy
+_LARGEST_CROSS_SECTION = 1e-15  # cm^2, the size of an atom
 
 
 class TableFormat(FileFormat):
@@ -39,10 +40,11 @@ class TableFormat(FileFormat):
     hold_ends: bool = False
 
 
-class ParticleFormat(FileFormat):
-    """The options of `read_particles`."""
+class CurveFormat(FileFormat):
+    """The options of `read_curve`."""
 
-    velocity_unit: str | None = None
+    mass_unit: str | None = None
+    cross_section_unit: str | None = None
 
 
 class IntervalFormat(FileFormat, TimeFormat):
@@ -60,7 +62,7 @@ def _chosen(table: list[Column], choice: int | str) -> Column:
 
 def _has_energy_unit(column: Column) -> bool:
     """Whether its unit, or its whole label, is one of energy."""
-    return any(unit_key(text).removesuffix("ee") in ENERGY for text in (column.unit, column.label))
+    return any(unit_key(text) in ENERGY for text in (column.unit, column.label))
 
 
 def _named_roles(table: list[Column], given: TableFormat) -> dict[str, Column]:
@@ -131,71 +133,154 @@ def _in_order(column: Column, energy: np.ndarray, values: np.ndarray) -> np.ndar
     return order
 
 
-def read_table(source: Any, columns: Any = None, **options: Any) -> Table:
-    """A `Table` (an efficiency, a resolution, a spectrum) from two columns, energy and value.
+def _own_energies(column: Column, given: str | None) -> np.ndarray:
+    """One of two energies in a table, where a remark on keVee speaks of the other."""
+    unit = column.label if unit_key(column.label) in ENERGY else column.unit
+    remarks = () if unit else column.remarks
+    return read_energies([dataclasses.replace(column, unit=unit, remarks=remarks)], given).values[0]
 
-    Rows that are out of order are sorted, with a warning.
+
+def _as_quenching(table: list[Column], given: TableFormat) -> Table | None:
+    """Q against the recoil energy, if the table is just that energy and the electron-equivalent one."""
+    energies = [column for column in table if is_energy(column.label) or unit_key(column.label) in ENERGY]
+    if len(table) != 2 or len(energies) != 2 or given.model_fields_set & {"column", "scale"} or given.columns:
+        return None
+    recoil, measured = sorted(energies, key=speaks_of_kevee)
+    if speaks_of_kevee(recoil) or not speaks_of_kevee(measured):
+        return None
+    energy, visible = (_own_energies(column, given.energy_unit) for column in (recoil, measured))
+    recoil.require(energy > 0, "is not a positive energy, so the quenching there is not defined: remove the row")
+    tell(f"{measured} over '{recoil.label}' is read as a quenching factor")
+    return _table(recoil, energy, visible / energy, given)
+
+
+def _as_line(energy: np.ndarray, values: np.ndarray) -> Table | None:
+    """A line is published as one row, then (-1, -1), then zeros. It becomes a narrow triangle of that row's area."""
+    rows = np.c_[energy, values]
+    if len(rows) < 2 or not (rows[0] > 0).all() or not (rows[1] < 0).all() or rows[2:].any():
+        return None
+    half_width = _LINE_WIDTH * energy[0]
+    return Table(energy[0] + half_width * np.array([-1, 0, 1]), np.array([0, values[0] / half_width, 0]), True)
+
+
+def _table(first: Column, energy: np.ndarray, values: np.ndarray, given: TableFormat) -> Table:
+    if (count := len(np.unique(energy))) < 2:
+        raise ValueError(f"{first.source} must have at least 2 rows of different energy, and has {count}")
+    first.require(energy >= 0, "is a negative energy")
+    order = _in_order(first, energy, values)
+    return Table(energy[order], values[order], given.hold_ends)
+
+
+def _values(column: Column, alone: bool, scale: float | None) -> np.ndarray:
+    if scale is not None:
+        return column.numbers() * scale
+    if unit_key(column.unit) in ("kevee/kevnr", "kevee/kevr", "kevee/kev", "evee/evnr"):
+        return column.numbers()
+    (column,) = with_unit([column], VALUES if alone else ONE_OF_MANY_VALUES)
+    return column.scaled(VALUES.units, None, "scale")
+
+
+def read_table(source: Any, columns: Any = None, **options: Any) -> Table | Measured:
+    """A `Table` (an efficiency, a resolution, a quenching, a spectrum) from two columns, energy and value.
+
+    A table against keVee comes back as ``Measured(table)``. Rows that are out of order are sorted, with a warning.
 
     Args:
         source: anything that `read_events` takes. With no header, the energy comes first.
         columns: which columns are the "energy" and the "value", if their names do not say.
         **options: ``column`` (the values in a wide table: a name, or a number counted from 1), ``energy_unit`` (keV
-            unless the file has one), ``scale`` (multiplies the values, and overrides their unit), ``hold_ends``,
-            ``key``, ``separator``, ``decimal``, ``encoding`` and ``flatten``.
+            unless the file has one; "keVee" for a measured energy), ``scale`` (multiplies the values, and overrides
+            their unit), ``hold_ends``, ``key``, ``separator``, ``decimal``, ``encoding`` and ``flatten``.
+
+    Example:
+        >>> import fbjax as fb
+        >>> print(fb.read_table({"energy [eV]": [500, 2000], "efficiency [%]": [10, 80]}).values)
+        [0.1 0.8]
     """
     given = TableFormat.parse({"columns": columns, **options})
     with open_columns(source, given) as table:
+        if (quenching := _as_quenching(table, given)) is not None:
+            return quenching
         found = _energy_and_value(table, given)
         first, second = one_table(found, given.flatten).values()
-        (energy,) = read_energies([first], given.energy_unit)
-        (second,) = with_unit([second], VALUES if len(table) == 2 else ONE_OF_MANY_VALUES, given.scale)
-        values = second.scaled(VALUES.units, None, "scale") if given.scale is None else second.numbers() * given.scale
-        if (count := len(np.unique(energy))) < 2:
-            raise ValueError(f"{first.source} must have at least 2 rows of different energy, and has {count}")
-        first.require(energy >= 0, "is a negative energy")
-        order = _in_order(first, energy, values)
+        (energy,), unit = read_energies([first], given.energy_unit)
+        values = _values(second, len(table) == 2, given.scale)
+        curve = _as_line(energy, values) or _table(first, energy, values, given)
         ignored.report_ignored(unused(table, found.values(), given.columns))
-    return Table(energy[order], values[order], given.hold_ends)
+    return Measured(curve) if unit == "keVee" else curve
 
 
-@stages.staged("Reading the particles")
-def read_particles(
-    source: Any, columns: Any = None, *, progress: bool = False, **options: Any
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Galactocentric velocities (N, 3) in km/s and Galactic axes, and weights (N,) or None, for `project_samples`.
+def _mass_and_cross_section(table: list[Column], given: CurveFormat) -> dict[str, Column]:
+    found = assign(table, _CURVE_ROLES, given.columns)
+    rest = [column for column in unused(table, found.values(), given.columns) if not column.spare]
+    for role, units in (("mass", MASS), ("cross_section", AREA)):
+        by_unit = [column for column in rest if unit_key(column.unit or column.label) in units]
+        if role not in found and len(by_unit) == 1:
+            found[role] = by_unit[0]
+            rest.remove(by_unit[0])
+    absent = [role for role in _CURVE_ROLES if role not in found]
+    if absent and len(absent) != len(rest):
+        raise missing(table, absent[-1], ["mass", "cross_section", ""])
+    found |= dict(zip(absent, rest, strict=False))
+    return {role: found[role] for role in _CURVE_ROLES}
+
+
+def _with_gaps(column: Column, unit: str | None) -> np.ndarray:
+    """Cross sections in cm^2, and NaN for an empty cell."""
+    cells = column.load()
+    filled = cells.notna().to_numpy()
+    lines = None if column.lines is None else column.lines[filled]
+    present = dataclasses.replace(column, load=lambda: cells[filled], lines=lines)
+    values = np.full(len(cells), np.nan)
+    values[filled] = present.scaled(AREA, unit, "cross_section_unit")
+    return values
+
+
+def read_curve(source: Any, columns: Any = None, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A published limit or contour: masses (N,) in GeV and cross sections (N,) in cm^2, in the order of the rows.
+
+    An empty cross section is a gap in the curve, and is NaN.
 
     Args:
-        source: anything that `read_events` takes, with the columns ``vx, vy, vz`` (x towards the Galactic centre) or
-            ``v_r, v_phi, vz`` (outward, along the rotation, north), and perhaps ``weight`` or ``mass``.
-        columns: a name for each column ("" skips one), or a dict from the source's names to those above.
-        **options: ``velocity_unit`` (km/s unless the file has one), ``key``, ``separator``, ``decimal``,
-            ``encoding`` and ``flatten``.
-        progress: whether to show what is being done.
+        source: anything that `read_events` takes. With no header, the mass comes first.
+        columns: which columns are the "mass" and the "cross_section", if their names and units do not say.
+        **options: ``mass_unit`` and ``cross_section_unit`` (such as "MeV" and "pb", for a file that has none),
+            ``key``, ``separator``, ``decimal``, ``encoding`` and ``flatten``.
     """
-    given = ParticleFormat.parse({"columns": columns, **options})
+    given = CurveFormat.parse({"columns": columns, **options})
     with open_columns(source, given) as table:
-        found = assign(table, _PARTICLE_ROLES, given.columns)
-        forms = [form for form in (("vx", "vy", "vz"), ("v_r", "v_phi", "vz")) if set(form) <= set(found)]
-        if not forms:
-            absent = next(role for role in ("vx", "vy", "vz") if role not in found)
-            raise missing(table, absent, ["vx", "vy", "vz"])
-        if len(forms) > 1:
-            # They differ away from the Sun's position, so the choice matters.
-            raise ValueError(f"{table[0].source} has both vx, vy and v_r, v_phi: skip one pair with columns=")
-        used = {role: column for role, column in found.items() if role in (*forms[0], "weight")}
-        rows = one_table(used, given.flatten)
-        components = with_unit([rows[role] for role in forms[0]], VELOCITIES, given.velocity_unit)
-        velocities = np.stack([column.scaled(SPEED, given.velocity_unit, "velocity_unit") for column in components], -1)
-        if not len(velocities):
-            raise ValueError(f"{table[0].source} has no particles")
-        if forms[0][0] == "v_r":
-            velocities[:, 0] *= -1
-        weights = None
-        if "weight" in rows:
-            weights = rows["weight"].numbers()
-            rows["weight"].require(weights >= 0, "is a negative weight")
-        ignored.report_for_particles(unused(table, used.values(), given.columns), weights is not None)
-        return velocities, weights
+        found = _mass_and_cross_section(table, given)
+        mass, area = one_table(found, given.flatten).values()
+        (mass,) = with_unit([mass], MASSES, given.mass_unit)
+        (area,) = with_unit([area], CROSS_SECTIONS, given.cross_section_unit)
+        masses = mass.scaled(MASS, given.mass_unit, "mass_unit")
+        cross_sections = _with_gaps(area, given.cross_section_unit)
+        if not len(masses):
+            raise ValueError(f"{mass.source} has no rows")
+        for column, values in ((mass, masses), (area, cross_sections)):
+            column.require(~(values <= 0), "is not positive: give the value itself, not its logarithm")
+            if "log" in column.name:
+                raise ValueError(f"{column} is a logarithm: give the values themselves")
+        advice = "set cross_section_unit=, such as 'pb', or columns= if the mass is not the first column"
+        too_large = cross_sections > _LARGEST_CROSS_SECTION
+        area.require(~too_large, f"is too large for a cross section in cm^2: {advice}")
+        ignored.report_ignored(unused(table, found.values(), given.columns))
+    return masses, cross_sections
+
+
+def read_profile(source: Any, columns: Any = None, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A round blur's angles (K,), in degrees unless the file has a unit, and its density (K,) per solid angle."""
+    given = FileFormat.parse({"columns": columns, **options})
+    with open_columns(source, given) as table:
+        found = assign(table, {"angle": "theta", "density": "psf value values"}, given.columns)
+        if len(table) == 2 and not any(column.label for column in table):
+            found = dict(zip(("angle", "density"), table, strict=True)) | found
+        if len(found) < 2:
+            raise missing(table, "density" if "angle" in found else "angle", ["angle", "density", ""])
+        angle, density = one_table(found, given.flatten).values()
+        (angle,) = with_unit([angle], ANGULAR_RESOLUTIONS)
+        ignored.report_ignored(unused(table, found.values(), given.columns))
+        return angle.scaled(ANGLE), density.numbers()
 
 
 def read_intervals(source: Any, columns: Any = None, **options: Any) -> np.ndarray:

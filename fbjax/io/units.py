@@ -7,6 +7,7 @@ import unicodedata
 # Each table gives the factor to fbjax's own unit. Keys are as `unit_key` spells them.
 ENERGY = {"milliev": 1e-6, "ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6, "evnr": 1e-3, "kevnr": 1.0, "kevr": 1.0}
 ENERGY |= {"tev": 1e9, "electronvolt": 1e-3, "electronvolts": 1e-3, "kiloelectronvolt": 1.0, "megaelectronvolt": 1e3}
+ENERGY |= {"mevnr": 1e3, "evr": 1e-3, "millievee": 1e-6, "evee": 1e-3, "kevee": 1.0, "mevee": 1e3, "kever": 1.0}
 ANGLE = {
     **dict.fromkeys(("deg", "degs", "degree", "degrees", "°", "o"), 1.0),
     **dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi),
@@ -27,19 +28,25 @@ DURATION = {
     "ns": 1e-9,
 }
 PURE = {"": 1.0, "fraction": 1.0, "%": 0.01, "percent": 0.01}
+MASS = {name: factor / 1e6 for name, factor in ENERGY.items() if name in ("ev", "kev", "mev", "gev", "tev")}
+MASS |= {f"{name}{per}": factor for name, factor in MASS.items() for per in ("/c2", "c-2")}
+AREA = {"cm2": 1.0, "m2": 1e4, "fm2": 1e-26, "b": 1e-24, "barn": 1e-24, "mb": 1e-27, "ub": 1e-30, "μb": 1e-30}
+AREA |= {"nb": 1e-33, "pb": 1e-36, "fb": 1e-39, "ab": 1e-42, "zb": 1e-45, "yb": 1e-48}
 CLOCKS = ("unix", "mjd", "jd", "utc")
-ENERGY_NAMES = "e er enr erec erecoil energies recoilenergy measuredenergy"
+ENERGY_NAMES = "e er enr erec erecoil energies recoilenergy measuredenergy eee energyee"
 
 _NONE = ("-", "1", "none", "unitless", "dimensionless")
-_KNOWN = {*ENERGY, *ANGLE, *SPEED, *DURATION, *PURE, *CLOCKS, "kevee", "evee"} - {"", "o"}
+_KNOWN = {*ENERGY, *ANGLE, *SPEED, *DURATION, *PURE, *CLOCKS, "cm2", "pb", "fb", "zb"} - {"", "o"}
 _BRACKET = re.compile(r"[\[({](.*)[\])}]")
-_SUFFIX = re.compile(r"(?i:[_\s/,]+in[_\s]+)|[_\s/,.]+|(?<=[a-zE])(?=[kKMG]e[vV]$)")
+_SUFFIX = re.compile(r"(?i:[_\s/,]+in[_\s]+)|[_\s/,.]+|(?<=[a-zE])(?=[kKMG]e[vV](?:ee|nr)?$)")
 
 
 def unit_key(unit: str) -> str:
     """A unit as the tables spell it. Letter case is ignored, except that meV is not MeV."""
     unit = re.sub(r"[\s_^*\[\](){}]", "", unicodedata.normalize("NFKC", unit))
-    return "milliev" if unit == "meV" else "" if unit.lower() in _NONE else unit.lower()
+    if unit in ("meV", "meVee"):
+        return f"milli{unit[1:].lower()}"
+    return "" if unit.lower() in _NONE else unit.lower()
 
 
 def is_unit(cell: str) -> bool:

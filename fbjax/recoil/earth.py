@@ -1,5 +1,7 @@
 """The Earth's orbit and rotation, in Galactic axes."""
 
+import itertools
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -29,19 +31,64 @@ _STEP = 3 * DAY  # cubic interpolation then follows the Moon's 12 m/s pull to 0.
 _VALID = (np.datetime64("1900-02-01"), np.datetime64("2099-12-01"))  # the ephemeris holds from 1900 to 2100
 _TURNS_AT_J2000, _TURNS_PER_DAY = 0.779_057_273_264, 1.002_737_811_911_354_48  # Earth rotation angle, IAU 2000
 _RADIUS, _ECCENTRICITY_SQUARED = 6378.137, 6.694_379_99e-3  # WGS 84, km
+_MOST_SKEW = 2e-3  # the cosine between two axes whose components were rounded to three decimals
 
 
 class Site(eqx.Module):
-    """A place on the Earth: geodetic ``latitude`` (north positive) and ``longitude`` (east positive), in degrees."""
+    """A place on the Earth, and how the detector stands there.
+
+    Args:
+        latitude: geodetic, north positive, in degrees.
+        longitude: east positive, in degrees.
+        axes: (3, 3), whose rows are the detector's x, y and z in north, west and zenith components. They must be
+            orthogonal and right-handed, and are scaled here to unit length. The frame "detector" means these axes, or
+            with None north, west and zenith themselves.
+
+    Example:
+        >>> import fbjax as fb
+        >>> site = fb.Site(42.45, 13.57, axes=[(0, -1, 0), (1, 0, 0), (0, 0, 1)])  # x east, y north, z up
+        >>> print(fb.lab_velocity("2026-06-01", site, frame="detector").shape)
+        (3,)
+    """
 
     latitude: Array
     longitude: Array
+    axes: Array | None
 
-    def __init__(self, latitude: ArrayLike, longitude: ArrayLike):
+    def __init__(self, latitude: ArrayLike, longitude: ArrayLike, axes: ArrayLike | Sequence | None = None):
         self.latitude = _checks.finite(latitude, "latitude", "deg", ())
         self.longitude = _checks.finite(longitude, "longitude", "deg", ())
         _checks.require(self.latitude, "latitude", lambda x: abs(x) <= 90, "from -90 to 90 degrees")
         _checks.require(self.longitude, "longitude", lambda x: (x >= -180) & (x <= 360), "from -180 to 360 degrees")
+        self.axes = None if axes is None else _rotation(axes)
+
+
+def _rotation(axes: Any) -> Array:
+    """The rotation nearest to three rows, which may be off only by their lengths and by rounding."""
+    rows: Any = _checks.finite(axes, "axes", "", (3, 3))
+    if _checks.is_concrete(rows):
+        rows = np.asarray(rows)  # NumPy spares a compilation
+        _require_right_handed(rows)
+    rows = rows / (rows**2).sum(axis=1, keepdims=True) ** 0.5
+    for _ in range(3):  # Newton and Schulz's step, which squares the skew. Unlike an SVD's, its gradient is finite.
+        rows = 1.5 * rows - 0.5 * rows @ rows.T @ rows
+    return _checks.finite(rows, "axes")
+
+
+def _require_right_handed(rows: np.ndarray) -> None:
+    lengths = np.linalg.norm(rows, axis=1)
+    if not lengths.all():
+        raise ValueError(f"axes must be three non-zero vectors, but {'xyz'[np.argmin(lengths)]} is zero")
+    for i, j in itertools.combinations(range(3), 2):
+        cosine = rows[i] @ rows[j] / (lengths[i] * lengths[j])
+        if abs(cosine) > _MOST_SKEW:
+            angle = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
+            raise ValueError(f"axes must be orthogonal, but {'xyz'[i]} and {'xyz'[j]} are {angle:.4g} degrees apart")
+    if np.linalg.det(rows) < 0:
+        raise ValueError(
+            "axes must be right-handed, and these are left-handed: check that the second component is west, not east; "
+            "if it is, reverse one axis here and in the events' directions"
+        )
 
 
 class Ephemeris(eqx.Module):
@@ -83,7 +130,12 @@ class Ephemeris(eqx.Module):
         return self._interpolate(self.positions, seconds)
 
     def detector_axes(self, seconds: ArrayLike, site: Site) -> Array:
-        """(..., 3, 3) with rows north, west and zenith, so that detector components = axes @ Galactic components."""
+        """(..., 3, 3) with the detector's axes as rows, so that detector components = axes @ Galactic components."""
+        horizon = self.horizon_axes(seconds, site)
+        return horizon if site.axes is None else site.axes @ horizon
+
+    def horizon_axes(self, seconds: ArrayLike, site: Site) -> Array:
+        """(..., 3, 3) with rows north, west and zenith in Galactic axes."""
         equator = self._interpolate(self.equators, seconds)
         x, y, pole = equator[..., 0, :], equator[..., 1, :], equator[..., 2, :]
         turns = _TURNS_AT_J2000 + _TURNS_PER_DAY * (jnp.asarray(seconds)[..., None] - _J2000) / DAY
@@ -98,7 +150,7 @@ class Ephemeris(eqx.Module):
         """(..., 3) velocity of the site about the Earth's axis, km/s."""
         latitude = jnp.radians(site.latitude)
         radius = _RADIUS * jnp.cos(latitude) / jnp.sqrt(1 - _ECCENTRICITY_SQUARED * jnp.sin(latitude) ** 2)
-        return -2 * jnp.pi * _TURNS_PER_DAY / DAY * radius * self.detector_axes(seconds, site)[..., 1, :]
+        return -2 * jnp.pi * _TURNS_PER_DAY / DAY * radius * self.horizon_axes(seconds, site)[..., 1, :]
 
     def _interpolate(self, table: Array, seconds: ArrayLike) -> Array:
         if _checks.is_concrete(seconds, self.origin, self.end):
@@ -132,7 +184,7 @@ def lab_velocity(
         time: (...) datetime64 (UTC), ISO strings, datetimes, an astropy Time or Unix seconds.
         site: adds the Earth's rotation; without one, the velocity is that of the Earth's centre.
         sun_velocity: the Sun's velocity in Galactic axes, circular speed included, km/s.
-        frame: "galactic", or "detector" for north, west and zenith at the site.
+        frame: "galactic", or "detector" for the site's axes.
 
     Example:
         >>> import fbjax as fb

@@ -132,8 +132,7 @@ def test_every_reader_honours_the_units_of_every_container(tmp_path, write):
 def test_no_container_passes_kevee_off_as_kev(tmp_path, write):
     with pytest.warns() if write is WRITERS["fits"] else np.errstate():  # FITS has no such unit, and astropy says so
         write(tmp_path / "events", {"energy": KEV, **VECTORS}, {"energy": "keVee"})
-    with pytest.raises((ValueError, fb.FbjaxWarning), match=r"keVee.*quenching"):
-        fb.read_events(tmp_path / "events")
+    assert fb.read_events(tmp_path / "events").unit == "keVee"
 
 
 def test_units_of_tables_in_memory():

@@ -219,8 +219,10 @@ def test_a_reversed_sense_is_suspected_in_either_frame():
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.tsv", "a.txt", "a.csv.gz", "a.parquet"])
-def test_written_events_read_back(tmp_path, name):
+@pytest.mark.parametrize("unit", [None, "keV", "keVee"])
+def test_written_events_read_back(tmp_path, name, unit):
     own = {"energy_resolution": ENERGY / 7e3, "angular_resolution": ENERGY / 70}
+    own |= {"head_tail": [0.5, 0.75, 1.0], "unit": unit}
     events = fb.Events(ENERGY / 3, DIRECTION, UNIX + 0.25, species=["He", "F19", "He"], frame="detector", **own)
     fb.write_events(tmp_path / name, events)
     back = fb.read_events(tmp_path / name)
@@ -229,6 +231,8 @@ def test_written_events_read_back(tmp_path, name):
     np.testing.assert_allclose(back.direction, DIRECTION, atol=1e-15)
     with pytest.raises(FileExistsError, match="overwrite=True"):
         fb.write_events(tmp_path / name, events)
+    fb.write_events(tmp_path / name, events[:0], overwrite=True)
+    assert fb.read_events(tmp_path / name).unit == unit
 
 
 def test_species_in_any_spelling():

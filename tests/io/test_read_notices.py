@@ -118,35 +118,113 @@ def test_a_bare_time_is_settled_by_either_answer(file):
 
 
 @pytest.mark.parametrize(
-    ("content", "options"),
+    ("content", "options", "unit", "energy"),
     [
-        *(
-            (f"{remark}\n{ROWS}", {})
-            for remark in ("# energies in keVee", "Run 7 (keV_ee)", "# cut at 1 keV ee", "# Electron-equivalent")
-        ),
-        ("# $E$ in keV$_{\\rm ee}$\nenergy [keV]\n1\n", {}),
-        (ROWS + "# in eVee\n", {}),
-        *((f"{label},id\n1,1\n", {}) for label in ("energy [keVee]", "E_keV_ee", "energy (MeVee)", "E [keV] (ee)")),
-        *((f"{label},id\n1,1\n", {"columns": {label: "energy"}}) for label in ("E_ee", "keVee", "Eee [keV]")),
-        ("Ex,Ey,Ez [keVee]\n0,-1,0\n", {}),
-        (ROWS, {"energy_unit": "keVee"}),
+        (ROWS, {}, None, 5.5),
+        *((f"energy [{unit}]\n2\n", {}, "keV", 2) for unit in ("keV", "keVnr", "keV_r")),
+        ("# energies in eV\nenergy\n2\n", {}, "keV", 0.002),
+        ("# energies in keVee\n" + ROWS, {}, "keVee", 5.5),
+        ("# electron-equivalent energy in eV_ee\n" + ROWS, {}, "keVee", 0.0055),
+        ("# $E$ in keV$_{\\rm ee}$\nenergy [keV]\n1\n", {}, "keVee", 1),
+        *((f"{label},id\n1,1\n", {}, "keVee", 1) for label in ("energy [keVee]", "E_keV_ee", "E [keV] (ee)", "E_ee")),
+        *((f"{label},id\n1,1\n", {}, "keVee", 1) for label in ("Eee [keV]", "EkeVee", "E (keV e.e.)", "E [keV_er]")),
+        ("energy (MeVee),id\n1,1\n", {}, "keVee", 1000),
+        ("E [eV] (ee),id\n1,1\n", {}, "keVee", 0.001),
+        ("keVee,id\n1,1\n", {"columns": {"keVee": "energy"}}, "keVee", 1),
+        ("eVee,id\n1,1\n", {"columns": {"eVee": "energy"}}, "keVee", 0.001),
+        ("Ex,Ey,Ez [keVee]\n0,-1,0\n", {}, "keVee", 1),
+        (ROWS, {"energy_unit": "eVee"}, "keVee", 0.0055),
+        (ROWS, {"energy_unit": "keVnr"}, "keV", 5.5),
+        ("energy [keV]\n2\n", {"energy_unit": "keVee"}, "keVee", 2),
+        ("energy [keVee]\n2\n", {"energy_unit": "keV"}, "keVee", 2),
+        ("# energies in keVee\n" + ROWS, {"energy_unit": "keV"}, "keVee", 5.5),
+        ("# converted from keVee\nenergy [keVnr]\n2\n", {}, "keV", 2),
     ],
 )
-def test_kevee_is_never_kev_in_silence_and_no_message_advises_it(file, content, options):
-    with pytest.raises((ValueError, fb.FbjaxWarning), match="quenching: convert the values") as caught:
-        fb.read_events(file(content), **options)
-    assert "energy_unit" not in str(caught.value)
+def test_kevee_is_told_from_kev(file, content, options, unit, energy):
+    events = fb.read_events(file(content), **options)
+    assert (events.unit, events.energy[0]) == (unit, energy)
 
 
-def test_kevee_that_is_converted_or_overruled(file, caplog):
-    assert fb.read_events(file("# converted from keVee\nenergy [keVnr]\n2\n")).energy.tolist() == [2]
-    assert not caplog.text
-    assert fb.read_events(file("energy [keVee]\n2\n"), energy_unit="keV").energy.tolist() == [2]
-    assert "read as nuclear-recoil energy, but the file says 'keVee'" in caplog.text
+@pytest.mark.parametrize("remark", ["Run 7 (keV_ee)", "# cut at 1 keV ee", "# Electron-equivalent"])
+def test_a_passing_mention_of_kevee_draws_a_warning(file, remark):
+    with pytest.warns(fb.FbjaxWarning, match="may be electron-equivalent.*energy_unit='keVee'"):
+        assert fb.read_events(file(f"{remark}\n{ROWS}")).unit is None
+    assert fb.read_events(file(f"{remark}\n{ROWS}"), energy_unit="keVee").unit == "keVee"
+    with pytest.warns(fb.FbjaxWarning, match="quenching"):
+        fb.read_table(file(f"{remark}\n1,0.2\n2,0.8\n"), ["energy", "value"])
+
+
+def test_only_an_explicit_unit_overrules_the_kind_of_energy(file, caplog):
+    assert fb.read_events(file("energy [keVee]\n2\n"), energy_unit="keVnr").unit == "keV"
+    assert "read as nuclear-recoil energy, as energy_unit= says, but the file says 'keVee'" in caplog.text
+    assert fb.read_events(file("energy [keVnr]\n2\n"), energy_unit="keVee").unit == "keVee"
+    assert "read as keVee, as energy_unit= says, but the file says 'keVnr'" in caplog.text
     with pytest.raises(ValueError, match="but energy_unit='keV'"):
         fb.read_events(file("energy [eVee]\n2\n"), energy_unit="keV")
-    with pytest.warns(fb.FbjaxWarning, match="quenching"):
-        fb.read_table(file("# efficiency against keVee\n1 0.2\n2 0.8\n"))
+    with pytest.raises(ValueError, match="is in keVnr, but the file also says 'E_ee"):
+        fb.read_events(file("E_ee [keVnr]\n2\n"))
+
+
+@pytest.mark.parametrize(
+    ("unit", "quenching", "message"),
+    [("keVee", None, "has no quenching"), ("keV", 0.4, "energy_unit=.keVee"), ("keVnr", 0.4, "has a quenching")],
+)
+def test_an_experiment_refuses_the_other_kind_of_energy(file, unit, quenching, message):
+    response = fb.Response(quenching=quenching)
+    experiment = fb.Experiment("F19", 1.0, (1.0, 50.0), readout="none", response=response)
+    events = fb.read_events(file(f"energy [{unit}]\n2\n"))
+    with pytest.raises(ValueError, match=message):
+        fb.Likelihood(fb.Basis(544.0, 4.0), fb.Wimp(50.0, 1e-45), [(experiment, events)])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        "x0 y0 z0 x1 y1 z1",
+        "x1 y1 z1 x2 y2 z2",
+        "x_i y_i z_i x_f y_f z_f",
+        "start_x start_y start_z end_x end_y end_z",
+        "xStart[mm] yStart[mm] zStart[mm] xStop[mm] yStop[mm] zStop[mm]",
+    ],
+)
+def test_a_track_runs_from_its_start_to_its_end(labels):
+    start = np.array([[1.0, 2.0, 3.0], [-4.0, 0.0, 0.5]])
+    track = ENERGY | dict(zip(labels.split(), np.c_[start, start + 2.5 * AGAINST].T, strict=True))
+    np.testing.assert_allclose(fb.read_events(track, frame="galactic").direction, AGAINST, atol=1e-15)
+    with pytest.raises(ValueError, match="does not say in which axes it is: set frame="):
+        fb.read_events(track)
+    assert fb.read_events(track, dict.fromkeys(labels.split(), "")).direction is None
+
+
+def test_a_tracks_ends_as_vectors():
+    ends = {"start": np.ones((2, 3)), "end": 1 + AGAINST}
+    np.testing.assert_allclose(fb.read_events(ENERGY | ends, frame="galactic").direction, AGAINST, atol=1e-15)
+    with pytest.raises(ValueError, match=r"row 0 .*direction of zero length"):
+        fb.read_events(ENERGY | ends | {"end": ends["start"]}, frame="galactic")
+
+
+def test_each_event_keeps_its_head_tail_probability():
+    assert fb.read_events({**DIRECTED, "head_tail": [0.55, 0.95]}).head_tail.tolist() == [0.55, 0.95]
+    assert fb.read_events({**DIRECTED, "HeadTailProb [%]": [55, 95]}).head_tail.tolist() == [0.55, 0.95]
+    with pytest.raises(ValueError, match=r"row 1 .*'-1' is not the probability.*'sense'"):
+        fb.read_events({**DIRECTED, "head_tail": [1, -1]})
+
+
+def test_directions_against_the_horizon_are_turned_into_the_sites_axes(caplog):
+    east_north_up = fb.Site(42.45, 13.57, axes=[(0, -1, 0), (1, 0, 0), (0, 0, 1)])
+    table = {**ENERGY, "azimuth": [90.0, 0.0], "altitude": [0.0, 30.0], "time": ["2024-03-14T13:00Z"] * 2}
+    events = fb.read_events(table, site=east_north_up, sense="recoil")
+    np.testing.assert_allclose(events.direction, [[1, 0, 0], [0, 0.75**0.5, 0.5]], atol=1e-15)
+    assert not caplog.text
+    fb.read_events(table)
+    assert "if the detector's Site has other axes, give it as site=" in caplog.text
+
+
+def test_written_directions_stay_in_the_sites_axes(tmp_path):
+    site = fb.Site(42.45, 13.57, axes=[(0, -1, 0), (1, 0, 0), (0, 0, 1)])
+    fb.write_events(tmp_path / "a.txt", fb.Events([5.5, 9.5], AGAINST, [1.7e9, 1.7e9], frame="detector"))
+    np.testing.assert_allclose(fb.read_events(tmp_path / "a.txt", site=site, sense="recoil").direction, AGAINST)
 
 
 @pytest.mark.parametrize("sense", [[-1, 1], ["-1.0", "+1"], ["-", "+"], ["Arrival", "recoil"]])
@@ -181,8 +259,7 @@ def with_columns(base, labels, value=0.7):
 @pytest.mark.parametrize(
     "labels",
     [
-        "x0 y0 z0 x1 y1 z1",
-        "start_x start_y start_z end_x end_y end_z",
+        "head_x head_y head_z tail_x tail_y tail_z",
         "xStart yStart xEnd yEnd",
         "px py pz",
         "dx dy",
@@ -207,7 +284,7 @@ def test_x_y_z_look_like_a_direction_only_at_unit_length():
         fb.read_events(ENERGY | dict(zip("xyz", AGAINST.T, strict=True)))
 
 
-@pytest.mark.parametrize("label", ["head_tail", "HeadTailProb", "p_sense", "ht", "sign"])
+@pytest.mark.parametrize("label", ["HeadTailAsymmetry", "sense_score", "ht", "sign"])
 def test_ignored_columns_that_look_like_a_sense(label):
     with pytest.warns(fb.FbjaxWarning, match=f"'{label}' is ignored, so no event's own sense or head-tail"):
         fb.read_events(with_columns(DIRECTED, label))

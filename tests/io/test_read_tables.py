@@ -6,6 +6,7 @@ import pytest
 
 import fbjax as fb
 from fbjax.io.analysis import read_analysis
+from fbjax.io.tables import read_curve
 
 
 @pytest.mark.parametrize(
@@ -72,11 +73,95 @@ def test_published_files(shared_data):
     assert (len(velocities), weights) == (1534, None)
 
 
-def test_published_files_in_kevee_are_refused_for_that(shared_data):
-    for name, read in (("data", fb.read_events), ("efficiency", fb.read_table), ("background", fb.read_table)):
-        with pytest.raises(ValueError, match=r"unit 'keV_ee'.*quenching") as caught:
-            read(shared_data / "damic" / f"excess-workshop-damic-{name}.csv")
-        assert "energy_unit" not in str(caught.value)
+def test_damics_files_load_as_published(shared_data):
+    paths = {
+        name: shared_data / f"damic/excess-workshop-damic-{name}.csv" for name in ("data", "efficiency", "background")
+    }
+    plain = {name: np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 1)).T for name, path in paths.items()}
+    events = fb.read_events(paths["data"])
+    assert (events.unit, events.direction, events.energy.tolist()) == ("keVee", None, plain["data"][0].tolist())
+    efficiency = fb.read_table(paths["efficiency"])
+    assert isinstance(efficiency, fb.Measured)
+    np.testing.assert_array_equal([efficiency.curve.energy, efficiency.curve.values], plain["efficiency"])
+    background = fb.read_background(paths["background"])
+    assert (background.unit, background.energy_edges.tolist()) == ("keVee", (np.arange(1, 121) / 20).tolist())
+    np.testing.assert_allclose(background.values, plain["background"][1] * 0.05 * 1000 * 365.25, rtol=1e-12)
+
+
+def test_cressts_and_the_neutrino_files_load_as_published(shared_data):
+    assert len(fb.read_events(shared_data / "cresst3/C3P1_DetA_AR.dat")) == 441
+    for path in shared_data.glob("cresst3/*eff*"):
+        np.testing.assert_array_equal(fb.read_table(path).values, np.loadtxt(path)[:, 1])
+    for name, source, energy in (("pep", "pep", 1.44), ("7Be1", "7Be_384", 0.3843), ("7Be2", "7Be_861", 0.8613)):
+        for unit in (None, "MeV"):
+            line = fb.Neutrinos(source, fb.read_table(shared_data / f"neutrinos/{name}.txt", energy_unit=unit))
+            assert line.spectrum.shape == () and float(line.spectrum) == pytest.approx(energy, rel=1e-12)
+    others = {"pp": "pp", "hep": "hep", "13N": "13N", "15O": "15O", "17F": "17F", "DSNB": "supernovae"}
+    for name, source in (others | {"Atm": "atmosphere"}).items():
+        path = shared_data / f"neutrinos/{name}.txt"
+        spectrum = fb.Neutrinos(source, fb.read_table(path)).spectrum
+        np.testing.assert_array_equal(spectrum[:, 0], np.loadtxt(path, delimiter=",")[:, 0])
+
+
+def test_a_line_is_a_narrow_triangle_of_its_area(tmp_path):
+    (tmp_path / "line.txt").write_text("1.44,2\n-1,-1\n0,0\n0,0\n")
+    line = fb.read_table(tmp_path / "line.txt")
+    assert np.trapezoid(line.values, line.energy) == pytest.approx(2, rel=1e-8)
+    np.testing.assert_allclose(line.energy, 1.44, rtol=2e-6)
+    (tmp_path / "line.txt").write_text("1.44,2\n-1,-1\n3,1\n")
+    with pytest.raises(ValueError, match=r"line 2.*negative energy"):
+        fb.read_table(tmp_path / "line.txt")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "E [keV],Q\n2,0.25\n10,0.5\n",
+        "Recoil energy (keVnr);Error;Quenching factor [%]\n2;1;25\n10;1;50\n",
+        "E_nr [keV],QF [keVee/keVnr]\n2,0.25\n10,0.5\n",
+        "# Q = keVee/keVnr\n2 0.25\n10 0.5\n",
+        "E_ee [eV],E_nr [keV]\n500,2\n5000,10\n",
+        "keVnr,keVee\n2,0.5\n10,5\n",
+    ],
+)
+def test_quenching_tables(tmp_path, content):
+    (tmp_path / "table").write_text(content)
+    table = fb.read_table(tmp_path / "table")
+    assert (table.energy.tolist(), table.values.tolist()) == ([2, 10], [0.25, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("header", "options"), [("E [keVee],eff\n", {}), ("keVee,eff\n", {}), ("", {"energy_unit": "keVee"})]
+)
+def test_a_table_against_kevee_is_read_at_the_quenched_energy(tmp_path, header, options):
+    (tmp_path / "table").write_text(header + "1,0\n3,1\n")
+    response = fb.Response(efficiency=fb.read_table(tmp_path / "table", hold_ends=True, **options), quenching=0.25)
+    assert float(response.efficiency_at(fb.Target("F19"), 8.0)) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("5 1e-40\n0.5 2e-38\n5 3e-40\n", {}),
+        ("5000,1e-4\n500,2e-2\n5000,3e-4\n", {"mass_unit": "MeV", "cross_section_unit": "pb"}),
+        ("Cross section [pb];WIMP mass [MeV/c^2]\n1e-4;5000\n2e-2;500\n3e-4;5000\n", {}),
+        ("# mass in MeV, cross section in pb\n5000 1e-4\n500 2e-2\n5000 3e-4\n", {}),
+        ("# m (GeV/c²)  90% CL (cm²)\n5 1e-40\n0.5 2e-38\n5 3e-40\n", {"columns": ["mass", "cross_section"]}),
+        ("mass_GeV,observed_cm2,median_cm2,note\n5,1e-40,1,a\n0.5,2e-38,1,b\n5,3e-40,1,c\n", {}),
+    ],
+)
+def test_published_limits_keep_the_order_of_their_rows(tmp_path, content, options):
+    (tmp_path / "limit").write_text(content, "utf-8")
+    np.testing.assert_allclose(read_curve(tmp_path / "limit", **options), [[5, 0.5, 5], [1e-40, 2e-38, 3e-40]], 1e-14)
+
+
+def test_a_gap_in_a_limit_and_doubtful_limits(tmp_path):
+    (tmp_path / "limit").write_text("mass,limit,message\n1,,none\n2,1e-40,valid\n")
+    np.testing.assert_array_equal(read_curve(tmp_path / "limit"), [[1, 2], [np.nan, 1e-40]])
+    for content, message in (("5 1e-4\n6 1e-5\n", "line 1.*too large.*'pb'"), ("5 -40\n6 -41\n", "logarithm")):
+        (tmp_path / "limit").write_text(content)
+        with pytest.raises(ValueError, match=message):
+            read_curve(tmp_path / "limit")
 
 
 @pytest.mark.parametrize("rows", ["10.1, 0.8\n3.2, 0.2\n100, 0.9\n", "3.2, 0.2\n3.2, 0.2\n10.1, 0.8\n100, 0.9\n"])

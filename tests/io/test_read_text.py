@@ -124,7 +124,6 @@ REFUSED = [
     ('energy\n""\n3.0\n', "line 2: the value is missing"),
     ('energy\n1.5\n\n""\n3.0\n', "line 4: the value is missing"),
     ("date,time,energy\n45292,05:30,1\n", "column 'date time': '45292 05:30' is not a time"),
-    (CLEAN.replace("energy", "energy [keVee]"), "unit 'keVee'.*quenching"),
     (CLEAN.replace("energy", "charge"), "no energy column among 'charge'"),
     (CLEAN.replace("qz", "qq"), "needs qz"),
     ("energy [keV],energy [eV]\n1,1000\n", "both .* could be the energy"),
@@ -188,7 +187,7 @@ def test_the_unit_in_a_header_is_honoured(read, header, keV):
 
 
 def test_an_option_settles_an_unknown_unit_but_does_not_contradict_a_known_one(read):
-    assert read("energy [keVee]\n2.0\n", energy_unit="keV").energy.tolist() == [2.0]
+    assert read("energy [ADC]\n2.0\n", energy_unit="keV").energy.tolist() == [2.0]
     with pytest.raises(ValueError, match="is in eV, but energy_unit='keV'"):
         read("energy [eV]\n2.0\n", energy_unit="keV")
 

@@ -15,7 +15,7 @@ class Plane(eqx.Module):
     """A readout that records only the direction's projection on a plane. Rates are then per radian in that plane.
 
     Args:
-        normal: the plane's normal (3,); the default, in the detector's frame, is a horizontal plane.
+        normal: the plane's normal (3,); the default is the detector's z: the zenith, unless its `Site` has axes.
         sense: whether the projected track has a head and a tail.
         frame: "detector" for a plane that turns with the Earth, or "galactic" for one that is kept pointing.
     """

@@ -1,5 +1,6 @@
 """When and where an experiment was live."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -31,7 +32,7 @@ class Epochs(eqx.Module):
     weights: Array  # (T,)
     velocity: Array  # (T, 3) relative to the Sun, km/s
     position: Array  # (T, 3) from the Sun, km
-    axes: Array | None  # (T, 3, 3) north, west and zenith, if the rule resolves the day
+    axes: Array | None  # (T, 3, 3) the detector's x, y and z, if the rule resolves the day
 
 
 class Run(eqx.Module):
@@ -48,6 +49,7 @@ class Run(eqx.Module):
         intervals: (K, 2) Unix seconds, in order.
         epochs: the rule by which rates are averaged over the run; ``few_epochs`` is a shorter one, and
             ``daily_epochs``, given a site, one that also follows the detector's axes round the day.
+            ``horizon_epochs`` is that rule with north, west and zenith for axes.
 
     Example:
         >>> import fbjax as fb
@@ -62,22 +64,34 @@ class Run(eqx.Module):
     ephemeris: Ephemeris
     epochs: Epochs
     few_epochs: Epochs
-    daily_epochs: Epochs | None
+    horizon_epochs: Epochs | None
 
     def __init__(self, intervals: Any, site: Site | None = None, sun_velocity: ArrayLike | tuple = SUN_VELOCITY):
-        _checks.require_concrete((intervals, site), "a run's intervals and site")
+        self.site = None if site is None else _checks.instance(site, "site", Site)
+        # The tables below do not depend on the detector's axes, which may therefore be traced.
+        place = None if site is None else eqx.tree_at(lambda s: s.axes, site, None, is_leaf=lambda x: x is None)
+        _checks.require_concrete((intervals, place), "a run's intervals and site")
         seconds = _sorted_intervals(intervals)
         self.intervals = _checks.finite(seconds, "intervals")
-        self.site = None if site is None else _checks.instance(site, "site", Site)
         self.sun_velocity = _checks.finite(sun_velocity, "sun_velocity", "km/s", (3,))
         if _checks.is_concrete(self.sun_velocity) and np.linalg.norm(self.sun_velocity) < SLOWEST_SUN:
             raise ValueError(f"sun_velocity must include the circular speed (over 100 km/s), got {self.sun_velocity}")
         self.ephemeris = Ephemeris(seconds[0, 0], seconds[-1, 1])
         times, weights = live_samples(seconds)
-        states, phase = _tabulate(self.ephemeris, site, times), _phase(times, SIDEREAL_YEAR)
+        states, phase = _tabulate(self.ephemeris, place, times), _phase(times, SIDEREAL_YEAR)
         self.epochs = _epochs(*two_point_rule(phase, weights, states[:, :6], 12))
         self.few_epochs = _epochs(*two_point_rule(phase, weights, states[:, :6], 4))
-        self.daily_epochs = None if site is None else _daily_epochs(times, phase, weights, states)
+        self.horizon_epochs = None if site is None else _daily_epochs(times, phase, weights, states)
+
+    @property
+    def daily_epochs(self) -> Epochs | None:
+        """The rule that follows the detector's axes round the day, if there is a site."""
+        if self.site is None or self.site.axes is None or self.horizon_epochs is None:
+            return self.horizon_epochs
+        horizon: Any = self.horizon_epochs.axes
+        numbers: Any = np if _checks.is_concrete(self.site.axes, horizon) else jnp
+        axes = _checks.finite(numbers.matmul(self.site.axes, horizon), "axes")
+        return dataclasses.replace(self.horizon_epochs, axes=axes)
 
     @property
     def live_seconds(self) -> Array:
@@ -110,7 +124,7 @@ class Run(eqx.Module):
         return self.ephemeris.position(seconds)
 
     def detector_axes(self, seconds: ArrayLike) -> Array:
-        """(..., 3, 3) with rows north, west and zenith in Galactic axes, at Unix ``seconds`` (...)."""
+        """(..., 3, 3) whose rows are the detector's x, y and z in Galactic axes, at Unix ``seconds`` (...)."""
         if self.site is None:
             raise ValueError("the detector frame needs a site: give Run(..., site=Site(latitude, longitude))")
         return self.ephemeris.detector_axes(seconds, self.site)
@@ -168,7 +182,7 @@ def _earth_velocity(ephemeris: Ephemeris, site: Site | None, seconds: ArrayLike)
 
 @brief_jit
 def _state(ephemeris: Ephemeris, site: Site | None, seconds: Array) -> Array:
-    axes = [] if site is None else [ephemeris.detector_axes(seconds, site).reshape(-1, 9)]
+    axes = [] if site is None else [ephemeris.horizon_axes(seconds, site).reshape(-1, 9)]
     return jnp.concatenate([_earth_velocity(ephemeris, site, seconds), ephemeris.position(seconds), *axes], axis=-1)
 
 

@@ -3,18 +3,20 @@
 import datetime
 import warnings
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Discriminator, Tag
+from pydantic import AfterValidator, Discriminator, Tag, model_validator
 
-from fbjax.experiment import Events, Experiment, Plane, Run
+from fbjax.experiment import Counts, Events, Experiment, Plane, Run
 from fbjax.experiment.detector.readout import has_sense
 from fbjax.experiment.detector.response import Response
 from fbjax.io import ignored
-from fbjax.io.analysis.backgrounds import BackgroundSection
-from fbjax.io.analysis.response import ResponseSection, TableSection, is_by_species
-from fbjax.io.analysis.section import FileSection, Section, Vector, at, text_or_else
+from fbjax.io.analysis.backgrounds import BackgroundSection, Setting, written_out
+from fbjax.io.analysis.response import ResponseSection, Tables, TableSection
+from fbjax.io.analysis.section import File, FileSection, Section, Vector, at, text_or_else
+from fbjax.io.bins import BinFormat
+from fbjax.io.counts import read_counts
 from fbjax.io.events import EventFormat, read_events
 from fbjax.io.functions import FormFactorTables
 from fbjax.io.tables import IntervalFormat, read_intervals
@@ -36,6 +38,31 @@ class _EventSource(FileSection, EventFormat):
     pass
 
 
+class _CountSource(FileSection, BinFormat):
+    """Counts from a file, or written out. A bare number stands for one bin."""
+
+    file: File | None = None  # type: ignore[assignment]
+    values: Any = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_number(cls, value: Any) -> Any:
+        return {"values": value} if isinstance(value, int | float | list) else value
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.values is None):
+            raise ValueError("counts need either file or values")
+        return self
+
+    def read(self, energy_range: tuple[float, float]) -> Counts:
+        if self.file is not None:
+            return read_counts(self.file, **self.given("file"))
+        is_one_bin = self.energy_edges is None and not isinstance(self.values, list)
+        bins = self.model_copy(update={"energy_edges": list(energy_range)}) if is_one_bin else self
+        return read_counts({"counts": written_out(self.values, "counts", bins)}, **bins.given("values"))
+
+
 class _IntervalSource(FileSection, IntervalFormat):
     pass
 
@@ -43,6 +70,7 @@ class _IntervalSource(FileSection, IntervalFormat):
 class _Site(Section):
     latitude: float
     longitude: float
+    axes: tuple[Vector, Vector, Vector] | None = None
 
 
 class _Plane(Section):
@@ -55,10 +83,6 @@ Time = Annotated[Any, AfterValidator(_as_time)]
 Intervals = Annotated[
     Annotated[list[tuple[Time, Time]], Tag("<list>")] | Annotated[_IntervalSource, Tag("<file>")],
     Discriminator(lambda value: "<list>" if isinstance(value, list) else "<file>"),
-]
-Tables = Annotated[
-    Annotated[TableSection, Tag("<all>")] | Annotated[dict[str, TableSection], Tag("<each>")],
-    Discriminator(lambda value: "<each>" if is_by_species(value) else "<all>"),
 ]
 Material: Any = text_or_else(str, dict[str, float])
 Readout: Any = text_or_else(Literal["vector", "axis", "none"], _Plane)
@@ -94,6 +118,7 @@ def _form_factor(given: TableSection | Mapping[str, TableSection], target: Targe
 class ExperimentSection(Section):
     name: str | None = None
     events: _EventSource | None = None
+    counts: _CountSource | None = None
     target: Material
     target_by: Literal["pressure", "mass"] = "pressure"
     spins: dict[str, Vector] | None = None
@@ -110,6 +135,17 @@ class ExperimentSection(Section):
     timing: bool = True
     focusing: bool = False
     backgrounds: tuple[BackgroundSection, ...] = ()
+
+    @model_validator(mode="after")
+    def _one_kind_of_data(self) -> Self:
+        if self.events is not None and self.counts is not None:
+            raise ValueError("an experiment has either events or counts, and this has both")
+        return self
+
+    @property
+    def has_data(self) -> bool:
+        """Whether it names events or counts."""
+        return self.events is not None or self.counts is not None
 
     def _target(self, response: Response) -> Target:
         with at("target"):
@@ -129,11 +165,13 @@ class ExperimentSection(Section):
         for part in ("run", "response"):
             with at(part):
                 parts[part] = getattr(self, part) and getattr(self, part).build()
+        response = parts["response"] or Response()
         for index, background in enumerate(self.backgrounds):
             with at(f"backgrounds[{index}]"):
-                parts["backgrounds"].append(background.build(self.energy_range))
+                built = background.build(Setting(self.energy_range, response.unit))
+            parts["backgrounds"] += built if isinstance(built, list) else [built]
         return Experiment(
-            self._target(parts["response"] or Response()),
+            self._target(response),
             self.exposure * _TONNE_YEARS[self.exposure_unit],
             self.energy_range,
             self.v_lab,
@@ -144,8 +182,11 @@ class ExperimentSection(Section):
             **parts,
         )
 
-    def read(self, experiment: Experiment) -> Events:
-        """The experiment's events."""
+    def read(self, experiment: Experiment) -> Events | Counts:
+        """The experiment's events or counts."""
+        if self.counts is not None:
+            with at("counts"):
+                return self.counts.read(self.energy_range)
         assert self.events is not None
         site = experiment.run.site if experiment.run else None
         with warnings.catch_warnings():

@@ -9,8 +9,8 @@ from pydantic import Discriminator, Field, Tag
 from fbjax import halo
 from fbjax.basis import Halo
 from fbjax.io.analysis.section import File, FileSection, Section, Vector, at
+from fbjax.io.particles import ParticleFormat, read_particles
 from fbjax.io.results import load
-from fbjax.io.tables import ParticleFormat, read_particles
 
 Dispersion = Annotated[
     Annotated[float, Tag("<one>")] | Annotated[Vector, Tag("<three>")],

@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Discriminator, Tag, model_validator
 
-from fbjax.experiment import Concentration, PerEvent, Response, Table
+from fbjax.experiment import BlurMixture, Concentration, Lindhard, Measured, PerEvent, Response, RoundBlur, Table
 from fbjax.io.analysis.section import File, FileSection, Section, at, has_key
-from fbjax.io.functions import ResolutionTerms
-from fbjax.io.tables import TableFormat, read_table
+from fbjax.io.functions import ResolutionTerms, SaturatingQuenching
+from fbjax.io.options import FileFormat
+from fbjax.io.tables import TableFormat, read_profile, read_table
 
 
 class TableSection(FileSection, TableFormat):
@@ -24,19 +26,30 @@ class TableSection(FileSection, TableFormat):
             raise ValueError("a table needs either file, or energy and values")
         return self
 
-    def build(self) -> Table:
+    def read(self) -> Table | Measured:
         source = self.file or {"energy": self.energy, "value": self.values}
-        return read_table(source, **self.given("file", "energy", "values", "measure"))
+        return read_table(source, **self.given("file", "energy", "values", "measure", "measured"))
+
+    def build(self) -> Table:
+        """A table that is not against a measured energy."""
+        if isinstance(table := self.read(), Measured):
+            raise ValueError(f"{self.file or 'the table'} is against keVee, and a true energy is needed here")
+        return table
 
 
 class _CurveTable(TableSection):
     measure: Literal["sigma", "kappa", "mean_axis_angle"] = "sigma"
+    measured: bool | None = None
 
-    def curve(self) -> Table | Concentration:
-        table = self.build()
+    def curve(self) -> Any:
+        table: Any = self.build() if self.measured is False else self.read()
+        measured = self.measured or isinstance(table, Measured)
+        curve = table = table.curve if isinstance(table, Measured) else table
         if self.measure == "mean_axis_angle":
-            return Concentration.from_mean_axis_angle(table.energy, table.values, table.hold_ends)
-        return Concentration(table) if self.measure == "kappa" else table
+            curve = Concentration.from_mean_axis_angle(table.energy, table.values, table.hold_ends)
+        elif self.measure == "kappa":
+            curve = Concentration(table)
+        return Measured(curve) if measured else curve
 
 
 class _Kappa(Section):
@@ -50,11 +63,66 @@ class _Terms(Section):
     noise: float = 0.0
     stochastic: float = 0.0
     constant: float = 0.0
+    measured: bool = False
 
-    def curve(self) -> ResolutionTerms:
-        if not any(self.given().values()):
+    def curve(self) -> ResolutionTerms | Measured:
+        if not any(self.given("measured").values()):
             raise ValueError("one of noise, stochastic and constant must be above zero")
-        return ResolutionTerms(**self.given())
+        terms = ResolutionTerms(**self.given("measured"))
+        return Measured(terms) if self.measured else terms
+
+
+class _Lindhard(Section):
+    kind: Literal["lindhard"]
+    k: float | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"kind": value.lower()} if isinstance(value, str) else value
+
+    def curve(self) -> Lindhard:
+        return Lindhard(self.k)
+
+
+class _Saturating(Section):
+    a: float
+    b: float
+    c: float
+
+    def curve(self) -> SaturatingQuenching:
+        return SaturatingQuenching(**self.given())
+
+
+class _Profile(FileSection, FileFormat):
+    pass
+
+
+class _Round(Section):
+    angle: list[float] | None = None
+    density: list[float] | None = None
+    profile: _Profile | None = None
+
+    def curve(self) -> RoundBlur:
+        if [self.angle is None, self.density is None] != [self.profile is not None] * 2:
+            raise ValueError("a round blur needs either profile, or angle and density")
+        if self.profile is None:
+            return RoundBlur(np.array(self.angle), np.array(self.density))
+        return RoundBlur(*read_profile(self.profile.file, **self.profile.given("file")))
+
+
+_Part = Annotated[
+    Annotated[float, Tag("<number>")] | Annotated[_CurveTable, Tag("<table>")],
+    Discriminator(lambda value: "<table>" if isinstance(value, str | Mapping | Section) else "<number>"),
+]
+
+
+class _BlurParts(Section):
+    widths: list[_Part]
+    fractions: list[_Part]
+
+    def curve(self) -> BlurMixture:
+        return BlurMixture(*([_curve(name, part) for part in parts] for name, parts in self))
 
 
 class _PerEvent(Section):
@@ -65,6 +133,22 @@ class _PerEvent(Section):
         return PerEvent(self.per_event, self.weights)  # type: ignore[arg-type]
 
 
+_FORMS: dict[str, type[Section]] = {
+    "<kappa>": _Kappa,
+    "<terms>": _Terms,
+    "<per event>": _PerEvent,
+    "<lindhard>": _Lindhard,
+    "<saturating>": _Saturating,
+    "<round>": _Round,
+    "<parts>": _BlurParts,
+}
+# The forms that are plain functions to a `Response`, which would take them for any property.
+_ONLY_FOR = {
+    _Terms: ("energy_resolution", "noise, stochastic and constant describe an energy resolution"),
+    _Saturating: ("quenching", "a, b and c describe a quenching"),
+}
+
+
 def is_by_species(value: Any) -> bool:
     """Names of elements start with a capital letter, and no key does."""
     return isinstance(value, Mapping) and bool(value) and all(key[:1].isupper() for key in value)
@@ -73,8 +157,10 @@ def is_by_species(value: Any) -> bool:
 def _form(value: Any) -> str:
     if not isinstance(value, str | Mapping | Section):
         return "<number>"
-    forms: dict[str, type[Section]] = {"<kappa>": _Kappa, "<terms>": _Terms, "<per event>": _PerEvent}
-    return next((tag for tag, form in forms.items() if has_key(value, *form.model_fields)), "<table>")
+    if isinstance(value, str):
+        return "<lindhard>" if value.lower() == "lindhard" else "<table>"
+    own_keys = {tag: form.model_fields.keys() - _CurveTable.model_fields.keys() for tag, form in _FORMS.items()}
+    return next((tag for tag, keys in own_keys.items() if has_key(value, *keys)), "<table>")
 
 
 Curve = Annotated[
@@ -82,7 +168,11 @@ Curve = Annotated[
     | Annotated[_CurveTable, Tag("<table>")]
     | Annotated[_Kappa, Tag("<kappa>")]
     | Annotated[_Terms, Tag("<terms>")]
-    | Annotated[_PerEvent, Tag("<per event>")],
+    | Annotated[_PerEvent, Tag("<per event>")]
+    | Annotated[_Lindhard, Tag("<lindhard>")]
+    | Annotated[_Saturating, Tag("<saturating>")]
+    | Annotated[_Round, Tag("<round>")]
+    | Annotated[_BlurParts, Tag("<parts>")],
     Discriminator(_form),
 ]
 Property = Annotated[
@@ -91,11 +181,18 @@ Property = Annotated[
 ]
 
 
+Tables = Annotated[
+    Annotated[TableSection, Tag("<all>")] | Annotated[dict[str, TableSection], Tag("<each>")],
+    Discriminator(lambda value: "<each>" if is_by_species(value) else "<all>"),
+]
+
+
 def _curve(name: str, value: Any) -> Any:
     if isinstance(value, dict):
         return {species: _curve(name, one) for species, one in value.items()}
-    if isinstance(value, _Terms) and name != "energy_resolution":
-        raise ValueError("noise, stochastic and constant describe an energy resolution")
+    only_for, problem = _ONLY_FOR.get(type(value), (name, ""))
+    if name != only_for:
+        raise ValueError(problem)
     return value.curve() if isinstance(value, Section) else value  # type: ignore[attr-defined]
 
 
@@ -104,6 +201,8 @@ class ResponseSection(Section):
     angular_resolution: Property | None = None
     head_tail: Property | None = None
     efficiency: Property | None = None
+    quenching: Property | None = None
+    quenching_scale: float | None = None
     degree: int | None = None
 
     def build(self) -> Response:
