@@ -34,14 +34,21 @@ def _pulls(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return np.sign(observed - expected) * np.sqrt(deviance(observed, expected))
 
 
-def _histogram(ax: Axes, edges: np.ndarray, observed: np.ndarray, expected: np.ndarray, background: np.ndarray) -> None:
-    """Counts per unit of the axis: the events with 68% Poisson intervals, and the model's draws (D, bins)."""
-    width = np.diff(edges)
-    if len(expected) > 1:
-        low, high = np.quantile(expected, [0.05, 0.95], axis=0) / width
+def _model(ax: Axes, edges: np.ndarray, draws: np.ndarray) -> None:
+    if len(draws) > 1:
+        low, high = np.quantile(draws, [0.05, 0.95], axis=0)
         ax.stairs(high, edges, baseline=low, fill=True, color=canvas.BLUE, alpha=0.3, lw=0)
-    label = "Model" + ", with 90% band" * (len(expected) > 1)
-    ax.stairs(expected.mean(axis=0) / width, edges, baseline=None, color=canvas.BLUE, lw=1.3, label=label)
+    label = "Model" + ", with 90% band" * (len(draws) > 1)
+    ax.stairs(draws.mean(axis=0), edges, baseline=None, color=canvas.BLUE, lw=1.3, label=label)
+
+
+def _histogram(
+    ax: Axes, edges: np.ndarray, observed: np.ndarray, expected: np.ndarray | None, background: np.ndarray
+) -> None:
+    """Counts per unit of the axis: the events with 68% Poisson intervals, and the model's draws (D, bins), if any."""
+    width = np.diff(edges)
+    if expected is not None:
+        _model(ax, edges, expected / width)
     if background.any():
         ax.stairs(background / width, edges, baseline=None, color=canvas.ORANGE, ls="--", lw=1.3, label="Backgrounds")
     some = observed > 0
@@ -60,6 +67,27 @@ def _residuals(ax: Axes, edges: np.ndarray, observed: np.ndarray, expected: np.n
     ax.set(ylim=(-limit, limit), ylabel=_PULL)
 
 
+def _energy_axis(ax: Axes, edges: np.ndarray, unit: str) -> Axes:
+    ax.set(xlim=edges[[0, -1]], xlabel=f"Measured energy [{unit}]")
+    if 0 < 10 * edges[0] < edges[-1]:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if edges[-1] < 300 * edges[0] else (1,)))
+        ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    return ax
+
+
+def draw_spectrum(
+    ax: Axes, edges: np.ndarray, observed: np.ndarray, expected: np.ndarray | None, background: np.ndarray, unit: str
+) -> Axes:
+    """The events in bins of energy against the ``background``, and against a model's draws (D, bins) if it has any."""
+    _histogram(ax, edges, observed, expected, background)
+    counts, width = np.maximum(observed, background if expected is None else expected.mean(axis=0)), np.diff(edges)
+    floor = np.min(np.maximum(counts, 0.3) / width) / 4
+    ax.set_ylim(floor, 4 * np.max(np.maximum(counts, 1) / width))
+    ax.set(yscale="log", ylabel=f"Events per {unit}")
+    return _energy_axis(ax, edges, unit)
+
+
 def plot_spectrum(
     check: PredictiveCheck, ax: Axes | None = None, *, experiment: int | str = 0, show: str = "events"
 ) -> Axes:
@@ -74,17 +102,9 @@ def plot_spectrum(
     edges = bins.edges[0]
     if show == "residual":
         _residuals(ax, edges, bins.observed, bins.expected)
+        _energy_axis(ax, edges, bins.unit)
     else:
-        _histogram(ax, edges, bins.observed, bins.expected, bins.background)
-        counts, width = np.maximum(bins.observed, bins.expected.mean(axis=0)), np.diff(edges)
-        floor = np.min(np.maximum(counts, 0.3) / width) / 4
-        ax.set_ylim(floor, 4 * np.max(np.maximum(counts, 1) / width))
-        ax.set(yscale="log", ylabel=f"Events per {bins.unit}")
-    ax.set(xlim=edges[[0, -1]], xlabel=f"Measured energy [{bins.unit}]")
-    if 0 < 10 * edges[0] < edges[-1]:
-        ax.set_xscale("log")
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if edges[-1] < 300 * edges[0] else (1,)))
-        ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+        draw_spectrum(ax, edges, bins.observed, bins.expected, bins.background, bins.unit)
     return _titled(ax, check, index)
 
 

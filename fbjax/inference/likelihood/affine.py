@@ -60,8 +60,7 @@ class AffineRates(eqx.Module):
             else:
                 matrix = term.signal.matrix[:, local].T.astype(float)
                 weight = dependence.signal_weight(model, i)
-            kept = jnp.ones_like(term.real) if term.binned else term.real
-            keep = kept if index is None else kept[local] & (local == index - start)
+            keep = term.counted if index is None else term.counted[local] & (local == index - start)
             parts.append(matrix * (weight * keep)[:, None])
             start += len(term.real)
         scales = self._scale_columns()

@@ -49,6 +49,11 @@ class Term(eqx.Module):
         return self.real if self.weights is None else self.weights
 
     @property
+    def counted(self) -> Array:
+        """(N,) the rows whose rates matter: the events, or all bins, since those that only pad have no rate."""
+        return jnp.ones_like(self.real) if self.binned else self.real
+
+    @property
     def given(self) -> np.ndarray:
         """(N,) true for the events, or for the bins with the empty ones; false for padding."""
         if not self.binned:
@@ -234,7 +239,7 @@ class Intensity(eqx.Module):
     ) -> tuple[Array, Array]:
         """Exposure x rate for every row, 1 for the padding of events, and the expected count. No bin is clipped."""
         pairs = list(zip(self.terms, self.parts(coefficients, values, streams), strict=True))
-        rates = [_rates(parts) if term.binned else jnp.where(term.real, _rates(parts), 1.0) for term, parts in pairs]
+        rates = [jnp.where(term.counted, _rates(parts), 1.0) for term, parts in pairs]
         in_bins = [own.sum() for term, own in zip(self.terms, rates, strict=True) if term.binned]
         return jnp.concatenate(rates), sum(in_bins, _count([parts for term, parts in pairs if not term.binned]))
 
