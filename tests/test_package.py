@@ -26,7 +26,7 @@ LAYERS = ["_checks", "_numerics", *fb._LAYERS, "cli", "__main__"]
 FOLDERS = {
     "experiment": ["detector", "backgrounds", "radon", "rates", "quadrature", "experiment", "modulation", "simulation"],
     "inference": ["parameters", "dependence", "priors", "likelihood", "results", "fitting", "sampling", "calibration"],
-    "forecast": ["profile", "monte_carlo", "information"],
+    "forecast": ["profile", "sketch", "monte_carlo", "information", "methods"],
 }
 ROOT = Path(fb.__file__).parent
 FILES = {".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path for path in sorted(ROOT.rglob("*.py"))}

@@ -2,9 +2,10 @@
 
 from fbjax.forecast.exclusion import HaloFreeLimit, LimitCurve
 from fbjax.forecast.expected import expected_significance, required_exposure
+from fbjax.forecast.expected_limits import expected_limit
 from fbjax.forecast.information.fisher import fisher
 from fbjax.forecast.information.information import Information
-from fbjax.forecast.limits import expected_limit, upper_limit
+from fbjax.forecast.limits import limit_curve, upper_limit
 from fbjax.forecast.observed import profile_interval, significance
 from fbjax.forecast.toys import fit_toys
 
@@ -16,6 +17,7 @@ __all__ = [
     "expected_significance",
     "fisher",
     "fit_toys",
+    "limit_curve",
     "profile_interval",
     "required_exposure",
     "significance",

@@ -44,6 +44,7 @@ class LimitCurve(eqx.Module):
         events: (M,) the WIMP events that the observed limit stands for.
         errors: (M,) cm^2: the Monte Carlo standard error of the observed limit, or zero.
         toys: (M,) how many toys stand behind each mass; zero where none were needed.
+        significance: (M,) that of an excess, in sigma: local and asymptotic. NaN for Yellin's methods, and in gaps.
         messages: for each mass, "valid" or the reasons for doubt.
         method, confidence: as they were given.
         coupling: which cross section it is, "sigma_si" or "sigma_sd".
@@ -56,6 +57,7 @@ class LimitCurve(eqx.Module):
     events: np.ndarray
     errors: np.ndarray
     toys: np.ndarray
+    significance: np.ndarray
     messages: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     method: str = eqx.field(static=True)
     confidence: float

@@ -25,11 +25,11 @@ from fbjax.experiment.experiment import Experiment
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_tests import Sampler
 from fbjax.forecast.profile.hypothesis import Null, Parameters, Problem, against, hypothesis
+from fbjax.forecast.profile.layout import Quadrature
 from fbjax.forecast.profile.newton import NEGLIGIBLE_COUNT, Solution, holding, minimize
 from fbjax.forecast.profile.objective import (
     ROUNDING,
     Dataset,
-    Quadrature,
     asimov_data,
     least_rate,
     misfit,
@@ -99,14 +99,16 @@ def expected_significance(
             is right at low counts and on bounds, but does not pass through `jax.grad` or `jax.vmap`.
         key: for the toys; ``jax.random.key(0)`` by default.
         quadrature: ``energies`` and ``degree`` refine the Asimov data; ``species=True`` tags events by element.
+            ``bins`` forecasts binned data: for each experiment a `Counts`, of which only the edges are read, or None.
         progress: whether to show what is being done.
     """
     problem, value = against(unnamed(hypothesis(halo, wimp, experiments)), null, free)
-    toys, rule = toy_count(toys, problem), Quadrature.resolving(halo.order, quadrature)
+    toys = toy_count(toys, problem)
+    rule = Quadrature.resolving(halo.order, quadrature, problem.model.experiments)
     result, nearest, least = _significance(problem, value, rule)
     require_positive(least)
     if toys and 0 < result.value < np.inf:
-        sampler = Sampler(problem, toys, key, rule.tags(len(problem.model.experiments)))
+        sampler = Sampler(problem, toys, key, rule.layouts)
         median, error = map(jnp.asarray, sampler.median_significance(value, nearest))
         result = Reach(median, result.events, sampler.judge(result.doubts), toy_error=error)
     result.doubts.warn()
@@ -138,12 +140,13 @@ def required_exposure(
     problem, value = against(unnamed(hypothesis(halo, wimp, experiments)), null, free)
     sigma, power = _checks.positive(significance, "significance", shape=()), _checks.level(power, "power")
     goal = _checks.positive(sigma + ndtri(power), "significance plus the normal quantile of power")
-    toys, rule = toy_count(toys, problem), Quadrature.resolving(halo.order, quadrature)
+    toys = toy_count(toys, problem)
+    rule = Quadrature.resolving(halo.order, quadrature, problem.model.experiments)
     result, nearest, least = _exposure(problem, value, goal, rule)
     require_positive(least)
     if toys and np.isfinite(result.value):
         experiments = problem.model.experiments
-        sampler = Sampler(problem, toys, key, rule.tags(len(experiments)))
+        sampler = Sampler(problem, toys, key, rule.layouts)
         guess = float(result.value) / sum(float(each.exposure) for each in experiments)
         factor, error = np.divide(sampler.boost(value, nearest, guess, float(sigma), float(power)), guess)
         doubts = sampler.judge(result.doubts)

@@ -1,27 +1,22 @@
 """Profile-likelihood tests and intervals on observed events."""
 
-from typing import Any
-
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from fbjax import _checks
 from fbjax._numerics import progress as stages
-from fbjax._numerics.compiling import quick_jit
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
+from fbjax.forecast.exclusion import METHODS
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_tests import Sampler, sides
-from fbjax.forecast.profile import objective
 from fbjax.forecast.profile.hypothesis import Hypothesis, Null, Parameters, Problem, about, against, hypothesis
-from fbjax.forecast.profile.newton import Solution, compare
+from fbjax.forecast.profile.layout import observed_layouts
+from fbjax.forecast.profile.likelihood import Profile, crossing, selections
 from fbjax.forecast.profile.validity import Doubts, Judged
-from fbjax.inference.likelihood.selection import Data, checked_data, select
+from fbjax.inference.likelihood.selection import Data, checked_data
 from fbjax.inference.results.summary import with_error
 from fbjax.recoil.wimp import Wimp
 
@@ -68,6 +63,7 @@ class Interval(eqx.Module, Judged):
     Attributes:
         toys, rounds: the toys in a round, or zero if the interval is asymptotic, and how many rounds it rests on.
         toy_error: the Monte Carlo standard error of a limit ``high`` from toys; else None.
+        method: that of a limit, as `upper_limit` takes it; else empty.
     """
 
     best: float
@@ -78,52 +74,15 @@ class Interval(eqx.Module, Judged):
     toys: int = 0
     toy_error: float | None = None
     rounds: int = 1
+    method: str = eqx.field(static=True, default="")
 
     def __repr__(self) -> str:
         span = f"{self.low:.4g} to {self.high:.4g} at {self.confidence:.1%}, best {self.best:.4g}"
-        origin = f"{self.rounds * self.toys} toys" if self.toys else "asymptotic"
+        origin = f"{self.rounds * self.toys} toys" if self.toys else "no toys" if self.method else "asymptotic"
+        origin = f"{METHODS[self.method]}, {origin}" if self.method else origin
         if self.toy_error is not None:
             origin += f", Monte Carlo error {self.toy_error / self.high:.1%}"
         return f"Interval({self.message}; {span}; {origin})"
-
-
-class Profile:
-    """The likelihood of observed events, profiled along the first parameter of a problem."""
-
-    def __init__(self, problem: Problem, data: Data):
-        self.problem = problem
-        model, free = problem.model, problem.parameters.names
-        rows, weights, *_ = zip(*(select(*pair, model.wimp, model.halo.v_esc, free) for pair in data), strict=True)
-        self.data, self.start, self.bounds, self.signal = _prepare(problem, rows, weights)
-
-    def test(self, value: float, ceiling: float = np.inf) -> tuple[float, Solution, Doubts]:
-        """-2 log of the ratio at ``value``, the best fit and the fit there, and the doubts about them."""
-        statistic, fits, doubts = jax.device_get(
-            _test(self.problem, self.data, np.asarray(value, float), np.asarray(ceiling, float), self.start)
-        )
-        if fits.point.impossible[0] > 0:
-            raise ValueError(
-                f"{fits.point.impossible[0]:.0f} events have no rate at the starting values: "
-                "start from a heavier WIMP, or add a background"
-            )
-        return float(statistic), fits, doubts
-
-
-@quick_jit
-def _prepare(problem: Problem, rows: tuple, weights: tuple) -> tuple[objective.Dataset, Array, Array, Array]:
-    data, start = objective.event_data(problem, rows, weights, problem.means), problem.nominal
-    signal = objective.signal_events(problem, data)
-    if "strength" in problem.labels:
-        # The WIMP's cross section may be a mere placeholder.
-        guess = (data.weights.sum() + 1) / 2 / jnp.where(signal > 0, signal, 1.0)
-        start = start.at[problem.labels.index("strength")].set(guess)
-    return data, start, problem.bounds, signal
-
-
-@quick_jit
-def _test(problem: Problem, data: objective.Dataset, value: Array, ceiling: Array, start: Array) -> tuple:
-    statistic, fits = compare(problem, data, value, problem.bounds.at[1, 0].min(ceiling), start)
-    return statistic, fits, Doubts.of(fits)._replace(impossible=jnp.isinf(statistic))
 
 
 def observed_model(halo: Halo, wimp: Wimp, data: Data) -> Hypothesis:
@@ -132,7 +91,7 @@ def observed_model(halo: Halo, wimp: Wimp, data: Data) -> Hypothesis:
     return unnamed(hypothesis(halo, wimp, [experiment for experiment, _ in data]))
 
 
-def toy_number(toys: int | None, problem: Problem, doubts: Doubts) -> int:
+def _toy_number(toys: int | None, problem: Problem, doubts: Doubts) -> int:
     """As many toys as were asked for or, by default, as are needed."""
     return DEFAULT_TOYS * doubts.need_toys if toys is None else toy_count(toys, problem)
 
@@ -153,7 +112,7 @@ def significance(
 
     Args:
         halo, wimp: the model, and where its fits start.
-        data: pairs (experiment, events).
+        data: pairs of an experiment and its `Events` or `Counts`.
         null, free: as in `expected_significance`.
         toys: how many toys give the p-value. They are drawn from the best fit of the null hypothesis. By default
             there are 1,000 if counts are low or a nuisance parameter is on a bound or has no effect, and none if
@@ -164,7 +123,7 @@ def significance(
     """
     data = checked_data(data)
     problem, value = against(observed_model(halo, wimp, data), null, free)
-    profile = Profile(problem, data)
+    profile = Profile(problem, selections(problem, data))
     statistic, fits, doubts = profile.test(float(value))
     # A cross section that is fitted may start from zero.
     unseen = not profile.signal > 0 and ("strength" in problem.labels or float(wimp.sigma_si) > 0)
@@ -173,23 +132,18 @@ def significance(
     p_error = None
     failed = 0
     p_value = sides(problem, value) * ndtr(-sigma)
-    if number := toy_number(toys, problem, doubts):
-        sampler = Sampler(problem, number, key, tagged(data))
+    if number := _toy_number(toys, problem, doubts):
+        sampler = Sampler(problem, number, key, observed_layouts(data))
         p_value, p_error, failed = sampler.p_value(value, fits.values[1], statistic, profile.start)
         if sampler.imprecise and toys is None:
             number = _TOYS_FOR_A_HINT
-            sampler = Sampler(problem, number, key, tagged(data))
+            sampler = Sampler(problem, number, key, observed_layouts(data))
             p_value, p_error, failed = sampler.p_value(value, fits.values[1], statistic, profile.start)
         sigma = sampler.sigma(value, p_value)
         doubts = sampler.judge(doubts)
     doubts.warn()
     best = problem.parameters.unflatten(fits.values[0])
     return Significance(float(sigma), float(p_value), statistic, best, number, failed, doubts, p_error)
-
-
-def tagged(data: Data) -> tuple[bool, ...]:
-    """Whether each experiment's events name their species, as its toys then must."""
-    return tuple(events.species_index is not None for _, events in data)
 
 
 @stages.staged("Finding the interval")
@@ -213,7 +167,8 @@ def profile_interval(
     """
     level = float(_checks.level(confidence, "confidence"))
     data = checked_data(data)
-    profile = Profile(about(observed_model(halo, wimp, data), name, free), data)
+    problem = about(observed_model(halo, wimp, data), name, free)
+    profile = Profile(problem, selections(problem, data))
     _, fits, doubts = profile.test(float(profile.start[0]))
     profile.start, best, height = fits.values[0], float(fits.values[0, 0]), ndtri((1 + level) / 2)
     curvature, failures = float(fits.point.curvature[0, 0, 0]), []
@@ -233,16 +188,3 @@ def profile_interval(
     )
     doubts.warn()
     return Interval(best, low, high, level, doubts)
-
-
-def crossing(function: Any, start: float, bound: float, step: float) -> float:
-    """Where ``function``, negative at ``start``, first crosses zero on the way to ``bound``; else the bound."""
-    inner = start
-    for doubling in range(60):
-        outer = min(start + step * 2**doubling, bound) if bound > start else max(start - step * 2**doubling, bound)
-        if outer == inner:
-            break
-        if function(outer) > 0:
-            return float(brentq(function, inner, outer, xtol=1e-7 * abs(outer - inner)))
-        inner = outer
-    return float(bound)

@@ -14,6 +14,7 @@ from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
 from fbjax.forecast.monte_carlo.toy_fits import Study, Trial, nominal, toy_count
 from fbjax.forecast.profile.hypothesis import Null, Parameters, Problem, against, hypothesis
+from fbjax.forecast.profile.layout import asked_layouts
 from fbjax.inference.results.summary import with_error
 from fbjax.recoil.wimp import Wimp
 
@@ -98,6 +99,7 @@ def fit_toys(
     under_null: bool = False,
     n: int | None = None,
     species: bool = False,
+    bins: Any = None,
     capacity: int = 0,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
@@ -113,6 +115,7 @@ def fit_toys(
         under_null: simulate from that hypothesis instead.
         n: a fixed number of events in each experiment, in place of Poisson numbers.
         species: whether events are tagged by element.
+        bins: for each experiment a `Counts`, in whose bins its toys are counted, or None for events.
         capacity: pad each list of events to at least this length. Means that fit in the same length share one
             compilation, so give the largest count of a scan over exposure.
         devices: spread the toys over these; by default, all those of this process. With `jax.distributed`, give
@@ -131,7 +134,7 @@ def fit_toys(
     truth = np.array(start := nominal(unnamed(problem)))
     if trial is not None and under_null:
         truth[0] = trial.value
-    study = Study(unnamed(problem), truth, (species,) * len(model.experiments))
+    study = Study(unnamed(problem), truth, asked_layouts(model.experiments, species, bins))
     if not (study.means.all() if n else study.means.any()):
         raise ValueError(
             f"no events are expected in {model.experiments[study.means.argmin()].name!r}: the WIMP is too light for "

@@ -4,7 +4,7 @@ In a very narrow energy range the signal is flat, so only counts matter. Limits 
 """
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 import fbjax as fb
 
@@ -37,15 +37,15 @@ def stepped(seen, background):
     return [(experiment, fb.Events(10.0 + WIDTH * np.repeat([0.25, 0.75], seen)))]
 
 
-def _root(log_cls, confidence=0.9):
-    return optimize.brentq(lambda signal: log_cls(signal) - np.log(1 - confidence), 0.5, 60.0, xtol=1e-4)
+def limit_from(log_cls, confidence=0.9):
+    return optimize.brentq(lambda signal: log_cls(signal) - np.log(1 - confidence), 0.5, 90.0, xtol=1e-4)
 
 
 def poisson_limit(seen, background, confidence=0.9):
     def log_tail(mean):
         return special.logsumexp(stats.poisson.logpmf(np.arange(seen + 1), mean))
 
-    return _root(lambda signal: log_tail(signal + background) - log_tail(background), confidence)
+    return limit_from(lambda signal: log_tail(signal + background) - log_tail(background), confidence)
 
 
 def poisson_bands(background):
@@ -65,7 +65,7 @@ def _summed_limit(outcomes, seen, log_chance, fitted_scale):
         present, absent = (special.logsumexp(log_chance(tail, each, fitted_scale(seen, each))) for each in (signal, 0))
         return present - absent
 
-    return _root(log_cls)
+    return limit_from(log_cls)
 
 
 def _log_poisson(count, mean):
@@ -143,4 +143,23 @@ def shaped_limit(signal, background, seen):
 
         return log_tail(background + strength * signal) - log_tail(background)
 
-    return _root(log_cls)
+    return limit_from(log_cls)
+
+
+def unified_interval(seen, background, signal, confidence=0.9):
+    """Feldman and Cousins's, for two counting experiments with known backgrounds and shares ``signal`` of the signal."""
+    outcomes = _pairs(np.arange(70), np.arange(70))
+    totals = np.linspace(0.0, 40.0, 2001)
+    log_chances = sum(_log_poisson(outcomes[k], totals[:, None] * signal[k] + background[k]) for k in range(2))
+    ratios = log_chances - log_chances.max(axis=0)
+    own = ratios[:, [70 * seen[1] + seen[0]]]
+    accepted = totals[np.sum(np.exp(log_chances) * (ratios <= own + TIE), axis=1) > 1 - confidence]
+    return accepted[0], accepted[-1]
+
+
+def credible_limit(log_likelihood, scales, top=60.0):
+    """From ``log_likelihood(signal, scale)``, summed on a grid with flat priors."""
+    signals = np.linspace(0.0, top, 3001)
+    logs = log_likelihood(signals[:, None], scales)
+    mass = integrate.cumulative_trapezoid(np.trapezoid(np.exp(logs - logs.max()), axis=1), initial=0.0)
+    return np.interp(0.9 * mass[-1], mass, signals)

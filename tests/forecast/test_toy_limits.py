@@ -56,7 +56,7 @@ def test_rounds_are_added_and_end():
 
 
 def test_a_limit_that_toys_do_not_find_says_so(monkeypatch):
-    monkeypatch.setattr(toy_limits._Rung, "log_cls", lambda self, factors: np.zeros(1))
+    monkeypatch.setattr(toy_limits._Rung, "log_level", lambda self, factors: np.zeros(1))
     with pytest.warns(FbjaxWarning, match="Monte Carlo error is large"):
         limit = limit_from(counted(0, 0.0), confidence=0.1)
     assert not limit.valid and limit.toy_error == np.inf and np.isfinite(limit.high)

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact_cls import FLUORINE, HALO, WIMP, counted
@@ -145,7 +146,8 @@ def test_padding_changes_nothing():
 
     @jax.jit
     def fitted(energy, count):
-        return toy_fits.fit_padded(problem, [describe(experiment, fb.Events(energy))], count[None], start, start, None)
+        rows, weights = describe(experiment, fb.Events(energy)), jnp.arange(len(energy)) < count
+        return toy_fits.fit_weighted(problem, [rows], [weights], start, start, None)
 
     for count in (0, 1, 6):
         first, second = (

@@ -14,16 +14,17 @@ from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import quick_filter_jit
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis, Expansion
+from fbjax.experiment.detector.counts import Cells
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.quadrature.by_azimuth import BLOCK
 from fbjax.forecast.information.information import Information
 from fbjax.forecast.information.integral import integrate
 from fbjax.forecast.profile.hypothesis import Parameters, Problem, hypothesis, specifications
+from fbjax.forecast.profile.layout import Quadrature
 from fbjax.forecast.profile.objective import (
     ROUNDING,
     Dataset,
-    Quadrature,
     asimov_data,
     least_rate,
     linearize,
@@ -60,6 +61,7 @@ def fisher(
         basis: puts its P coefficients first. With no ``parameters``, an `Expansion`'s own basis is the default.
         nuisances: like ``parameters``, but marginalised. Free and constrained backgrounds join them unasked.
         quadrature: ``energies`` and ``degree`` refine the integral; ``species=True`` tags events by element.
+            ``bins`` forecasts binned data: for each experiment a `Counts`, of which only the edges are read, or None.
         progress: whether to show what is being done.
 
     Example:
@@ -76,10 +78,11 @@ def fisher(
         basis = halo.basis
     problem = Problem(model, wanted | {k: v for k, v in specifications(nuisances).items() if k not in wanted})
     size = sum(value.size for value in problem.parameters.start[: len(wanted)])
-    rule = Quadrature.resolving(halo.order, quadrature)
+    rule = Quadrature.resolving(halo.order, quadrature, model.experiments)
     if basis is not None:
         _check_basis(basis, problem)
-        rule = Quadrature.resolving(max(halo.order, int(3 * basis.x_max)), quadrature, 2 * basis.l_max + 10)
+        order = max(halo.order, int(3 * basis.x_max))
+        rule = Quadrature.resolving(order, quadrature, model.experiments, 2 * basis.l_max + 10)
         size += basis.size
     information, least = _fisher(unnamed(problem), basis, size, rule)
     information = eqx.tree_at(lambda old: old.problem, information, problem)  # a result file keeps the names
@@ -115,7 +118,8 @@ def _fisher(problem: Problem, basis: Basis | None, size: int, quadrature: Quadra
         with jax.default_matmul_precision("highest"):
             matrix, doubtful = integrate(problem.model.experiments[index], problem.model.wimp, basis, rows, nodes)
         joint, unresolved = joint + matrix, unresolved + doubtful
-        endpoint |= _moves_sharp_endpoint(problem, index, *nodes[:2])
+        if not isinstance(rows, Cells):
+            endpoint |= _moves_sharp_endpoint(problem, index, *nodes[:2])
     diverges = (unresolved > _UNRESOLVED * jnp.diag(joint)) | jnp.pad(endpoint, (offset, 0))
     least = least_rate(data)
     return Information((joint + joint.T) / 2, problem, basis, count, diverges, least < -ROUNDING, size), least

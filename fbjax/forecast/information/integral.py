@@ -40,7 +40,14 @@ def integrate(
     nodes = _Nodes(weights.reshape(shape), (rates < floor).reshape(shape), slopes.reshape(*shape, slopes.shape[1]))
     if basis is None:
         return _outer(nodes)
-    assert isinstance(rows, Cycles)
+
+    def by_row(rows: Observations, nodes: _Nodes) -> tuple[Array, Array]:
+        modes = map_cycles(lambda rows: measure.signal_matrix(experiment, basis, wimp, rows), rows)
+        modes = experiment.exposure * modes.reshape(*nodes.weights.shape, basis.size)
+        return _outer(nodes._replace(slopes=jnp.concatenate([modes, nodes.slopes], axis=-1)))
+
+    if not isinstance(rows, Cycles):  # bins
+        return by_row(rows, nodes)
 
     def block(share: Array, rows: Cycles, nodes: _Nodes) -> tuple[Array, Array]:
         rows, nodes = merge_cycles((rows, nodes._replace(weights=share[:, None, None] * nodes.weights)))
@@ -48,9 +55,7 @@ def integrate(
             local = by_azimuth.local_modes(experiment, basis, wimp, rows)
             local = local._replace(radial=experiment.exposure * local.radial)
             return _on_rings(local, _Nodes(*(by_azimuth.by_ring(rows, each) for each in nodes)))
-        modes = map_cycles(lambda rows: measure.signal_matrix(experiment, basis, wimp, rows), rows)
-        modes = experiment.exposure * modes.reshape(*nodes.weights.shape, basis.size)
-        return _outer(nodes._replace(slopes=jnp.concatenate([modes, nodes.slopes], axis=-1)))
+        return by_row(rows, nodes)
 
     factorises = isinstance(rows, by_azimuth.Rings) and basis.axis is None
     points = len(rates) // (rows.azimuths if isinstance(rows, by_azimuth.Rings) and factorises else 1)

@@ -7,11 +7,11 @@ import numpy as np
 RESAMPLINGS = 200
 
 
-def resamplings(groups: np.ndarray, seed: int = 0) -> Iterator[np.ndarray]:
+def resamplings(groups: np.ndarray, seed: int = 0, count: int = RESAMPLINGS) -> Iterator[np.ndarray]:
     """Random factors (T,) on the toys' weights. Their mean is 1 within each of the ``groups`` (T,), of fixed size."""
     stream = np.random.default_rng(seed)
     sizes = np.bincount(groups)
-    for _ in range(RESAMPLINGS):
+    for _ in range(count):
         factors = stream.standard_exponential(len(groups))
         yield factors * sizes[groups] / np.bincount(groups, factors)[groups]
 

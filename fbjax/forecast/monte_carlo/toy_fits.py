@@ -2,10 +2,10 @@
 
 Each experiment has one endless stream of events, made in chunks from the key, and the toys take their events from it
 in turn. So a toy depends on the key and its place alone: not on the padding, the batches or the devices.
+An experiment with bins has Poisson counts in them instead.
 """
 
-from collections.abc import Callable, Sequence
-from itertools import zip_longest
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,13 +20,15 @@ from fbjax._numerics import progress as stages
 from fbjax._numerics import sharding
 from fbjax._numerics.compiling import quick_filter_jit
 from fbjax._numerics.keys import generator
+from fbjax.experiment.detector.counts import Cells
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import Observations, describe
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.simulation.simulator import Simulator
 from fbjax.forecast.profile.hypothesis import Hypothesis, Problem
+from fbjax.forecast.profile.layout import Layout
 from fbjax.forecast.profile.newton import compare, minimize
-from fbjax.forecast.profile.objective import event_data
+from fbjax.forecast.profile.objective import event_data, rates_in
 from fbjax.inference.likelihood.selection import padded_length
 
 MOST_TOYS = 10_000_000
@@ -44,18 +46,12 @@ class Trial(NamedTuple):
     ceiling: Any = np.inf
 
 
-class Toy(NamedTuple):
+class _Toy(NamedTuple):
     """One simulated set of experiments."""
 
-    rows: list[Observations]  # for each experiment, its events and then padding
-    counts: Array  # (experiments,)
-    noise: Array  # (n,) standard normal
-    marks: Array  # (rows,) uniform numbers with which to thin the events; 1 for padding
-
-    def measurements(self, problem: Problem, centres: Array) -> Array:
-        """The outside measurements behind the Gaussian constraints, scattered about ``centres`` (n,)."""
-        widths = jax.lax.rsqrt(jnp.where(problem.precisions > 0, problem.precisions, jnp.inf))
-        return centres + widths * self.noise
+    rows: list[Observations | None]  # for each experiment its events and then padding, or None if it has bins
+    weights: list[Array]  # for each experiment, the events in each row or bin
+    noise: Array  # (n,) standard normal, for the outside measurements behind the Gaussian constraints
 
 
 class Outcome(NamedTuple):
@@ -83,16 +79,20 @@ class Outcome(NamedTuple):
 
 
 class _Fit(eqx.Module):
-    """The plain analysis of a toy: one fit, or one test."""
+    """The analysis of a toy: one fit, or one test."""
 
+    problem: Problem
+    bins: list[Cells | None]
     truth: Any
     boost: Any
     start: Any
     trial: Trial | None
 
-    def __call__(self, problem: Problem, toy: Toy) -> Outcome:
-        means = toy.measurements(problem, self.truth)
-        return fit_padded(problem, toy.rows, toy.counts, means, self.start, self.trial, self.boost)
+    def __call__(self, toy: _Toy) -> Outcome:
+        precisions = self.problem.precisions
+        means = self.truth + toy.noise * jax.lax.rsqrt(jnp.where(precisions > 0, precisions, jnp.inf))
+        rows = [cells if events is None else events for events, cells in zip(toy.rows, self.bins, strict=True)]
+        return fit_weighted(self.problem, rows, toy.weights, means, self.start, self.trial, self.boost)
 
 
 def reaching(falling: np.ndarray, cuts: Any) -> np.ndarray:
@@ -117,6 +117,9 @@ def nominal(problem: Problem) -> Array:
     return problem.nominal
 
 
+_in_bins = quick_filter_jit(rates_in)
+
+
 @jax.jit
 def _model_at(problem: Problem, values: Array) -> Hypothesis:
     return problem.at(values)
@@ -130,11 +133,22 @@ class Study:
         room: the counts for which to pad, which depend on the means alone.
     """
 
-    def __init__(self, problem: Problem, truth: Any, species: Sequence[bool] = (), boost: float = 1.0):
+    def __init__(self, problem: Problem, truth: Any, layouts: Sequence[Layout], boost: float = 1.0):
         self.problem, self.truth, self.boost = problem, np.asarray(truth), np.asarray(boost, dtype=float)
         model = _model_at(problem, self.truth)
-        self.simulators = tuple(_simulator(model, *pair) for pair in zip_longest(model.experiments, species))
-        self.means = boost * np.array([np.sum(each.expected) for each in self.simulators])
+        self.bins = [layout if isinstance(layout, Cells) else None for layout in layouts]
+        self.simulators = {
+            k: _simulator(model, experiment, layout)
+            for k, (experiment, layout) in enumerate(zip(model.experiments, layouts, strict=True))
+            if not isinstance(layout, Cells)
+        }
+        self.by_bin = {
+            k: np.asarray(_in_bins(problem, self.truth, k, cells))
+            for k, cells in enumerate(self.bins)
+            if cells is not None
+        }
+        expected = self.by_bin | {k: simulator.expected for k, simulator in self.simulators.items()}
+        self.means = boost * np.array([np.sum(expected[k]) for k in range(len(layouts))])
         self.room = self.means + 6 * np.sqrt(self.means) + 6
 
     def run(
@@ -149,53 +163,45 @@ class Study:
         devices: Sequence[Any] | None = None,
     ) -> Outcome:
         """Draw the toys, padded for at least ``room`` events, and fit each from ``start`` (n,)."""
-        trial = None if trial is None else Trial(*map(np.asarray, np.array(trial, dtype=float)))
-        fit = _Fit(self.truth, self.boost, np.asarray(start), trial)
-        return self.analyse(key, toys, fit, room=room, n=n, devices=devices)
-
-    def analyse(
-        self,
-        key: Array,
-        toys: int,
-        analysis: Callable[[Problem, Toy], Any],
-        *,
-        room: Any = 0,
-        n: int | None = None,
-        devices: Sequence[Any] | None = None,
-    ) -> Any:
-        """What ``analysis``, a pytree of arrays, makes of each toy, stacked on a leading axis."""
-        count_stream, key_stream, noise_stream, mark_stream = generator(key).spawn(4)
+        count_stream, key_stream, noise_stream, bin_stream = generator(key).spawn(4)
         experiments = len(self.means)
-        room = np.maximum(room, self.room if n is None else np.full(experiments, n))
-        _checks.require_memory(_BYTES_PER_ROW * room.sum(), "a toy of this size", "lower the exposure")
         counts = count_stream.poisson(self.means, (toys, experiments)) if n is None else np.full((toys, experiments), n)
+        room = np.maximum(room, self.room if n is None else np.full(experiments, n))
+        sizes = self._sizes(np.maximum(room, counts.max(axis=0)))
         keys = key_stream.integers(2**32, size=(experiments, 2), dtype=np.uint32)
-        sizes = tuple(map(padded_length, np.maximum(room, counts.max(axis=0))))
+        bin_streams = bin_stream.spawn(experiments)
 
         mesh = sharding.make_mesh(jax.local_devices() if devices is None else devices)
         batch = int(np.clip(_ROWS // sum(sizes), 1, _LARGEST_BATCH))
         piece = batch * (1 if mesh is None else mesh.size)
         counts = np.pad(counts, ((0, -toys % piece), (0, 0)))
         offsets = np.cumsum(counts, axis=0) - counts
-        streams, task = sharding.replicate(((self.simulators, keys), (self.problem, analysis)), mesh)
+        trial = None if trial is None else Trial(*map(np.asarray, np.array(trial, dtype=float)))
+        fit = _Fit(self.problem, self.bins, self.truth, self.boost, np.asarray(start), trial)
+        streams, fit = sharding.replicate(((self.simulators, keys), fit), mesh)
         results = []
         for first in stages.counted(range(0, toys, piece), "Fitting toys"):
             here = slice(first, first + piece)
             noise = noise_stream.standard_normal((piece, len(self.truth)))
-            marks = _marks(mark_stream, counts[here], sizes)
-            places, numbers, noise, marks = sharding.split((offsets[here], counts[here], noise, marks), mesh)
-            rows = _draw(streams, (places, numbers), sizes, mesh)
+            weights = [self._weights(k, counts[here, k], sizes[k], bin_streams[k]) for k in range(experiments)]
+            places, numbers, noise, weights = sharding.split((offsets[here], counts[here], noise, weights), mesh)
+            rows = _draw(streams, (places, numbers), sizes, mesh) if self.simulators else [None] * experiments
             # Waiting for each piece leaves nothing queued, so that an interrupt ends the work.
-            results.append(jax.device_get(_run(task, Toy(rows, numbers, noise, marks), mesh)))
+            results.append(jax.device_get(_run(fit, _Toy(rows, weights, noise), mesh)))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:toys], *results)
 
+    def _sizes(self, room: np.ndarray) -> tuple[int, ...]:
+        """The rows of each experiment."""
+        rows = room[list(self.simulators)].sum()
+        _checks.require_memory(_BYTES_PER_ROW * rows, "a toy of this size", "lower the exposure")
+        return tuple(padded_length(room[k]) if cells is None else len(cells) for k, cells in enumerate(self.bins))
 
-def _marks(stream: np.random.Generator, counts: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
-    """(toys, rows): a uniform number for each event, and 1 for padding."""
-    real = np.hstack([np.arange(size) < count[:, None] for size, count in zip(sizes, counts.T, strict=True)])
-    marks = np.ones(real.shape)
-    marks[real] = stream.random(np.count_nonzero(real))
-    return marks
+    def _weights(self, index: int, counts: np.ndarray, size: int, stream: np.random.Generator) -> np.ndarray:
+        """The events in each row, (toys, size), of the toys that have these ``counts`` in experiment ``index``."""
+        if index in self.simulators:
+            return np.arange(size) < counts[:, None]
+        shares = np.maximum(self.by_bin[index], 0.0)
+        return stream.multinomial(counts, shares / shares.sum() if shares.any() else np.eye(size)[0])
 
 
 def _simulator(model: Hypothesis, experiment: Experiment, species: bool) -> Simulator:
@@ -206,30 +212,26 @@ def _simulator(model: Hypothesis, experiment: Experiment, species: bool) -> Simu
 
 
 @eqx.filter_jit
-def _draw(streams: tuple, places: tuple, sizes: tuple[int, ...], mesh: Any) -> list[Observations]:
-    """For each experiment, the rows (toys, size) of the toys at these ``places``: their offsets and counts."""
+def _draw(streams: tuple, places: tuple, sizes: tuple[int, ...], mesh: Any) -> list[Observations | None]:
+    """For each experiment with events, the rows (toys, size) of the toys at these ``places``: offsets and counts."""
 
-    def draw(streams: tuple, places: tuple) -> list[Observations]:
+    def draw(streams: tuple, places: tuple) -> list[Observations | None]:
         simulators, keys = streams
         offsets, counts = places
-        rows = []
-        for k, (simulator, size) in enumerate(zip(simulators, sizes, strict=True)):
-            drawn = describe(simulator.experiment, _from_stream(simulator, keys[k], offsets[:, k], counts[:, k], size))
-            rows.append(jax.tree.map(lambda leaf: leaf.reshape(len(counts), -1, *leaf.shape[1:]), drawn))
+        rows: list[Observations | None] = [None] * len(sizes)
+        for k, simulator in simulators.items():
+            events = _from_stream(simulator, keys[k], offsets[:, k], counts[:, k], sizes[k])
+            drawn = describe(simulator.experiment, events)
+            rows[k] = jax.tree.map(lambda leaf: leaf.reshape(len(counts), -1, *leaf.shape[1:]), drawn)
         return rows
 
     return sharding.over_rows(draw, mesh, streams, places)
 
 
 @quick_filter_jit
-def _run(task: tuple, toys: Toy, mesh: Any) -> Any:
-    """The analysis of each toy, whole on every device."""
-
-    def run(task: tuple, toys: Toy) -> Any:
-        problem, analysis = task
-        return jax.vmap(lambda toy: analysis(problem, toy))(toys)
-
-    results = sharding.over_rows(run, mesh, task, toys)
+def _run(fit: _Fit, toys: _Toy, mesh: Any) -> Outcome:
+    """The fit to each toy, whole on every device."""
+    results = sharding.over_rows(lambda fit, toys: jax.vmap(fit.__call__)(toys), mesh, fit, toys)
     return results if mesh is None else jax.lax.with_sharding_constraint(results, NamedSharding(mesh, sharding.WHOLE))
 
 
@@ -251,12 +253,12 @@ def _from_stream(simulator: Simulator, key: Array, offsets: Array, counts: Array
     return jax.tree.map(lambda leaf: leaf[index // _CHUNK, index % _CHUNK], pool)
 
 
-def fit_padded(
-    problem: Problem, rows: list, counts: Array, means: Array, start: Array, trial: Trial | None, boost: Any = 1.0
+def fit_weighted(
+    problem: Problem, rows: list, weights: list, means: Array, start: Array, trial: Trial | None, boost: Any = 1.0
 ) -> Outcome:
-    """The fit to the first ``counts`` (experiments,) of each experiment's ``rows``; the other rows have no effect."""
-    weights = [jnp.arange(len(each)) < count for each, count in zip(rows, counts, strict=True)]
+    """The fit to each experiment's ``rows``, which hold ``weights`` events each. Those with none have no effect."""
     data, statistic = event_data(problem, rows, weights, means, boost), None
+    counts = jnp.stack([each.sum() for each in weights])
     if trial is None:
         fit = minimize(problem, data, problem.bounds, start, 1e-7)
         converged = fit.converged & (fit.point.impossible == 0)

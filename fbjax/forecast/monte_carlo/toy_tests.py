@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from fbjax.forecast.monte_carlo.bootstrap import quantiles, resamplings
 from fbjax.forecast.monte_carlo.toy_fits import Outcome, Study, Trial, nominal, require_some
 from fbjax.forecast.profile.hypothesis import Problem
+from fbjax.forecast.profile.layout import Layout
 from fbjax.forecast.profile.validity import FEW_TOYS, Doubts
 
 _STEP = 1.25  # from one exposure on a ladder to the next
@@ -37,10 +38,10 @@ def require_toys_for_power(problem: Problem, value: Any, toys: int, significance
 class Sampler:
     """``toys`` toys at a time of one problem. Each answer comes with its Monte Carlo standard error."""
 
-    def __init__(self, problem: Problem, toys: int, key: Array | None, species: Sequence[bool]):
+    def __init__(self, problem: Problem, toys: int, key: Array | None, layouts: Sequence[Layout]):
         self.problem = problem
         self.toys = toys
-        self.species = species
+        self.layouts = layouts
         self.keys = jax.random.split(jax.random.key(0) if key is None else key)
         self.spoilt = False  # too many fits failed
         self.exhausted = False  # no toy was as extreme as the outcome under test
@@ -101,7 +102,7 @@ class Sampler:
         return self._ladder(misses, guess, ndtri(1 - power))
 
     def _study(self, truth: Any, boost: float = 1.0) -> Study:
-        return Study(self.problem, truth, self.species, boost)
+        return Study(self.problem, truth, self.layouts, boost)
 
     def _resamplings(self) -> zip:
         """Pairs of factors on the toys of the null hypothesis and of the nominal model."""

@@ -21,9 +21,9 @@ Parameters = Mapping[str, Free] | Sequence[str] | None
 Null = str | Mapping[str, float]
 AMPLITUDES = ("strength", "wimp.sigma_si", "wimp.sigma_sd", "wimp.density")
 
-_PROBABILITY = re.compile(r"(anisotropy|\.fractions|\.head_tail|\.efficiency)(\.values)?(\[[^\]]*\])*$")
+_PROBABILITY = re.compile(r"(anisotropy|\.fractions|\.head_tail|\.efficiency)(\.curve|\.values|\[[^\]]*\])*$")
 _POSITIVE = re.compile(
-    r"(strength|sigma_s.|density|scale|level|decay|flux|exposure|amounts|v0|v_esc|dispersion|resolution)(\[[^\]]*\])*$"
+    r"(strength|sigma_s.|density|scale|level|decay|flux|exposure|amounts|v0|v_esc|dispersion|resolution|quenching_scale|factors)(\[[^\]]*\])*$"
 )
 
 
@@ -172,3 +172,16 @@ def against(model: Hypothesis, null: Null, free: Parameters) -> tuple[Problem, A
         low, high = float(spec.low), float(spec.high)
         _checks.require(held, f"the null value of {name}", lambda x: low <= x <= high, f"from {low:g} to {high:g}")
     return problem, held
+
+
+def limit_problem(model: Hypothesis, free: Parameters) -> tuple[Problem, Array]:
+    """The problem in the signal's strength, and the cross section that a strength of 1 stands for."""
+    if model.wimp.sigma_sd is None:
+        model = eqx.tree_at(lambda old: old.wimp.sigma_si, model, _checks.finite(CROSS_SECTION, "sigma_si"))
+    # The limit itself sets the cross section, so a list of parameters that is also used for fits may still name it.
+    others = {name: spec for name, spec in specifications(free).items() if name != sole_coupling(model.wimp)}
+    problem = about(model, "strength", others)
+    for name, spec in list(problem.parameters.by_name.items())[1:]:
+        if name in AMPLITUDES and spec.sigma is None:
+            raise ValueError(f"{name} cannot be free without a constraint in a limit, since it could hide any signal")
+    return problem, model.wimp.sigma_si if model.wimp.sigma_sd is None else model.wimp.sigma_sd

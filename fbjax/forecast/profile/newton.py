@@ -118,31 +118,9 @@ def compare(problem: Problem, data: Dataset, value: Array, bounds: Array, start:
         start = start.at[0].set(0.5)  # at 1, an event that recoils against the wind may have no rate, and so no pull
     both = jnp.stack([bounds, holding(bounds, value)])
     fits = jax.lax.map(lambda limits: minimize(problem, data, limits, start, 1e-7), both)
-    statistic, sound = _against_best(fits, value)
-    return statistic[0], fits._replace(converged=fits.converged & sound[0])
-
-
-def compare_upwards(problem: Problem, data: Dataset, values: Array, start: Array) -> tuple[Array, Array]:
-    """`compare` at each of the rising ``values`` (K,), with the best fit kept at or below the value under test.
-
-    It gives the statistics (K,), and whether every fit converged. Each fit starts where the last one ended.
-    """
-
-    def fit(start: Array, bounds: Array) -> tuple[Array, Solution]:
-        solution = minimize(problem, data, bounds, start, 1e-7)
-        return solution.values, solution
-
-    free = problem.bounds.at[1, 0].min(values[-1])
-    held = jax.vmap(holding, (None, 0))(problem.bounds, values)
-    fits = jax.lax.scan(fit, start, jnp.concatenate([free[None], held]))[1]
-    statistics, sound = _against_best(fits, values)
-    return jnp.where(fits.values[0, 0] > values, 0.0, statistics), fits.converged.all() & sound.all()
-
-
-def _against_best(fits: Solution, values: Array) -> tuple[Array, Array]:
-    """-2 log of the likelihood ratio of each later fit, at ``values``, to the first, and whether that is sound."""
-    ratio = 2 * (fits.point.value[1:] - fits.point.value[0])
-    ratio = jnp.where(fits.point.impossible[1:] > fits.point.impossible[0], jnp.inf, ratio)
+    ratio = 2 * (fits.point.value[1] - fits.point.value[0])
+    ratio = jnp.where(fits.point.impossible[1] > fits.point.impossible[0], jnp.inf, ratio)
     # A null hypothesis that fits better than the best fit shows that the latter stopped at a local minimum.
     sound = (ratio > -10 * _CLOSE) & (fits.point.impossible[0] == 0)
-    return jnp.where(fits.values[0, 0] == values, 0.0, jnp.maximum(ratio, 0.0)), sound
+    statistic = jnp.where(fits.values[0, 0] == value, 0.0, jnp.maximum(ratio, 0.0))
+    return statistic, fits._replace(converged=fits.converged & sound)

@@ -1,4 +1,4 @@
-"""The negative log-likelihood of events or of Asimov data, with its gradient and curvature.
+"""The negative log-likelihood of events, counts or Asimov data, with its gradient and curvature.
 
 The rate of each experiment is a weighted sum of templates, as `dependence` sets out: the parts of the halo, and the
 backgrounds. For events this is `ParametricLikelihood` in a form that is quick for many toys side by side.
@@ -16,42 +16,24 @@ from jax import Array
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.backgrounds.measured import FlatBackground
-from fbjax.experiment.detector.detector import bare
+from fbjax.experiment.detector.counts import Cells
+from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.observations import Observations, isotropic_density
+from fbjax.experiment.detector.readout import has_sense
 from fbjax.experiment.quadrature import by_azimuth
 from fbjax.experiment.quadrature.asimov import asimov_nodes
 from fbjax.experiment.quadrature.by_epoch import as_cycles
 from fbjax.experiment.rates import measure
 from fbjax.forecast.profile.hypothesis import Hypothesis, Problem
+from fbjax.forecast.profile.layout import Quadrature
 from fbjax.inference import dependence
 
 NO_RATE = 1e-100
 ROUNDING = 1e-10  # of the largest rate: anything smaller is not told from zero
 
 
-class Quadrature(NamedTuple):
-    """The arguments of `asimov_nodes`. ``species`` may have one entry for each experiment."""
-
-    energies: int
-    degree: int
-    species: bool | tuple[bool, ...] = False
-
-    @classmethod
-    def resolving(cls, order: int, options: dict[str, Any], degree: int = 0) -> "Quadrature":
-        """The user's ``options``, with defaults for structure of this harmonic ``order``."""
-        if unknown := set(options) - set(cls._fields):
-            raise TypeError(f"unknown option {unknown.pop()!r}: the quadrature takes {', '.join(cls._fields)}")
-        energies = _checks.integer(options.get("energies", max(48, order)), "energies", 8, 4096)
-        degree = _checks.integer(options.get("degree", max(32, degree, 2 * order // 3)), "degree", 2, 512)
-        return cls(energies, degree, bool(options.get("species", False)))
-
-    def tags(self, experiments: int) -> tuple[bool, ...]:
-        """Whether the events of each experiment name their species."""
-        return self.species if isinstance(self.species, tuple) else (self.species,) * experiments
-
-
 class Templates(NamedTuple):
-    """Unweighted rates, one column a template. For events, a last row holds the counts."""
+    """Unweighted rates, one column a template. For observed data, a last row holds the counts."""
 
     signal: Array
     background: Array
@@ -60,7 +42,7 @@ class Templates(NamedTuple):
 class Dataset(eqx.Module):
     """For each experiment, ``rows`` and their ``templates`` at the nominal values; over all M rows, their ``weights``.
 
-    Events weigh 1, and padding 0. Asimov rows weigh ``volumes`` times the true rate.
+    Events weigh 1, bins their counts, and padding 0. Asimov rows weigh ``volumes`` times the true rate.
     """
 
     rows: tuple[Observations, ...]
@@ -88,20 +70,34 @@ def _signal(problem: Problem, model: Hypothesis, index: int, rows: Observations,
     parts = [part for _, part in model.halo.parts()]
     columns = [by_azimuth.rate_on_nodes(experiment, part, wimp, rows) for part in parts]
     if "anisotropy" in problem.parameters.names:
-        blind = rows.replace(direction=None, normal=None, angular_resolution=None)
-        spectra = [isotropic_density(rows) * measure.signal_rate(experiment, part, wimp, blind) for part in parts]
+        blind, share = _blinded(experiment, rows)
+        spectra = [share * measure.signal_rate(experiment, part, wimp, blind) for part in parts]
         columns += [jnp.broadcast_to(spectrum, rows.shape[::-1]).T for spectrum in spectra]
     rates = jnp.stack([column.ravel() for column in columns], axis=1)
     if not counts:
         return rates
+    if isinstance(rows, Cells):
+        return jnp.vstack([rates, rates.sum(axis=0)])
     totals = [measure.signal_count(experiment, part, wimp) for part in parts]
     return jnp.vstack([rates, jnp.stack(totals * (len(columns) // len(parts)))])
 
 
+def _blinded(experiment: Detector, rows: Observations) -> tuple[Observations, Any]:
+    """The rows with no direction, and the share of an isotropic source that falls to each."""
+    if not isinstance(rows, Cells) or rows.cosines is None:
+        return rows.replace(direction=None, normal=None, angular_resolution=None), isotropic_density(rows)
+    least = -1.0 if has_sense(experiment.readout) else 0.0
+    whole = jnp.broadcast_to(np.array([least, 1.0]), rows.cosines.shape)
+    return rows.replace(cosines=whole), (rows.cosines[:, 1] - rows.cosines[:, 0]) / (1 - least)
+
+
 def _background(model: Hypothesis, index: int, rows: Observations, counts: bool) -> Array:
     experiment = eqx.tree_at(lambda old: old.exposure, model.experiments[index], jnp.ones(()))
-    rates = measure.background_rates(experiment, rows).reshape(np.prod(rows.shape), len(experiment.backgrounds))
-    return jnp.vstack([rates, measure.background_counts(experiment)]) if counts else rates
+    rates = measure.column_rates(experiment, rows)
+    rates = rates.reshape(np.prod(rows.shape), rates.shape[-1])
+    if not counts:
+        return rates
+    return jnp.vstack([rates, rates.sum(axis=0) if isinstance(rows, Cells) else measure.column_counts(experiment)])
 
 
 def templates(problem: Problem, rows: Sequence[Observations], counts: bool) -> tuple[Templates, ...]:
@@ -124,16 +120,25 @@ def _reshaped(problem: Problem, data: Dataset, values: Array) -> tuple[Templates
     return tuple(result)
 
 
+def _weighted(model: Hypothesis, index: int, templates: Templates) -> Array:
+    """The rates times the exposure, of experiment ``index``."""
+    signal, background = templates
+    weights = model.strength * dependence.halo_weights(model, index)
+    if signal.shape[1] > len(weights):  # each part has an isotropic twin
+        weights = jnp.concatenate([model.anisotropy * weights, (1 - model.anisotropy) * weights])
+    return (signal * weights[None]).sum(1) + (background * dependence.background_weights(model, index)[None]).sum(1)
+
+
+def rates_in(problem: Problem, values: Array, index: int, rows: Observations) -> Array:
+    """The rates times the exposure at ``values``, in some ``rows`` of experiment ``index``."""
+    model = problem.at(values)
+    own = Templates(_signal(problem, model, index, rows, False), _background(model, index, rows, False))
+    return _weighted(model, index, own)
+
+
 def _combine(model: Hypothesis, templates: Sequence[Templates], data: Dataset) -> tuple[Array, Array]:
     """The rates times the exposures, (M,), and the expected count."""
-    sums = []
-    for i, (signal, background) in enumerate(templates):
-        weights = model.strength * dependence.halo_weights(model, i)
-        if signal.shape[1] > len(weights):  # each part has an isotropic twin
-            weights = jnp.concatenate([model.anisotropy * weights, (1 - model.anisotropy) * weights])
-        sums.append(
-            (signal * weights[None]).sum(1) + (background * dependence.background_weights(model, i)[None]).sum(1)
-        )
+    sums = [_weighted(model, index, each) for index, each in enumerate(templates)]
     if data.volumes is None:
         return jnp.concatenate([each[:-1] for each in sums]), data.boost * jnp.stack([each[-1] for each in sums]).sum()
     return (rates := jnp.concatenate(sums)), data.volumes @ rates
@@ -169,11 +174,13 @@ def event_data(
 
 def _nodes(problem: Problem, index: int, extent: Halo, rule: Quadrature) -> tuple[Observations, Array]:
     experiment = problem.model.experiments[index]
-    species = rule.tags(len(problem.model.experiments))[index]
+    layout = rule.layouts[index]
+    if isinstance(layout, Cells):
+        return layout, jnp.ones(len(layout))
     if problem.shape_names and not experiment.backgrounds:
         # A fit may put events beyond the truth's endpoint. With a background, the nodes span the whole energy range.
         experiment = eqx.tree_at(lambda old: old.backgrounds, experiment, (FlatBackground(0.0),))
-    nodes = asimov_nodes(experiment, extent, problem.model.wimp, rule.energies, rule.degree, species)
+    nodes = asimov_nodes(experiment, extent, problem.model.wimp, rule.energies, rule.degree, layout)
     rows, volumes = as_cycles(experiment, *nodes)
     # Rings lie about v_lab, so they cannot serve a fit that moves it.
     moving = any(map(dependence.moves_laboratory, problem.shape_names))

@@ -13,6 +13,7 @@ FEW_EVENTS = 10.0
 FEW_FOR_A_LIMIT = 80.0  # below this count, the asymptotic limit of a counting experiment can be 3% too low
 FEW_TOYS = 10  # the fewest that may decide a test
 LIMIT_ERROR = 0.01  # the largest Monte Carlo error of a valid limit, as a share of it
+BAND_ERROR = 0.025  # what the toys behind a curve's bands aim at; twice as much is a doubt
 
 
 class Doubts(NamedTuple):
@@ -28,6 +29,9 @@ class Doubts(NamedTuple):
     too_few_toys: Array | bool = False
     imprecise: Array | bool = False
     coarse_limit: Array | bool = False
+    nonlinear: Array | bool = False
+    rough_bands: Array | bool = False
+    unexplained: Array | bool = False
 
     @classmethod
     def of(cls, fits: Solution) -> "Doubts":
@@ -79,6 +83,12 @@ _REASONS = {
         "test): give more toys"
     ),
     "coarse_limit": f"fewer than {FEW_FOR_A_LIMIT:g} events carry the limit, so it may be over 3% too low: use toys",
+    "nonlinear": "a nuisance parameter moves the rates too far for the first order that toys use: constrain it more",
+    "rough_bands": f"the Monte Carlo error of an expected band is over {2 * BAND_ERROR:.0%}: give more toys",
+    "unexplained": (
+        "some events can come neither from this WIMP nor from a background, so there is no likelihood: add a "
+        "background, or use the optimum interval"
+    ),
 }
 
 
