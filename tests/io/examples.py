@@ -10,7 +10,7 @@ from fbjax.forecast.information.information import Eigenmodes, Estimate
 from fbjax.forecast.observed import Interval, Significance
 from fbjax.forecast.profile.validity import Doubts
 from fbjax.forecast.toys import Toys
-from fbjax.io.functions import FormFactorTables, Lobe, ResolutionTerms
+from fbjax.io.functions import FormFactorTables, Lobe, ResolutionTerms, SaturatingQuenching
 
 DIRECTIONS = np.array([[1.0, -2.0, 0.5], [0.3, -1.0, 2.0], [-0.7, -3.0, 0.1], [0.1, 0.2, -0.3]])
 
@@ -66,6 +66,43 @@ def detector():
         "events": fb.Events([7.0, 8.5, 30.0, 200.0], DIRECTIONS, 1.705e9 + np.arange(4) / 3, **own),
         "no_events": fb.Events(np.zeros(0), np.zeros((0, 3))),
         "free": {"wimp.mass": fb.Free(1.0, 1e3, log=True), "wimp.delta": fb.Free(mean=0.0, sigma=2.0)},
+    }
+
+
+def quenched():
+    """A detector that measures keVee, with its data and limits."""
+    table = fb.Table([0.0, 10.0, 400.0], [0.2, 0.5, 0.8], hold_ends=True)
+    response = fb.Response(
+        fb.Measured(ResolutionTerms(0.1, 0.2, 0.05)),
+        fb.BlurMixture([20.0, fb.Table([1.0, 50.0], [60.0, 40.0], hold_ends=True)], [0.7, 0.3]),
+        head_tail=fb.PerEvent([0.6, 0.9], [1.0, 2.0]),
+        efficiency=fb.Measured(table, unit="keVee"),
+        quenching={"He": SaturatingQuenching(0.131, 3.76, 0.345), "C": table, "F": fb.Lindhard(0.15)},
+        quenching_scale=1.1,
+    )
+    edges = [2.0, 10.0, 50.0], [-1.0, 0.0, 1.0]
+    backgrounds = [
+        fb.BinnedBackground([[4.0, 3.0], [0.0, 1.0]], *edges, [[0.4, 0.3], [0.1, 0.0]], unit="keVee", mode="free"),
+        fb.RecoilBackground({"He": table, "C": 0.1, "F": table}, scale_error=0.3),
+        fb.Neutrinos("atmosphere", scale_error=0.25),
+        fb.Neutrinos("pep", 1.44, 1e8),
+    ]
+    run = fb.Run([("2024-01-01", "2024-03-01")], fb.Site(42.5, 13.6, [(0.6, 0.8, 0), (0, 0, 1), (0.8, -0.6, 0)]))
+    options = {"run": run, "response": response, "backgrounds": backgrounds}
+    masses = np.array([1.0, 10.0, 100.0, 1000.0])
+    limits, messages = np.array([np.nan, 2e-42, 1e-43, 9e-43]), ("no recoil is seen", "valid", "valid", "valid")
+    bands = np.outer([0.5, 0.7, 1.0, 1.4, 2.0], limits)
+    counted = limits * 0, masses / 10, limits / 50, np.array([0, 500, 500, 0])
+    return {
+        "quenched_experiment": fb.Experiment({"He4": 6, "C12": 4, "F19": 16}, 0.1, (2.0, 50.0), **options),
+        "round_blur": fb.Response(None, fb.RoundBlur([0.0, 20.0, 45.0, 90.0], [4.0, 2.0, 0.5, 0.0])),
+        "lindhard": fb.Response(quenching=fb.Lindhard()),
+        "neutrino_table": fb.Neutrinos("hep", [[0.0, 0.0], [9.0, 1.0], [18.8, 0.0]]),
+        "quenched_events": fb.Events([7.0, 8.5, 30.0, 40.0], DIRECTIONS, head_tail=[0.6, 0.9, 0.9, 0.6], unit="keVee"),
+        "counts": fb.Counts([[1, 4], [0, 2]], *edges, unit="keVee"),
+        "one_bin": fb.Counts(3, [2.0, 50.0]),
+        "limit_curve": fb.LimitCurve(masses, limits, bands, *counted, messages, "cls", 0.9, "sigma_si"),
+        "halo_free_limit": fb.HaloFreeLimit(masses, limits * 1e15, masses / 10, messages, "Any halo.", 50.0, 0.9),
     }
 
 

@@ -220,6 +220,7 @@ def test_a_mistake_gets_one_line(read, text, message):
         (analysis._Wimp, [fb.Wimp], ""),
         (experiments.ExperimentSection, [fb.Experiment, fb.Target], "material by"),
         (experiments._Run, [fb.Run], ""),
+        (experiments._Site, [fb.Site], ""),
         (experiments._Plane, [fb.Plane], ""),
         (response.ResponseSection, [fb.Response], ""),
         (methods.FreeSection, [fb.Free], ""),
@@ -235,9 +236,10 @@ def test_every_argument_of_the_library_has_a_key(section, makers, elsewhere):
 
 
 def test_the_examples_of_the_manual_are_valid(read):
-    whole, free = re.findall(r"(?s)```toml(.*?)```", (Path(__file__).parents[2] / "docs/analysis.md").read_text())
+    whole, free, limit = re.findall(r"(?s)```toml(.*?)```", (Path(__file__).parents[2] / "docs/analysis.md").read_text())
     assert read(whole).names == ["gas", "xenon"]
-    assert len(read(PLAIN + free).build_free()) == 3
+    assert len(read(PLAIN + free).build_free()) == 4
+    assert read(PLAIN + limit).limit.method == "cls"
 
 
 def test_the_manual_names_every_key():

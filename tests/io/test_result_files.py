@@ -21,7 +21,7 @@ from fbjax.io import atomic, registry
 
 @pytest.fixture(scope="module")
 def objects():
-    return examples.halos() | examples.detector() | examples.figures()
+    return examples.halos() | examples.detector() | examples.quenched() | examples.figures()
 
 
 def test_every_kind_comes_back_bit_for_bit(tmp_path, objects):

@@ -39,8 +39,25 @@ def results():
     }
 
 
+def binned_results():
+    halo, wimp = fb.StandardHalo(), fb.Wimp(50.0, 1e-45)
+    edges = [2.0, 5.0, 15.0, 50.0], [-1.0, 0.0, 1.0]
+    template = fb.BinnedBackground([0.5, 1.0, 1.5], edges[0], errors=[0.1, 0.2, 0.2], unit="keVee")
+    response = fb.Response(quenching=fb.Lindhard())
+    experiment = fb.Experiment("F19", 8.0, (2.0, 50.0), response=response, backgrounds=[template])
+    counts = fb.Counts([[5, 22], [6, 31], [7, 17]], *edges, unit="keVee")
+    free = {"wimp.sigma_si": fb.Free(1e-47, 1e-43, log=True)}
+    likelihood = fb.ParametricLikelihood(halo, wimp, [(experiment, counts)], free)
+    return {
+        "binned_likelihood": likelihood,
+        "binned_fit": fb.fit(likelihood),
+        "binned_posterior": fb.sample(jax.random.key(1), likelihood, chains=2, draws=25, warmup=50),
+    }
+
+
 if __name__ == "__main__":
-    objects = results() | examples.halos() | examples.detector() | examples.figures()
+    objects = results() | examples.halos() | examples.detector() | examples.quenched() | examples.figures()
+    objects |= binned_results()
     notes = {"seed": 1, "velocity": [40.0, -130.0, 210.0]}
     notes["density"] = objects["expansion"].density(notes["velocity"])
     notes["sigma_si_error"] = objects["information"].errors["wimp.sigma_si"]
