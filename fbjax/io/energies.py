@@ -31,12 +31,14 @@ class Energies(NamedTuple):
 
 
 def _respelled(text: str) -> str:
+    if unit_key(text) in ENERGY:  # a unit alone, whose size is found however it is spaced
+        return re.sub(r"[\W_]", "", text)
     return _EE_UNIT.sub(r"\1ee", text)
 
 
 def speaks_of_kevee(column: Column) -> bool:
     """Whether a column's name or unit has a sign of electron-equivalent energy."""
-    return bool(_IN_HEADER.search(_respelled(f"{column.unit} | {column.label}")))
+    return bool(_IN_HEADER.search(f"{_respelled(column.unit)} | {_respelled(column.label)}"))
 
 
 def _is_of_recoil(unit: str) -> bool:

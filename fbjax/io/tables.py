@@ -204,6 +204,10 @@ def read_table(source: Any, columns: Any = None, **options: Any) -> Table | Meas
         found = _energy_and_value(table, given)
         first, second = one_table(found, given.flatten).values()
         (energy,), unit = read_energies([first], given.energy_unit)
+        if unit != "keVee" and given.energy_unit is None and speaks_of_kevee(second):
+            warn(
+                f"{first} is read as a true energy, but '{second.label}' speaks of keVee: set energy_unit= to settle it"
+            )
         values = _values(second, len(table) == 2, given.scale)
         curve = _as_line(energy, values) or _table(first, energy, values, given)
         ignored.report_ignored(unused(table, found.values(), given.columns))
@@ -255,8 +259,8 @@ def read_curve(source: Any, columns: Any = None, **options: Any) -> tuple[np.nda
         (area,) = with_unit([area], CROSS_SECTIONS, given.cross_section_unit)
         masses = mass.scaled(MASS, given.mass_unit, "mass_unit")
         cross_sections = _with_gaps(area, given.cross_section_unit)
-        if not len(masses):
-            raise ValueError(f"{mass.source} has no rows")
+        if np.isnan(cross_sections).all():
+            raise ValueError(f"{area} has no values")
         for column, values in ((mass, masses), (area, cross_sections)):
             column.require(~(values <= 0), "is not positive: give the value itself, not its logarithm")
             if "log" in column.name:

@@ -236,7 +236,9 @@ def test_every_argument_of_the_library_has_a_key(section, makers, elsewhere):
 
 
 def test_the_examples_of_the_manual_are_valid(read):
-    whole, free, limit = re.findall(r"(?s)```toml(.*?)```", (Path(__file__).parents[2] / "docs/analysis.md").read_text())
+    whole, free, limit = re.findall(
+        r"(?s)```toml(.*?)```", (Path(__file__).parents[2] / "docs/analysis.md").read_text()
+    )
     assert read(whole).names == ["gas", "xenon"]
     assert len(read(PLAIN + free).build_free()) == 4
     assert read(PLAIN + limit).limit.method == "cls"

@@ -155,6 +155,13 @@ def test_published_limits_keep_the_order_of_their_rows(tmp_path, content, option
     np.testing.assert_allclose(read_curve(tmp_path / "limit", **options), [[5, 0.5, 5], [1e-40, 2e-38, 3e-40]], 1e-14)
 
 
+def test_a_rate_per_kevee_against_plain_kev_draws_a_warning():
+    table = {"E [keV]": [1, 2], "rate [1/(kg day keVee)]": [3, 4]}
+    with pytest.warns(fb.FbjaxWarning, match="speaks of keVee: set energy_unit="):
+        fb.read_table(table, scale=365250)
+    assert isinstance(fb.read_table(table, scale=365250, energy_unit="keVee"), fb.Measured)
+
+
 def test_a_gap_in_a_limit_and_doubtful_limits(tmp_path):
     (tmp_path / "limit").write_text("mass,limit,message\n1,,none\n2,1e-40,valid\n")
     np.testing.assert_array_equal(read_curve(tmp_path / "limit"), [[1, 2], [np.nan, 1e-40]])
