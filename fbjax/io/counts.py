@@ -102,7 +102,7 @@ def write_counts(path: PathLike, counts: Counts, *, overwrite: bool = False) -> 
 
 def _per_tonne_year(column: Column, unit: RateUnit, bins: Bins, exposure: float | None) -> np.ndarray:
     """What multiplies each bin's value, (E,) or (E, 1)."""
-    if unit.exposure is None and exposure is None:
+    if (tonne_years := unit.exposure or exposure) is None:
         raise ValueError(
             f"{column} does not say for what exposure it is: set exposure= in tonne years if it holds numbers of "
             "events, or rate_unit=, such as 'dru' or '1/(tonne year)'"
@@ -111,7 +111,7 @@ def _per_tonne_year(column: Column, unit: RateUnit, bins: Bins, exposure: float 
         raise ValueError(f"{column} is a rate already: leave out exposure=")
     widths = np.diff(bins.energy_edges)
     factor = np.ones_like(widths) if unit.energy is None else widths / unit.energy
-    factor = factor / (unit.exposure or exposure)
+    factor = factor / tonne_years
     return factor if bins.cosine_edges is None else factor[:, None]
 
 

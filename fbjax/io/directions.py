@@ -95,7 +95,7 @@ def find_form(found: Mapping[str, Column]) -> tuple[str, ...]:
 def with_track_ends(columns: list[Column]) -> list[Column]:
     """x1 is where a track ends beside an x0, and where it starts beside an x2."""
     names = {column.name for column in columns}
-    renamed = {}
+    renamed: dict[str, str] = {}
     for start, end in ("12", "if"):
         if {axis + mark for axis in "xyz" for mark in (start, end)} <= names and "x0" not in names:
             renamed |= {axis + start: f"start{axis}" for axis in "xyz"} | {axis + end: f"end{axis}" for axis in "xyz"}

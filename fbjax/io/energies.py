@@ -13,7 +13,7 @@ import numpy as np
 from fbjax._checks import tell, warn
 from fbjax.io.column import Column
 from fbjax.io.remarks import ENERGIES, stated_units, with_unit
-from fbjax.io.units import ENERGY, split_header, unit_key
+from fbjax.io.units import ENERGY, is_energy, split_header, unit_key
 
 # As in keV_ee, keV (e.e.) and LaTeX's keV$_{\rm ee}$.
 _EE_UNIT = re.compile(r"(?i)([kmg]ev|(?<![a-z])ev)[\W_]{0,4}(?:(?:mathrm|rm|text)\W{0,2})?e\.?e(?![a-z])[}$]*")
@@ -39,6 +39,14 @@ def _respelled(text: str) -> str:
 def speaks_of_kevee(column: Column) -> bool:
     """Whether a column's name or unit has a sign of electron-equivalent energy."""
     return bool(_IN_HEADER.search(f"{_respelled(column.unit)} | {_respelled(column.label)}"))
+
+
+def with_one_energy(columns: list[Column]) -> list[Column]:
+    """A column called E_ee is the energy only if no other is, or if ``columns=`` says so."""
+    is_second = [column.name in ("eee", "energyee") for column in columns]
+    if not any(is_energy(column.label) and not second for column, second in zip(columns, is_second, strict=True)):
+        return columns
+    return [dataclasses.replace(c, name="") if second else c for c, second in zip(columns, is_second, strict=True)]
 
 
 def _is_of_recoil(unit: str) -> bool:
@@ -89,7 +97,8 @@ def _unit(columns: Sequence[Column], given: str | None) -> str | None:
             "set energy_unit='keVee' if it is, or energy_unit='keVnr' if it is the recoil's"
         )
         return None
-    return "keV" if given is not None or any(unit_key(column.unit) for column in columns) else None
+    is_stated = given is not None or any(unit_key(column.unit) for column in columns)
+    return "keV" if is_stated or split_header(first.label)[0] == "enr" else None
 
 
 def read_energies(columns: Sequence[Column], given: str | None) -> Energies:

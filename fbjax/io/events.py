@@ -15,7 +15,7 @@ from fbjax.experiment.detector.events import Events
 from fbjax.io import directions, ignored
 from fbjax.io.atomic import PathLike
 from fbjax.io.column import Column
-from fbjax.io.energies import Energies, energy_label, read_energies
+from fbjax.io.energies import Energies, energy_label, read_energies, with_one_energy
 from fbjax.io.options import FileFormat
 from fbjax.io.remarks import ANGULAR_RESOLUTIONS, ENERGY_RESOLUTIONS, Quantity, with_unit
 from fbjax.io.roles import assign, missing, skipping, unused
@@ -201,7 +201,8 @@ def read_events(
     """
     given = EventFormat.parse({"columns": columns, **options})
     with open_columns(source, given) as opened:
-        table = directions.with_track_ends([_without_sense(column) for column in opened])
+        table = [_without_sense(column) for column in with_one_energy(opened)]
+        table = directions.with_track_ends(table)
         found = assign(table, _ROLES, given.columns)
         if len(table) == 1 and not table[0].label and given.columns is None:
             tell(f"{table[0].source} has one column and no header, which is read as the energies")

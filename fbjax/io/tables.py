@@ -9,7 +9,7 @@ from fbjax._checks import tell, warn
 from fbjax.experiment.detector.curves import Measured, Table
 from fbjax.io import ignored
 from fbjax.io.column import Column
-from fbjax.io.energies import read_energies, speaks_of_kevee
+from fbjax.io.energies import read_energies, speaks_of_kevee, with_one_energy
 from fbjax.io.options import FileFormat
 from fbjax.io.remarks import ANGULAR_RESOLUTIONS, CROSS_SECTIONS, MASSES, ONE_OF_MANY_VALUES, VALUES, with_unit
 from fbjax.io.roles import assign, called, listing, missing, unused
@@ -201,7 +201,7 @@ def read_table(source: Any, columns: Any = None, **options: Any) -> Table | Meas
     with open_columns(source, given) as table:
         if (quenching := _as_quenching(table, given)) is not None:
             return quenching
-        found = _energy_and_value(table, given)
+        found = _energy_and_value(with_one_energy(table), given)
         first, second = one_table(found, given.flatten).values()
         (energy,), unit = read_energies([first], given.energy_unit)
         if unit != "keVee" and given.energy_unit is None and speaks_of_kevee(second):

@@ -129,6 +129,8 @@ def test_a_bare_time_is_settled_by_either_answer(file):
         *((f"{label},id\n1,1\n", {}, "keVee", 1) for label in ("energy [keVee]", "E_keV_ee", "E [keV] (ee)", "E_ee")),
         *((f"{label},id\n1,1\n", {}, "keVee", 1) for label in ("Eee [keV]", "EkeVee", "E (keV e.e.)", "E [keV_er]")),
         ("E [ke Vee],id\n1,1\n", {}, "keVee", 1),
+        ("E_nr,E_ee\n3,1\n", {}, "keV", 3),
+        ("E_nr,E_ee\n3,1\n", {"columns": {"E_ee": "energy"}}, "keVee", 1),
         ("energy (MeVee),id\n1,1\n", {}, "keVee", 1000),
         ("E [eV] (ee),id\n1,1\n", {}, "keVee", 0.001),
         ("keVee,id\n1,1\n", {"columns": {"keVee": "energy"}}, "keVee", 1),

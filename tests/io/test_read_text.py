@@ -186,6 +186,11 @@ def test_the_unit_in_a_header_is_honoured(read, header, keV):
     assert read(f"{header},id\n2.0,1\n").energy.tolist() == [keV]
 
 
+def test_a_lone_column_with_no_header_is_the_energy(read, caplog):
+    assert read("0.5\n2.0\n").energy.tolist() == [0.5, 2.0]
+    assert "read as the energies" in caplog.text
+
+
 def test_an_option_settles_an_unknown_unit_but_does_not_contradict_a_known_one(read):
     assert read("energy [ADC]\n2.0\n", energy_unit="keV").energy.tolist() == [2.0]
     with pytest.raises(ValueError, match="is in eV, but energy_unit='keV'"):

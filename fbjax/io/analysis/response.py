@@ -143,7 +143,7 @@ _FORMS: dict[str, type[Section]] = {
     "<parts>": _BlurParts,
 }
 # The forms that are plain functions to a `Response`, which would take them for any property.
-_ONLY_FOR = {
+_ONLY_FOR: dict[type, tuple[str, str]] = {
     _Terms: ("energy_resolution", "noise, stochastic and constant describe an energy resolution"),
     _Saturating: ("quenching", "a, b and c describe a quenching"),
 }
