@@ -14,6 +14,7 @@ from fbjax._numerics.quadrature import gauss
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.backgrounds.binned import BinnedBackground, has_factors
 from fbjax.experiment.backgrounds.measured import Background, MeasuredBackground
+from fbjax.experiment.backgrounds.neutrinos import bare_background
 from fbjax.experiment.detector.detector import Detector, bare, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.detector.readout import has_sense, turns
@@ -217,6 +218,7 @@ def expected_counts(rule: Rule, experiment: Detector, source: Any, wimp: Any) ->
 
 def _row_by_row(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.ndarray:
     width = source.size if isinstance(source, Basis) else source.values.size if has_factors(source) else 1
+    source = bare_background(source) if isinstance(source, Background) else source
     blocks = int(np.ceil(rule.rows * rule.points.size * width / _ROOM))
     size, counts = -(-rule.rows // blocks), np.zeros(())
     weights = rule.row_weights

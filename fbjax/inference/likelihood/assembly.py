@@ -13,6 +13,7 @@ from fbjax._numerics import progress
 from fbjax._numerics.compiling import brief_jit
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.rates import stored
+from fbjax.experiment.rates.cells import warn_of_cold_streams
 from fbjax.inference.dependence import manner, reshaping, unit_flux
 from fbjax.inference.likelihood.columns import background_columns, halo_columns, mode_columns
 from fbjax.inference.likelihood.intensity import Intensity, Term
@@ -115,6 +116,9 @@ def assemble(like: Intensity, data: Data, dtype: Any, room: Any = None) -> tuple
             select(*pair, like.model.wimp, v_esc, like.parameters.names, like.mesh, size)
             for pair, size in zip(data, room or [0] * len(data), strict=True)
         ]
+        for i, (one, experiment) in enumerate(zip(selected, like.model.experiments, strict=True)):
+            if reshaping(like.parameters.names, like.model, "halo", i):  # `halo_columns` then sees no numbers
+                warn_of_cold_streams(experiment, like.model.halo, one.observations)
         terms = tuple(Term(one.observations, one.real, weights=one.weights) for one in selected)
         outside = jax.device_put(np.array([one.outside for one in selected]))
         return precompute(dataclasses.replace(like, terms=terms), dtype), outside

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.compiling import brief_jit
-from fbjax._numerics.sharding import to_host
+from fbjax._numerics.sharding import split, to_host
 from fbjax.inference.likelihood.assembly import precompute, projected
 from fbjax.inference.likelihood.intensity import Intensity, Term
 from fbjax.inference.likelihood.matrices import Dense
@@ -32,6 +32,7 @@ NO_START = (
     "Start from a heavier one, or lower the threshold"
 )
 _COUNT_FLOOR = 0.03  # of the count at the peak
+_FEW_EVENTS, _GROWTH = 1e3, 30.0  # of the first share of the events in bins, and from one share to the next
 _FEW = 8  # columns, which gain nothing from single precision
 
 
@@ -80,6 +81,34 @@ def _stored_forms(intensity: Intensity) -> tuple[Intensity, Intensity]:
     return dataclasses.replace(intensity, terms=tuple(terms)), fast
 
 
+def _diluted(intensity: Intensity, share: float) -> Intensity:
+    """The same with that share of the exposure, and of the events, of each experiment that has bins."""
+    terms, exposures = list(intensity.terms), {}
+    for i, (term, experiment) in enumerate(zip(terms, intensity.model.experiments, strict=True)):
+        if term.binned and (name := f"experiments[{i}].exposure") not in intensity.parameters.names:
+            terms[i] = dataclasses.replace(term, weights=split(share * to_host(term.weights), intensity.mesh))
+            exposures[name] = share * float(experiment.exposure)
+    return dataclasses.replace(intensity, terms=tuple(terms), model=intensity.model.with_values(exposures))
+
+
+def _near_the_peak(latent: Latent, intensity: Intensity, x: np.ndarray) -> np.ndarray:
+    """A start for bins with very many events, from the peaks of ever larger shares of them.
+
+    From afar the field would be driven to any roughness that explains a little more of the misfit.
+    """
+    if latent.field is None or (weights := intensity.weights) is None or weights.sum() < _GROWTH * _FEW_EVENTS:
+        return x
+    count, u = latent.first_parameter - 1, None
+    amplitude = smooth_sizes(latent, intensity, x)[0]
+    for power in range(int(np.log(weights.sum() / _FEW_EVENTS) / np.log(_GROWTH)), -1, -1):
+        part, start = _diluted(intensity, _GROWTH**-power), x.copy()
+        start[count] += np.log(amplitude / smooth_sizes(latent, part, x)[0])
+        if not power or (peak := approximate(lambda _, part=part: (latent, part), start, u)) is None:
+            return start
+        x, u, amplitude = peak.x, peak.u, smooth_sizes(latent, part, peak.x)[0]
+    return x
+
+
 def _for_steering(intensity: Intensity) -> Intensity:
     if intensity.projection is None:
         return intensity
@@ -96,6 +125,7 @@ def _whitened(latent: Latent, given: Intensity, intensity: Intensity) -> Start |
     fast = _for_steering(fast)
     x = np.concatenate([np.zeros(max(latent.first_parameter - 1, 0)), to_host(_start(given))])
     latent = _with_negative_rate(latent, given, given.parameters.nominal())
+    x = _near_the_peak(latent, fast, x)
     prior = None if latent.prior is None or given.basis is None else latent.prior.stream_prior(given.basis)
     found = None if prior is None else search_streams(latent, fast, prior, x)
     laplace = approximate(lambda _: (latent, fast), x) if prior is None else found and found.laplace
