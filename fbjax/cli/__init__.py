@@ -83,10 +83,10 @@ def _call(module: str, function: str, **arguments: Any) -> None:
 @click.version_option(__version__)
 @click.option("--traceback", is_flag=True, help="Show where an error arose.")
 def main(traceback: bool) -> None:
-    """From nuclear recoils to the dark matter's velocity distribution.
+    """From nuclear recoils to an exclusion limit, or to the dark matter's velocity distribution.
 
     \b
-    fbjax init demo
+    fbjax init demo [--template limit]
     fbjax run demo/analysis.toml --out demo/out
     """
 
@@ -101,6 +101,13 @@ def _command(function: Any) -> click.Command:
 
 @_command
 @click.argument("folder", type=_PATH)
+@click.option(
+    "--template",
+    type=click.Choice(["halo", "limit"]),
+    default="halo",
+    show_default=True,
+    help="A halo to recover from a signal, or an exclusion limit from a gas detector that sees only background.",
+)
 @_overwrite
 def init(**arguments: Any) -> None:
     """Write a commented analysis.toml and a simulated events.csv."""
@@ -115,7 +122,7 @@ def init(**arguments: Any) -> None:
 @click.option("--restart", is_flag=True, help="Discard the checkpoint of an interrupted run.")
 @click.option("--strict", is_flag=True, help="Exit with status 3 if a result is not valid.")
 def run(**arguments: Any) -> None:
-    """Fit and sample; write result.nc and report.html.
+    """Set limits, test, fit and sample; write result.nc, report.html and limits.csv.
 
     An interrupted run goes on from its checkpoint when the command is repeated.
     """

@@ -13,6 +13,7 @@ import numpy as np
 
 import fbjax as fb
 from fbjax.cli.hypotheses import null_name
+from fbjax.cli.limits import beside_a_limit
 from fbjax.cli.outputs import claimed, write_or_keep
 from fbjax.forecast.limits import limit_problem
 from fbjax.forecast.monte_carlo.toy_tests import require_toys_for_power
@@ -63,29 +64,37 @@ def _wants_limits(settings: Analysis, experiments: Sequence[Any]) -> bool:
     asked = settings.forecast
     if asked.limit is not None:
         return asked.limit
-    return bool(asked.masses) or all(experiment.backgrounds for experiment in experiments)
+    return bool(_masses(settings)) or all(experiment.backgrounds for experiment in experiments)
 
 
-def _beside_a_limit(free: dict[str, Any]) -> dict[str, Any]:
-    """A limit is at a given mass, and is itself the signal's size."""
-    return {name: spec for name, spec in free.items() if name not in ("wimp.mass", "wimp.sigma_si", "wimp.sigma_sd")}
+def _masses(settings: Analysis) -> list[float]:
+    """Those that the file names for expected limits."""
+    return settings.forecast.masses or ([] if settings.limit is None else settings.limit.build_masses().tolist())
 
 
-def _information(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> Iterator[_Line]:
+def _binning(settings: Analysis, model: tuple[Any, ...]) -> dict[str, Any]:
+    """The keyword for experiments that only count events in bins, if there are any."""
+    bins = settings.build_bins(model[2])
+    return {"bins": bins} if any(table is not None for table in bins) else {}
+
+
+def _information(
+    settings: Analysis, model: tuple[Any, ...], free: dict[str, Any], binning: dict[str, Any]
+) -> Iterator[_Line]:
     asked, result = settings.forecast, None
     if wanted := specifications(asked.parameters) | free:
-        result = fb.fisher(*model, wanted, **asked.quadrature())
+        result = fb.fisher(*model, wanted, **asked.quadrature(), **binning)
         figures: dict[str, Any] = {
             name: {"value": result.problem.model.get(name), "error": x} for name, x in result.errors.items()
         }
         yield _Line("errors", result, figures, "\n" + repr(result).partition("\n")[2])
         if asked.toy_fits:
-            yield _toy_fits(fb.fit_toys(settings.key("toys", 0), *model, wanted, toys=asked.toy_fits))
+            yield _toy_fits(fb.fit_toys(settings.key("toys", 0), *model, wanted, toys=asked.toy_fits, **binning))
     if _wants_coefficients(settings):
         # The coefficients take the place of the halo's parameters and of the signal's size.
         others = {name: spec for name, spec in free.items() if not name.startswith("halo") and name not in AMPLITUDES}
         basis = settings.build_basis()
-        result = fb.fisher(*model, basis=basis, nuisances=others, **asked.quadrature())
+        result = fb.fisher(*model, basis=basis, nuisances=others, **asked.quadrature(), **binning)
         measured = result.modes_measured()
         figures = {"modes": basis.modes, "errors": result.errors["coefficients"], "modes_measured": measured}
         yield _Line("coefficients", result, figures, f"{measured:.1f} of {basis.size} modes are measured to 10%")
@@ -120,10 +129,12 @@ def _derived(information: Any, names: Sequence[str], speeds: list[float]) -> Ite
         yield _Line(name, estimate, estimate._asdict(), text, information)
 
 
-def _reach(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> Iterator[_Line]:
+def _reach(
+    settings: Analysis, model: tuple[Any, ...], free: dict[str, Any], binning: dict[str, Any]
+) -> Iterator[_Line]:
     asked, experiments = settings.forecast, model[2]
     for index, null in enumerate(_nulls(settings, experiments)):
-        name, options = null_name(null), {"null": null, "free": free, **asked.quadrature()}
+        name, options = null_name(null), {"null": null, "free": free, **asked.quadrature(), **binning}
         options |= {"toys": asked.toys, "key": settings.key("toys", 1 + index)} if asked.toys else {}
         result = fb.expected_significance(*model, **options)
         text = f"{result.value:.3g} sigma"
@@ -134,13 +145,15 @@ def _reach(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> 
         text = f"{result.value:.4g} tonne years, or {result.events:.4g} WIMP events, {goal}"
         yield _reach_line(f"exposure to reject {name}", result, figures, text, "tonne years")
     if _wants_limits(settings, experiments):
-        yield from _limits(settings, model, free)
+        yield from _limits(settings, model, free, binning)
 
 
-def _limits(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> Iterator[_Line]:
+def _limits(
+    settings: Analysis, model: tuple[Any, ...], free: dict[str, Any], binning: dict[str, Any]
+) -> Iterator[_Line]:
     asked = settings.forecast
-    options = {"free": _beside_a_limit(free), **asked.quadrature()}
-    for index, mass in enumerate(asked.masses or [settings.wimp.mass]):
+    options = {"free": beside_a_limit(free), **asked.quadrature(), **binning}
+    for index, mass in enumerate(_masses(settings) or [settings.wimp.mass]):
         wimp, key = fb.Wimp(**settings.wimp.given() | {"mass": mass}), settings.key("limits", index)
         result = fb.expected_limit(
             model[0], wimp, model[2], confidence=asked.confidence, toys=asked.toys, key=key, **options
@@ -177,13 +190,14 @@ def _check(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> 
         if asked.toys:
             require_toys_for_power(problem, value, asked.toys, asked.significance, asked.power)
     if _wants_limits(settings, truth.experiments):
-        limit_problem(truth, _beside_a_limit(free))
+        limit_problem(truth, beside_a_limit(free))
 
 
 def _compute(settings: Analysis) -> tuple[list[float], list[_Line]]:
     """The expected counts, and the forecasts. Each is printed as soon as it is known."""
     halo, wimp, experiments = model = settings.build_halo(), settings.build_wimp(), settings.build_experiments()
     free, lines = settings.build_free(of_halo=True), []
+    binning = _binning(settings, model)
     # Each line carries its own doubts, which the library would also give as warnings.
     with settings.at("forecast"), warnings.catch_warnings(action="ignore", category=fb.FbjaxWarning):
         _check(settings, model, free)
@@ -192,7 +206,7 @@ def _compute(settings: Analysis) -> tuple[list[float], list[_Line]]:
         click.echo(f"{name}: {count:.4g} events expected")
     with settings.at("forecast"), warnings.catch_warnings(action="ignore", category=fb.FbjaxWarning):
         for part in (_information, _reach):
-            for line in part(settings, model, free):
+            for line in part(settings, model, free, binning):
                 click.echo(line)
                 lines.append(line)
     return counts, lines

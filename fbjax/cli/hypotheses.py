@@ -7,18 +7,18 @@ import fbjax as fb
 from fbjax.forecast.limits import limit_problem
 from fbjax.forecast.profile.hypothesis import about, against, hypothesis
 from fbjax.io.analysis import Analysis
+from fbjax.report.set_up import Assumptions
+from fbjax.report.statements import INTERVAL_OF, UPPER_LIMIT
 
 
 def null_name(null: str | dict[str, float]) -> str:
     return null if isinstance(null, str) else ", ".join(f"{name} = {value:g}" for name, value in null.items())
 
 
-def check_tests(settings: Analysis) -> None:
+def check_tests(settings: Analysis, given: Assumptions) -> None:
     """Pose each test, so that a mistake in the last is found before the first is run."""
-    if not settings.tests:
-        return
-    model = hypothesis(settings.build_halo(), settings.build_wimp(), settings.build_experiments())
-    free = settings.build_free(of_halo=True)
+    model = hypothesis(given.halo, given.wimp, [experiment for experiment, _ in given.data])
+    free = given.free
     for index, test in enumerate(settings.tests):
         with settings.at(f"tests[{index}]"):
             if test.kind == "significance":
@@ -29,9 +29,9 @@ def check_tests(settings: Analysis) -> None:
                 about(model, test.name, free)
 
 
-def run_tests(settings: Analysis, data: Any) -> Iterator[tuple[str, Any]]:
+def run_tests(settings: Analysis, given: Assumptions) -> Iterator[tuple[str, Any]]:
     """The outcome of each test, with a name that says what it is."""
-    model, free = (settings.build_halo(), settings.build_wimp(), data), settings.build_free(of_halo=True)
+    *model, free = given
     names = set()
     for index, test in enumerate(settings.tests):
         options, key = test.given() | {"free": free}, settings.key("tests", index)
@@ -39,8 +39,8 @@ def run_tests(settings: Analysis, data: Any) -> Iterator[tuple[str, Any]]:
             if test.kind == "significance":
                 name, result = f"test of {null_name(test.null)}", fb.significance(*model, key=key, **options)
             elif test.kind == "upper_limit":
-                name, result = "upper limit", fb.upper_limit(*model, key=key, **options)
+                name, result = UPPER_LIMIT, fb.upper_limit(*model, key=key, **options)
             else:
-                name, result = f"interval of {test.name}", fb.profile_interval(*model, **options)
+                name, result = INTERVAL_OF + test.name, fb.profile_interval(*model, **options)
         yield f"{name} ({index})" if name in names else name, result
         names.add(name)

@@ -16,35 +16,43 @@ from fbjax.cli.outputs import claimed, write_or_keep
 from fbjax.io.analysis import Analysis, read_analysis
 from fbjax.io.atomic import file_checksum, replacing
 
+_TEMPLATES = {"halo": "starter.toml", "limit": "limit.toml"}
 
-def init(folder: Path, overwrite: bool) -> None:
+
+def init(folder: Path, template: str, overwrite: bool) -> None:
     path = folder / "analysis.toml"
     with claimed([path, folder / "events.csv"], overwrite, option="FOLDER"), replacing(path, overwrite) as temporary:
-        temporary.write_bytes(importlib.resources.files("fbjax.cli").joinpath("starter.toml").read_bytes())
+        temporary.write_bytes(importlib.resources.files("fbjax.cli").joinpath(_TEMPLATES[template]).read_bytes())
         _simulate(read_analysis(temporary), [folder / "events.csv"], overwrite)
     click.echo(f"Wrote {path}. Next: {shlex.join(['fbjax', 'run', str(path), '--out', str(folder / 'out')])}")
 
 
 def _simulate(analysis: Analysis, paths: list[Path], overwrite: bool, **options: Any) -> None:
     halo, wimp, experiments = analysis.build_halo(), analysis.build_wimp(), analysis.build_experiments()
+    bins = analysis.build_bins(experiments)
     lists = [fb.simulate(analysis.key("simulate", i), halo, wimp, one, **options) for i, one in enumerate(experiments)]
-    for path, events in zip(paths, lists, strict=True):
-        fb.write_events(path, events, overwrite=overwrite)
-        click.echo(f"Wrote {len(events):,} simulated events to {path}")
+    for path, experiment, events, table in zip(paths, experiments, lists, bins, strict=True):
+        if table is None:
+            fb.write_events(path, events, overwrite=overwrite)
+            click.echo(f"Wrote {len(events):,} simulated events to {path}")
+        else:
+            counts = fb.Counts.from_events(experiment, events, table.energy_edges, table.cosine_edges)
+            fb.write_counts(path, counts, overwrite=overwrite)
+            click.echo(f"Wrote the counts of {len(counts):,} simulated events to {path}")
 
 
 def _event_paths(analysis: Analysis, out: Path | None) -> list[Path]:
     paths = []
     for index, section in enumerate(analysis.experiments):
+        source = section.events or section.counts
         if out is not None:
             paths.append(out / (re.sub(r"[^\w+-]+", "_", analysis.names[index]) + ".csv"))
-        elif section.events is None or section.events.given("file"):
-            cause = (
-                "names no event file" if section.events is None else "has options that would misread simulated events"
-            )
-            raise ValueError(f"experiments[{index}] {cause}: give --out FOLDER")
+        elif source is None or source.file is None:
+            raise ValueError(f"experiments[{index}] names no event file: give --out FOLDER")
+        elif source.given("file"):
+            raise ValueError(f"experiments[{index}] has options that would misread simulated events: give --out FOLDER")
         else:
-            paths.append(section.events.file)
+            paths.append(source.file)
     if len(set(paths)) < len(paths):
         raise ValueError(f"two experiments would be written to {max(paths, key=paths.count)}: name them apart")
     return paths

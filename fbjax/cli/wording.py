@@ -11,6 +11,7 @@ _ANALYSIS_FILE = {
     r"SolarNeutrinos\(spectrum=table\)": "the background a spectrum",
     r'Plane\(normal, frame="galactic"\)': 'frame = "galactic" in the readout',
     r"Response\((\w+)=PerEvent\(values\)\)": r"\1 = { per_event = [...] } in [experiments.response]",
+    r"Response\(quenching=\.\.\.\)": "a quenching in [experiments.response]",
     r"Target\(\.\.\., spins=\{'(\w+)': \((.*?)\)\}\)": r"spins = { \1 = [\2] }",
     r"Events\(\.\.\., species=\.\.\.\)": "the events a species column",
     r"use Basis\(v_esc=(.*?)\)": r"set v_esc = \1 in [basis]",

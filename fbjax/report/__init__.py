@@ -5,6 +5,7 @@ from fbjax.report.corner import plot_corner
 from fbjax.report.curves import plot_inverse_speed, plot_speeds
 from fbjax.report.data import plot_directions, plot_spectrum
 from fbjax.report.halo import plot_power, plot_sky, plot_slice
+from fbjax.report.limits import plot_limits
 from fbjax.report.page import write_report
 from fbjax.report.streams import plot_streams
 
@@ -13,6 +14,7 @@ __all__ = [
     "plot_corner",
     "plot_directions",
     "plot_inverse_speed",
+    "plot_limits",
     "plot_parameter",
     "plot_power",
     "plot_sky",

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
 GREY = "#777777"
+LIGHT_GREEN, YELLOW = "#66c5ab", "#f5ec7b"  # tints of theirs, for the bands of an expected limit
 HATCH = "///"
 SIZE = (4.4, 3.2)  # inches
 _GEOGRAPHIC = ("aitoff", "hammer", "mollweide")

@@ -25,10 +25,15 @@ _UNITS = {
 }
 
 
+def unit_of(name: str) -> str:
+    """That of the parameter with this path; empty if it has none."""
+    path = re.sub(r"\[[^]]*\]", "", name)
+    return next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, path)), "")
+
+
 def axis_label(name: str) -> str:
     """A parameter's path, followed by its unit if it has one."""
-    path = re.sub(r"\[[^]]*\]", "", name)
-    return next((f"{name} [{unit}]" for pattern, unit in _UNITS.items() if re.fullmatch(pattern, path)), name)
+    return f"{name} [{unit_of(name)}]" if unit_of(name) else name
 
 
 def scalars(posterior: ParametricPosterior) -> dict[str, np.ndarray]:

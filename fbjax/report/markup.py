@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -25,6 +25,10 @@ th, td { text-align: left; vertical-align: top; padding: .2rem 1.2rem .2rem 0; b
 th { font-weight: 600; min-width: 7.5rem; }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(20rem, 100%), 1fr)); gap: 1rem;
   margin: 1rem 0; }
+.grid th { min-width: 0; }
+.grid td:not(:last-child) { white-space: nowrap; }
+details { margin: .6rem 0; overflow-x: auto; overflow-wrap: normal; }
+summary { cursor: pointer; }
 figure { margin: 0; max-width: 44rem; break-inside: avoid; }
 img { width: 100%; height: auto; }
 figcaption, footer { font-size: .875rem; color: #555; }
@@ -41,21 +45,35 @@ def table(rows: Mapping[str, str]) -> str:
     return f"<table>{''.join(cells)}</table>"
 
 
+def grid(columns: Mapping[str, Sequence[str]]) -> str:
+    """A table with these columns, under their headings."""
+    head = "".join(text("th", heading) for heading in columns)
+    rows = ("".join(text("td", cell) for cell in row) for row in zip(*columns.values(), strict=True))
+    return f'<table class="grid"><tr>{"</tr><tr>".join([head, *rows])}</tr></table>'
+
+
+def folded(summary: str, piece: str) -> str:
+    """A ``piece`` that another function made, hidden until its summary is clicked."""
+    return f"<details>{text('summary', summary)}{piece}</details>"
+
+
 def banner(good: bool, heading: str, points: Iterable[str]) -> str:
     items = "".join(text("li", point) for point in points)
     return f'<section class="verdict {"good" if good else "bad"}">{text("h2", heading)}<ul>{items}</ul></section>'
 
 
-def picture(caption: str, draw: Callable[..., Any], *arguments: Any, height: float = 3.2, **options: Any) -> str:
+def picture(
+    caption: str, draw: Callable[..., Any], *arguments: Any, width: float = 4.4, height: float = 3.2, **options: Any
+) -> str:
     """``draw(*arguments, ax=ax, **options)`` as an embedded image, with a caption in place of its title."""
-    figure = Figure(figsize=(4.4, height))
+    figure = Figure(figsize=(width, height))
     ax = draw(*arguments, ax=figure.add_subplot(), **options)
     ax.set_title("")
     # Fixed margins, because a layout engine draws everything twice.
     if not ax.get_frame_on():  # a sky map
         figure.subplots_adjust(0.08, 0.3, 0.99, 0.99)
     else:
-        left, right = (0.14, 0.82) if ax.images else (0.19, 0.9 if len(figure.axes) > 1 else 0.95)
+        left, right = (0.14, 0.82) if ax.images else (0.836 / width, 0.9 if len(figure.axes) > 1 else 0.95)
         figure.subplots_adjust(left, 0.55 / height, right, 1 - 0.2 / height)
     return embedded(caption, figure)
 

@@ -1,18 +1,29 @@
 """The report's record of all that went into a result."""
 
 from collections.abc import Mapping
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS
+from fbjax.experiment.detector.counts import Counts
+from fbjax.inference.parameters import background_parameters
 from fbjax.io.records import checksum
 from fbjax.io.registry import KINDS, NAMES
 from fbjax.report.markup import table, text
 
 _READOUTS = {"vector": "in three dimensions", "axis": "axes with no sense", "none": "none"}
 _LISTED = 12  # numbers or intervals; more are summarised
+
+
+class Assumptions(NamedTuple):
+    """What limits and tests were given. There may be no ``halo``, if they need none."""
+
+    halo: Any
+    wimp: Any
+    data: Any
+    free: Mapping[str, Any] = MappingProxyType({})
 
 
 def _describe(value: Any) -> str:
@@ -35,8 +46,7 @@ def _describe(value: Any) -> str:
     return f"the user's own {getattr(value, '__name__', type(value).__name__)}"
 
 
-def _wimp(likelihood: Any) -> str:
-    wimp, free = likelihood.wimp, likelihood.parameters
+def _wimp(wimp: Any, free: Mapping[str, Any]) -> str:
     units = {"mass": "GeV", "sigma_si": "cm²", "sigma_sd": "cm²", "density": "GeV/cm³", "delta": "keV"}
     values = {name: getattr(wimp, name) for name in units if getattr(wimp, name) is not None}
     return ", ".join(
@@ -63,22 +73,43 @@ def _motion(experiment: Any) -> dict[str, str]:
     }
 
 
-def _experiment(experiment: Any, events: Any, outside: int) -> dict[str, str]:
-    low, high = np.asarray(experiment.energy_range)
-    target, response = experiment.target, experiment.response
+def _seen(experiment: Any, events: Any) -> dict[str, str]:
+    unit = experiment.response.unit
+    if isinstance(events, Counts):
+        low, high = np.asarray(events.energy_edges)[[0, -1]]
+        shape = " x ".join(map(str, events.counts.shape))
+        kind = "energy" if events.cosine_edges is None else "energy and of the cosine to the wind"
+        count = f"{len(events):,} from {low:g} to {high:g} {unit}, counted in {shape} bin(s) of {kind}"
+        columns = events.counts, events.energy_edges, events.cosine_edges
+    else:
+        low, high = np.asarray(experiment.energy_range)
+        energy = np.asarray(events.energy)
+        outside = np.count_nonzero((energy < low) | (energy > high))
+        count = f"{len(events) - outside:,} from {low:g} to {high:g} {unit}, and {outside:,} outside, left out"
+        columns = events.energy, events.direction, events.seconds
+    numbers = np.concatenate([np.asarray(column, float).ravel() for column in columns if column is not None])
+    return {"events": count, "their SHA-256": checksum(numbers)}
+
+
+def _response(response: Any) -> dict[str, str]:
+    given = KINDS["Response"].arguments(response)
+    del given["degree"]
+    rows = {name.replace("_", " "): _describe(curve) for name, curve in given.items() if curve is not None}
+    return rows or {"response": "ideal"}
+
+
+def _experiment(experiment: Any, events: Any) -> dict[str, str]:
+    target = experiment.target
     shares = (
         f"{name} {share:.3%}" for name, share in zip(target.names, np.asarray(target.mass_fractions), strict=True)
     )
-    columns = [np.asarray(x, float).ravel() for x in (events.energy, events.direction, events.seconds) if x is not None]
-    given = {name: getattr(response, name) for name in PROPERTY_UNITS if getattr(response, name) is not None}
     return {
         "target, by mass": ", ".join(shares),
         "exposure": f"{float(experiment.exposure):.4g} t yr",
-        "events": f"{len(events) - outside:,} from {low:g} to {high:g} keV, and {outside:,} outside, left out",
-        "their SHA-256": checksum(np.concatenate(columns)),
+        **_seen(experiment, events),
         "directions": _READOUTS.get(experiment.kind) or _describe(experiment.plane),
         **_motion(experiment),
-        **({name.replace("_", " "): _describe(curve) for name, curve in given.items()} or {"response": "ideal"}),
+        **_response(experiment.response),
         **(
             {f"background {i}": _describe(one) for i, one in enumerate(experiment.backgrounds)}
             or {"backgrounds": "none"}
@@ -86,14 +117,28 @@ def _experiment(experiment: Any, events: Any, outside: int) -> dict[str, str]:
     }
 
 
-def set_up(likelihood: Any, posterior: Any, notes: Mapping[str, Any]) -> list[str]:
-    """``notes`` may have the ``seed``, and the checksums of the ``inputs`` by path."""
+def _fitted(likelihood: Any, posterior: Any) -> dict[str, str]:
     basis, parametric = likelihood.intensity.basis, likelihood.intensity.model.halo
     halos = [repr(basis)] * (basis is not None) + [_describe(parametric)] * (parametric is not None)
-    rows = {"halo": " and ".join(halos), "WIMP": _wimp(likelihood)}
+    rows = {"halo": " and ".join(halos), "WIMP": _wimp(likelihood.wimp, likelihood.parameters)}
     rows |= {f"prior of {name}": _describe(spec) for name, spec in likelihood.intensity.parameters.by_name.items()}
     if hasattr(posterior, "prior"):
         rows["prior of the halo"] = _describe(posterior.prior)
+    return rows
+
+
+def _assumed(model: Assumptions) -> dict[str, str]:
+    rows = {"halo": "none is assumed" if model.halo is None else _describe(model.halo), "WIMP": _wimp(model.wimp, {})}
+    free = background_parameters(tuple(experiment for experiment, _ in model.data)) | dict(model.free)
+    return rows | {f"free: {name}": _describe(spec) for name, spec in free.items()}
+
+
+def set_up(likelihood: Any, posterior: Any, model: Assumptions | None, notes: Mapping[str, Any]) -> list[str]:
+    """Of a ``likelihood``, a ``model`` or both. ``notes`` may have the ``seed``, and the ``inputs``' checksums."""
+    rows = {} if likelihood is None else _fitted(likelihood, posterior)
+    if model is not None:
+        assumed = _assumed(model)
+        rows |= {"halo of the limits and tests": assumed["halo"]} if rows else assumed
     if "seed" in notes:
         rows["seed"] = str(notes["seed"])
     if posterior is not None:
@@ -101,6 +146,6 @@ def set_up(likelihood: Any, posterior: Any, notes: Mapping[str, Any]) -> list[st
     inputs = notes.get("inputs")
     rows |= {f"SHA-256 of {path}": str(x) for path, x in inputs.items()} if isinstance(inputs, Mapping) else {}
     parts = [text("h2", "Set-up"), table(rows)]
-    for (experiment, events), outside in zip(likelihood.data, np.asarray(likelihood.outside), strict=True):
-        parts += [text("h3", experiment.name), table(_experiment(experiment, events, outside))]
+    for experiment, events in (model if likelihood is None else likelihood).data:
+        parts += [text("h3", experiment.name), table(_experiment(experiment, events))]
     return parts

@@ -14,7 +14,9 @@ _FIRST = (
     "speed_km_s,value",
     "v_min_km_s,value",
     "low_keV,high_keV,events",
+    "low_keVee,high_keVee,events",
     "low_deg,high_deg,events",
+    "low_cosine,high_cosine,events",
     "l,power",
     "n,power",
 )
@@ -35,10 +37,11 @@ def _histogram(
 
 
 def comparison_columns(cells: Comparison) -> Columns:
-    """Of a spectrum, or of the angles in a readout plane."""
+    """Of a spectrum, of the angles in a readout plane, or of the cosines to the wind."""
     if cells.observed.ndim == 1:
-        return _histogram(cells.edges[0], "keV", cells.observed, cells.expected, cells.background)
-    return _histogram(cells.edges[1], "deg", cells.observed.sum(0), cells.expected.sum(1), cells.background.sum(0))
+        return _histogram(cells.edges[0], cells.unit, cells.observed, cells.expected, cells.background)
+    unit = "cosine" if cells.cosine else "deg"
+    return _histogram(cells.edges[1], unit, cells.observed.sum(0), cells.expected.sum(1), cells.background.sum(0))
 
 
 def _is_ours(path: Path) -> bool:

@@ -240,7 +240,8 @@ def test_tests_are_run_and_stored(folder):
     assert len(significance.call_args.args[2][0][1]) == 200
     assert output.splitlines()[-1].startswith("NOT VALID: the interval of wimp.mass.")
     assert fb.load(folder / "out/result.nc", "tests")["upper limit"].high == 1e-45
-    assert not (folder / "out/report.html").exists()
+    page = (folder / "out/report.html").read_text("utf-8")
+    assert "sigma_si < 1e-45 cm^2 at 90% for 50 GeV" in output and "40 to 60 GeV at 90%" in page
 
 
 def test_mistakes_get_one_line(folder):

@@ -9,8 +9,9 @@ import jax
 from pydantic import Field, PrivateAttr, model_validator
 
 from fbjax.basis import Basis, Halo
-from fbjax.experiment import Events, Experiment
+from fbjax.experiment import Counts, Events, Experiment
 from fbjax.inference import Free, Likelihood, ParametricLikelihood
+from fbjax.inference.likelihood.selection import Data
 from fbjax.inference.priors.priors import Prior
 from fbjax.io.analysis.experiments import ExperimentSection
 from fbjax.io.analysis.halos import HaloSection
@@ -19,6 +20,7 @@ from fbjax.io.analysis.methods import (
     ForecastSection,
     FreeSection,
     InversionSection,
+    LimitSection,
     PriorSection,
     SampleSection,
     TestSection,
@@ -67,6 +69,7 @@ class Analysis(Section):
     sample: SampleSection = Field(default_factory=SampleSection)
     inversion: InversionSection | None = None
     tests: list[TestSection] = Field(default_factory=list)
+    limit: LimitSection | None = None
     forecast: ForecastSection = Field(default_factory=ForecastSection)
 
     _path: Path = PrivateAttr()
@@ -89,6 +92,11 @@ class Analysis(Section):
         """The name of each experiment."""
         plain = "experiment" if len(self.experiments) == 1 else "experiment_{}"
         return [section.name or plain.format(index) for index, section in enumerate(self.experiments)]
+
+    def wants(self, stage: Literal["fit", "sample"]) -> bool:
+        """Whether `run` fits, or samples. A file with a [limit] and nothing to fit need not turn them off."""
+        implied = self.limit is None or self.basis is not None or self.model == "parametric"
+        return getattr(self, stage).enabled and (implied or stage in self.model_fields_set)
 
     def at(self, place: str) -> Any:
         """A block whose errors name this ``place`` in the file."""
@@ -138,14 +146,23 @@ class Analysis(Section):
         with self.at("prior"):
             return self.prior.build(v_esc)
 
-    def build_data(self) -> list[tuple[Experiment, Events]]:
+    def build_data(self) -> list[tuple[Experiment, Events | Counts]]:
         """Each experiment with its events."""
         data = []
         for index, (section, experiment) in enumerate(zip(self.experiments, self.build_experiments(), strict=True)):
-            if section.events is None:
-                raise ValueError(f"{self._path}: experiments[{index}].events is missing: name the event file")
+            if not section.has_data:
+                raise ValueError(f"{self._path}: experiments[{index}].events is missing: name a file, or give counts")
             data.append((experiment, section.read(experiment)))
         return data
+
+    def build_bins(self, experiments: list[Experiment]) -> list[Counts | None]:
+        """The counts of each experiment that has them, for their bins. No events are read."""
+        bins = []
+        for index, (section, experiment) in enumerate(zip(self.experiments, experiments, strict=True)):
+            with self.at(f"experiments[{index}]"):
+                table = None if section.counts is None else section.read(experiment)
+            bins.append(table if isinstance(table, Counts) else None)
+        return bins
 
     def key(self, use: Literal["simulate", "tests", "limits", "toys"], index: int) -> jax.Array:
         """A random key that shares no numbers with those of other uses, or with the sampler's, which is the seed's."""
@@ -158,11 +175,12 @@ class Analysis(Section):
         """All the devices, if ``what`` is to be split across them."""
         return jax.devices() if self.split == what else None
 
-    def build_likelihood(self) -> Likelihood | ParametricLikelihood:
-        """Read the events and build the likelihood."""
+    def build_likelihood(self, *, data: Data | None = None) -> Likelihood | ParametricLikelihood:
+        """The likelihood of the events, which are read unless ``data`` has them already."""
         shape = self.build_basis() if self.model == "expansion" else self.build_halo()
         component = self.build_halo("component") if self.component else None
-        wimp, free, data, devices = self.build_wimp(), self.build_free(), self.build_data(), self.devices("events")
+        wimp, free, devices = self.build_wimp(), self.build_free(), self.devices("events")
+        data = self.build_data() if data is None else data
         if isinstance(shape, Halo):
             return ParametricLikelihood(shape, wimp, data, free, devices=devices)
         return Likelihood(shape, wimp, data, free, component=component, dtype=self.dtype, devices=devices)

@@ -1,0 +1,59 @@
+"""Limits and tests in a sentence each, with their units, for the page and the terminal alike."""
+
+from typing import Any
+
+import numpy as np
+
+from fbjax.forecast.exclusion import METHODS, HaloFreeLimit, LimitCurve
+from fbjax.forecast.observed import Interval
+from fbjax.recoil.wimp import Wimp
+from fbjax.report.chains import unit_of
+
+CURVE, HALO_FREE = "limit curve", "halo-free limit"
+UPPER_LIMIT = "upper limit"  # how the name of an `Interval` starts if it is a limit on the cross section
+INTERVAL_OF = "interval of "  # and if it is that of the parameter that follows
+
+
+def _origin(interval: Interval) -> str:
+    if not interval.toys:
+        return "no toys"
+    error = "" if interval.toy_error is None else f", Monte Carlo error {interval.toy_error / interval.high:.1%}"
+    return f"{interval.rounds * interval.toys:,} toys{error}"
+
+
+def _upper_limit(limit: Interval, wimp: Wimp) -> str:
+    mass = f"for {float(wimp.mass):g} GeV"
+    if not np.isfinite(limit.high):
+        return f"none {mass}"
+    coupling = "sigma_si" if wimp.sigma_sd is None else "sigma_sd"
+    lower = f"{limit.low:.3g} cm^2 < " if limit.low > 0 else ""
+    method = f"{METHODS[limit.method]}; " if limit.method else ""
+    return f"{lower}{coupling} < {limit.high:.3g} cm^2 at {100 * limit.confidence:g}% {mass} ({method}{_origin(limit)})"
+
+
+def state_test(name: str, test: Any, wimp: Wimp) -> str:
+    """An `Interval` has no unit of its own, so that is told from the ``name``."""
+    if isinstance(test, Interval) and name.startswith(UPPER_LIMIT):
+        text = _upper_limit(test, wimp)
+    elif isinstance(test, Interval) and name.startswith(INTERVAL_OF):
+        unit = unit_of(name.removeprefix(INTERVAL_OF).partition(" ")[0])
+        high, best = (f"{value:.4g} {unit}".rstrip() for value in (test.high, test.best))
+        text = f"{test.low:.4g} to {high} at {100 * test.confidence:g}%, best {best} (asymptotic)"
+    else:
+        return repr(test)
+    return text if test.valid else f"{text}; {test.message}"
+
+
+def state_limit(limit: LimitCurve | HaloFreeLimit) -> str:
+    """Its strongest point, and the reasons for its gaps and doubts."""
+    level = f"{100 * float(limit.confidence):g}%"
+    if limit.gaps.all():
+        return f"There is no limit. {limit.message}."
+    best = np.nanargmin(limit.observed)
+    if isinstance(limit, LimitCurve):
+        text = f"{limit.coupling} < {limit.observed[best]:.3g} cm^2 at {limit.masses[best]:.3g} GeV"
+        text += f" ({level}, {METHODS[limit.method]})"
+    else:
+        text = f"{limit.observed[best]:.3g} per day at {limit.v_min[best]:.3g} km/s"
+        text += f" ({level}, for {float(limit.mass):g} GeV)"
+    return f"At its strongest, {text}." + ("" if limit.valid else f" {limit.message}.")
