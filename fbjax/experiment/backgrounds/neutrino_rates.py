@@ -9,6 +9,7 @@ import numpy as np
 from equinox.internal import unvmap_any
 from jax import Array
 
+from fbjax._numerics.blocks import map_blocks
 from fbjax._numerics.compiling import brief_jit
 from fbjax.basis.harmonics import legendre
 from fbjax.experiment.backgrounds.coherent import Continuum, Line, coherent_factor, recoil_limits
@@ -17,13 +18,16 @@ from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes, recorded_nodes
 from fbjax.experiment.detector.observations import Observations, direction_nodes, isotropic_density, per_event
 from fbjax.experiment.detector.response import LEAST_ENERGY, NARROW_DEGREE
+from fbjax.experiment.detector.round_blurs import RoundBlur, own_shapes
 from fbjax.recoil.constants import ASTRONOMICAL_UNIT
+from fbjax.recoil.target import Target
 
 Incoming = Continuum | Line
 
 _BROAD_ORDER = 64  # of the rules for isotropic sources, whose recoils span decades and the zeros of the form factor
 _RING_DEGREE = 256  # of the series for a line's ring under a narrow blur: it resolves one degree
 _MERIDIAN, _THIN_MERIDIAN = 48, 504  # degrees of a plane's rule over latitude; the second for a ring with no blur
+_MOST_TERMS = 20_000_000  # of a series that are held at once
 _UNRESOLVED = 1e-3  # the share of a ring that its series may miss
 
 
@@ -45,6 +49,13 @@ def unit_count(incoming: Incoming, experiment: Detector, solar: bool, least: Arr
         energy, weight = count_nodes(experiment, *limits, tuple(top * 4.0**k for k in range(-4, 6)), _BROAD_ORDER)
     distance = run.epochs.weights @ dilution(run.epochs.position) if solar and run is not None else 1.0
     return distance * jnp.sum(weight * coherent_factor(target, energy) * incoming.above(target, energy, least))
+
+
+@brief_jit
+def rough_total(endpoint: Array, target: Target) -> Array:
+    """The collisions per tonne year of neutrinos at the endpoint, with no form factor: more than any count."""
+    low, high = recoil_limits(target, endpoint)
+    return jnp.sum(coherent_factor(target, low) * high) / 2
 
 
 def range_moments(incoming: Incoming, experiment: Detector, degree: int) -> tuple[Array, Array]:
@@ -84,7 +95,7 @@ def solar_rate(incoming: Incoming, experiment: Detector, rows: Observations) -> 
 
 @brief_jit
 def has_thin_ring(line: Line, experiment: Detector) -> Array:
-    """With no energy resolution, whether any of the line's events lie on a ring that the blur does not spread."""
+    """Whether any of the line's events have no blur, or one that is too narrow for the series."""
     energy, weight = count_nodes(experiment, *recoil_limits(experiment.target, line.endpoint))
     rows = Observations(jnp.ones(1))
     if (own := per_event(experiment, directional=True).get("angular_resolution")) is not None:
@@ -128,9 +139,10 @@ def _solar_order(incoming: Incoming, degree: int) -> int:
 
 
 def _series_degree(incoming: Incoming, experiment: Detector) -> int:
-    """With no energy resolution, only the blur spreads a line's ring, so the series must hold all of the blur."""
+    """A line's ring is thin, and so has harmonics as high as a narrow blur, or one with corners, lets through."""
     response = experiment.response
-    if isinstance(incoming, Line) and not response.smears_energy and response.degree >= NARROW_DEGREE:
+    has_corners = any(isinstance(blur, RoundBlur) for blur in own_shapes(response.angular_resolution))
+    if isinstance(incoming, Line) and (response.degree >= NARROW_DEGREE or has_corners):
         return _RING_DEGREE
     return response.degree
 
@@ -191,7 +203,11 @@ def _blurred(
         lambda: _unblurred(incoming, experiment, rows, energy, weight, cosine, degree),
         lambda: 0 * cosine,
     )
-    series = jnp.einsum("nal,nl->na", _legendre_densities(degree, cosine), moments)
+
+    def summed(cosine: Array, moments: Array) -> Array:
+        return jnp.einsum("nal,nl->na", _legendre_densities(degree, cosine), moments)
+
+    series = map_blocks(summed, (cosine, moments), max(_MOST_TERMS // (cosine.shape[1] * (degree + 1)), 1))
     # Far from the ring the series ripples about zero, by 1e-5 of its peak.
     return jnp.maximum(series + unblurred, 0.0)
 

@@ -16,12 +16,20 @@ from fbjax._numerics.alike import map_alike
 from fbjax.experiment.backgrounds.coherent import Continuum, Line
 from fbjax.experiment.backgrounds.measured import Background
 from fbjax.experiment.backgrounds.neutrino_inputs import as_spectrum
-from fbjax.experiment.backgrounds.neutrino_rates import has_thin_ring, isotropic_rate, solar_rate, unit_count
+from fbjax.experiment.backgrounds.neutrino_rates import (
+    has_thin_ring,
+    isotropic_rate,
+    rough_total,
+    solar_rate,
+    unit_count,
+)
 from fbjax.experiment.backgrounds.neutrino_sources import SOURCES
 from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.observations import Observations
+from fbjax.experiment.detector.response import NARROW_DEGREE
 
 _BROAD_POWER = 3  # the steps of an isotropic source's table crowd towards its start, since it spans decades
+_NEGLIGIBLE = 1e-16  # of all recoils: the far tail of an energy resolution always brings some into the range
 
 
 class Neutrinos(Background):
@@ -99,28 +107,38 @@ class Neutrinos(Background):
                 raise ValueError(
                     'solar neutrinos point away from the Sun, so they need run=Run(intervals), or else readout="none"'
                 )
-            self._refuse_thin_ring(experiment)
+            self._check_ring(experiment)
         self._warn_of_poor_shape(experiment)
 
-    def _refuse_thin_ring(self, experiment: Detector) -> None:
-        if not isinstance(self.incoming, Line) or experiment.response.smears_energy:
+    def _check_ring(self, experiment: Detector) -> None:
+        """A line's recoils of one energy lie on a ring round the Sun, which something must spread."""
+        response = experiment.response
+        if not isinstance(self.incoming, Line) or (response.smears_energy and response.degree < NARROW_DEGREE):
             return
         with jax.ensure_compile_time_eval():
             is_thin = has_thin_ring(self.incoming, bare(experiment))
-        if _checks.is_concrete(is_thin) and is_thin:
-            blur = "a wider blur (of over 1 degree) or a higher degree" if experiment.response.degree else "a blur"
+        if not _checks.is_concrete(is_thin) or not is_thin:
+            return
+        cause = f'"{self.source}" neutrinos are a line, so a recoil\'s energy fixes its angle to the Sun'
+        if not response.smears_energy:
+            blur = "a blur of at least 1 degree (and the default degree=)" if response.degree else "a blur"
             raise ValueError(
-                f'"{self.source}" neutrinos are a line, so a recoil\'s energy fixes its angle to the Sun, and their '
-                f"rate in {experiment.name!r} is a delta function: give the response an energy resolution or {blur}, "
-                'or use readout="none"'
+                f"{cause}, and their rate in {experiment.name!r} is a delta function: give the response an energy "
+                f'resolution or {blur}, or use readout="none"'
             )
+        _checks.warn(
+            f"{cause}. Under a blur of less than 1 degree, their rate in {experiment.name!r} may be wrong by a tenth "
+            "of its peak: with no blur at all it is exact"
+        )
 
     def _warn_of_poor_shape(self, experiment: Detector) -> None:
         poor = SOURCES[self.source].poor_above
         if poor is None or self.spectrum is not None or not _checks.is_concrete(self, experiment.energy_range):
             return
         counts = [self._count_above(experiment, least) for least in (poor, 0.0)]
-        if _checks.is_concrete(counts) and (tail := float(counts[0])) > (total := float(counts[1])) / 2:
+        if not _checks.is_concrete(counts) or is_out_of_reach(self, experiment):
+            return
+        if (tail := float(counts[0])) > (total := float(counts[1])) / 2:
             name = "boron-8" if self.source == "8B" else f'"{self.source}"'
             call = "SolarNeutrinos(" if isinstance(self, SolarNeutrinos) else f'Neutrinos("{self.source}", '
             _checks.warn(
@@ -147,6 +165,14 @@ class SolarNeutrinos(Neutrinos):
     def tables(self) -> Array:
         """(3, K), even in energy up to the endpoint: the spectrum of unit norm, and two integrals of it."""
         return self._continuum.tables
+
+
+def is_out_of_reach(background: Background, experiment: Detector) -> bool:
+    """Whether these are neutrinos whose recoils all end far below the energy range. The values must be concrete."""
+    if not isinstance(background, Neutrinos):
+        return False
+    total = float(rough_total(background.endpoint, experiment.target))
+    return float(background._count_above(experiment, 0.0)) <= _NEGLIGIBLE * total
 
 
 def bare_background(background: Background) -> Background:

@@ -19,14 +19,19 @@ from fbjax.experiment.detector.curves import (
     by_species,
     curve_at,
     sampled,
+    tables,
+    varying,
 )
 from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes
 from fbjax.experiment.detector.observations import Observations, isotropic_density
+from fbjax.experiment.detector.roughness import function_corners, long_table_corners
 from fbjax.recoil.target import Target
 
 _NAME = "a recoil spectrum"
 _ORDER = 64  # of the rules over true energy
+_MOST_KNOTS = 256  # of long tables, those that bend most become edges of those rules
+_EVEN_KNOTS = 32  # for a function, beside those where it bends
 _COVER = 4.0  # a table must reach this many widths beyond the energy range, as those of the response must
 
 
@@ -75,13 +80,28 @@ class RecoilBackground(Background):
         low, high = jnp.stack([_support(curve) for curve in self._curves(target)], axis=1)
         return low, high
 
+    def knots(self, experiment: Detector, most: int | None = _MOST_KNOTS) -> Array:
+        """True energies (K,), keV, at which the spectrum bends. Its tables give at ``most`` so many, or all if None."""
+        spectrum, experiment = jax.lax.stop_gradient((self.spectrum, experiment))
+        found = [jnp.zeros(0)]
+        if given := tables(spectrum):
+            length = sum(table.energy.size for table in given)
+            found.append(long_table_corners(given, min(length, most or length)))
+        if functions := [curve for curve in varying(spectrum) if not isinstance(curve, Table)]:
+            low, high = experiment.response.true_energy(experiment.target, experiment.energy_range[:, None])
+            found.append(_function_knots(functions, low.min(), high.max()))
+        return jax.lax.stop_gradient(jnp.concatenate(found))
+
     def rate(self, experiment: Detector, observations: Observations) -> Array:
-        energy, weight = event_nodes(experiment, observations, *self.limits(experiment.target), _ORDER)
+        limits = self.limits(experiment.target)
+        energy, weight = event_nodes(experiment, observations, *limits, _ORDER, self.knots(experiment))
         rate = jnp.sum(weight * self.true_rate(experiment.target, energy), axis=(1, 2))
         return jnp.broadcast_to(rate * isotropic_density(observations), observations.shape[::-1]).T
 
     def count(self, experiment: Detector) -> Array:
-        energy, weight = count_nodes(experiment, *self.limits(experiment.target), order=_ORDER)
+        energy, weight = count_nodes(
+            experiment, *self.limits(experiment.target), order=_ORDER, knots=self.knots(experiment)
+        )
         return jnp.sum(weight * self.true_rate(experiment.target, energy))
 
     def check(self, experiment: Detector) -> None:
@@ -141,6 +161,17 @@ def _rate_at(curve: Any, energy: Array) -> Array:
     low, high = _support(curve)
     inside = (energy >= low * (1 - 1e-12)) & (energy <= high * (1 + 1e-12))
     return jnp.where(inside, curve_at(curve, energy), 0.0)
+
+
+def _function_knots(functions: list[Any], low: Array, high: Array) -> Array:
+    """For a range of true energies from ``low`` to ``high``."""
+    even = jnp.geomspace(jnp.maximum(low / 4, 1e-6 * high), 2 * high, _EVEN_KNOTS)
+
+    def of_unit_size(function: Any) -> Any:
+        size = jnp.max(curve_at(function, even))
+        return lambda energy: curve_at(function, energy) / jnp.where(size > 1e-100, size, 1.0)
+
+    return jnp.concatenate([even, function_corners([of_unit_size(one) for one in functions], low, high)])
 
 
 @brief_jit

@@ -18,7 +18,7 @@ from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.backgrounds.measured import Background
 from fbjax.experiment.backgrounds.neutrino_rates import SolarSeries
-from fbjax.experiment.backgrounds.neutrinos import Neutrinos, bare_background
+from fbjax.experiment.backgrounds.neutrinos import Neutrinos, bare_background, is_out_of_reach
 from fbjax.experiment.backgrounds.recoils import RecoilBackground
 from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.observations import Observations, direction_nodes, lab_velocities, per_event
@@ -130,11 +130,6 @@ def _tabulable(experiment: Detector, source: Any) -> bool:
     return isinstance(source, Basis) and not experiment.focusing
 
 
-def _out_of_reach(experiment: Detector, background: Background) -> bool:
-    """Whether these are neutrinos that give no events, as most sources do. They then need no code for their rates."""
-    return isinstance(background, Neutrinos) and float(background.count(experiment)) == 0
-
-
 def table_of(experiment: Detector, source: Any, wimp: Wimp | None, often: bool = False) -> EnergyTable | None:
     """That of a basis, or of a background at scale 1, if it can have one. The last few are kept.
 
@@ -162,7 +157,7 @@ def prepare_tables(experiment: Detector, basis: Basis | None, wimp: Wimp) -> Non
         lab = _lab_moments.prepare(basis, folding.motion_of(experiment), _degree(experiment, basis))
         separable.prepare(_Modes(lab, wimp), bare(experiment))
     for background in experiment.backgrounds:
-        if _tabulable(experiment, background) and not _out_of_reach(experiment, background):
+        if _tabulable(experiment, background) and not is_out_of_reach(background, experiment):
             separable.prepare(SolarSeries(background.incoming, background.flux), bare(experiment))
 
 
@@ -173,8 +168,8 @@ def _background_rate(experiment: Detector, background: Background, rows: Observa
 
 def rate_of(experiment: Detector, background: Background, rows: Observations, often: bool = False) -> Any:
     """`measure.background_rate` of one or more rows, (N,)."""
-    # An event's own resolution may reach further than those that the count allows for.
-    if outermost() and rows.energy_resolution is None and _out_of_reach(experiment, background):
+    # Most neutrinos then need no code for their rates. But an event's own resolution may reach further than the count.
+    if outermost() and rows.energy_resolution is None and is_out_of_reach(background, experiment):
         return np.zeros(rows.shape)
     if serves(experiment, rows) and (found := table_of(experiment, background, None, often)) is not None:
         return found(rows)[:, 0]

@@ -83,7 +83,8 @@ class RecoilProposal(Proposal):
 
     def __init__(self, background: RecoilBackground, experiment: Detector):
         true_rate = jax.tree_util.Partial(RecoilBackground.true_rate, background)
-        self.spectrum = RecoilSpectrum(true_rate, experiment, *background.limits(experiment.target))
+        limits = background.limits(experiment.target)
+        self.spectrum = RecoilSpectrum(true_rate, experiment, *limits, background.knots(experiment, most=None))
 
     def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
         energy, species, weight = self.spectrum.draw(experiment, uniform[1:3], *self._limits(BATCH))
