@@ -15,10 +15,9 @@ import fbjax as fb
 from fbjax.cli.hypotheses import null_name
 from fbjax.cli.limits import beside_a_limit
 from fbjax.cli.outputs import claimed, write_or_keep
-from fbjax.forecast.limits import limit_problem
 from fbjax.forecast.monte_carlo.toy_tests import require_toys_for_power
-from fbjax.forecast.profile.hypothesis import AMPLITUDES, Problem, against, hypothesis, specifications
-from fbjax.forecast.profile.objective import Quadrature
+from fbjax.forecast.profile.hypothesis import AMPLITUDES, Problem, against, hypothesis, limit_problem, specifications
+from fbjax.forecast.profile.layout import Quadrature
 from fbjax.inference.results.summary import with_error
 from fbjax.io.analysis import Analysis, read_analysis
 from fbjax.io.atomic import replacing

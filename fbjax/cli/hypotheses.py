@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import fbjax as fb
-from fbjax.forecast.limits import limit_problem
-from fbjax.forecast.profile.hypothesis import about, against, hypothesis
+from fbjax.forecast.limits import require_method
+from fbjax.forecast.profile.hypothesis import about, against, hypothesis, limit_problem
 from fbjax.io.analysis import Analysis
 from fbjax.report.set_up import Assumptions
 from fbjax.report.statements import INTERVAL_OF, UPPER_LIMIT
@@ -24,6 +24,7 @@ def check_tests(settings: Analysis, given: Assumptions) -> None:
             if test.kind == "significance":
                 against(model, test.null, free)
             elif test.kind == "upper_limit":
+                require_method(test.method, given.data, test.toys, free)
                 limit_problem(model, free)
             else:
                 about(model, test.name, free)

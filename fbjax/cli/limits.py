@@ -9,8 +9,8 @@ import pandas as pd
 
 import fbjax as fb
 from fbjax import _checks
-from fbjax.forecast.limits import limit_problem
-from fbjax.forecast.profile.hypothesis import hypothesis
+from fbjax.forecast.limits import require_method
+from fbjax.forecast.profile.hypothesis import hypothesis, limit_problem
 from fbjax.io.analysis import Analysis
 from fbjax.io.atomic import replacing
 from fbjax.report.set_up import Assumptions
@@ -40,6 +40,7 @@ def check_limits(settings: Analysis, model: Assumptions) -> dict[str, Any]:
         if taken := set(settings.limit.compare) & set(TABLES):
             raise ValueError(f"'{taken.pop()}' is the name of a result: give that curve of compare another label")
         if settings.limit.masses is not None:
+            require_method(settings.limit.method, model.data, settings.limit.toys, free)
             limit_problem(hypothesis(model.halo, model.wimp, [experiment for experiment, _ in model.data]), free)
         if settings.limit.speeds is not None and (held := [name for name in free if not name.startswith("halo")]):
             _checks.warn(f"the halo-free limit holds {', '.join(held)} fixed: it frees only the backgrounds' levels")

@@ -58,10 +58,11 @@ def no_pictures():
         ("masses = { low = 2, high = 5 }", "limit.masses.count is missing"),
         ("masses = [5]\nmethod = 'optimal_interval'", "did you mean 'optimum_interval'"),
         ("masses = [5]\nconfidence = 90", "limit.confidence"),
-        ("masses = [5]\nresolution = 20.0", "resolution belongs to the limit against speeds"),
+        ("masses = [5]\nv_esc = 600.0", "v_esc belongs to the limit against speeds"),
         ("speeds = [300]\nmethod = 'bayes'", "method belongs to the limit against masses"),
         ("masses = [5]\ncompare = { A = 'nowhere.txt' }", "nowhere.txt: No such file"),
         ("masses = [5]\n[free]\n'wimp.density' = { low = 0.1 }", "could hide any signal"),
+        ("masses = [5]\nmethod = 'maximum_gap'\ntoys = 100", "limit: the maximum gap method chooses its own toys"),
         ("masses = [5]\n[fit]", "needs a [basis]"),
         ("masses = [5]\n[[tests]]\nkind = 'upper_limit'\nmethod = 'fc'", "tests[0].method: unknown method"),
     ],
@@ -77,7 +78,7 @@ def test_the_table_is_checked_before_any_work(analysis, lines, message):
 def test_what_a_run_writes(analysis):
     path = analysis(
         "masses = { low = 1, high = 100, count = 3 }\nmethod = 'bayes'\nconfidence = 0.95\n"
-        "compare = { Theirs = 'theirs.txt' }\nspeeds = { low = 100, high = 300, count = 3 }\nresolution = 40.0\n"
+        "compare = { Theirs = 'theirs.txt' }\nspeeds = { low = 100, high = 300, count = 3 }\nv_esc = 600.0\n"
         "[free]\n'wimp.mass' = { low = 1, high = 100 }"
     )
     out, curve = path.parent / "out", made_limits.curve()
@@ -89,7 +90,7 @@ def test_what_a_run_writes(analysis):
     np.testing.assert_allclose(limit_curve.call_args.args[3], [1, 10, 100])
     assert limit_curve.call_args.args[4] == "bayes" and limit_curve.call_args.kwargs["free"] == {}
     np.testing.assert_allclose(halo_free_limit.call_args.args[2], [100, 200, 300])
-    assert halo_free_limit.call_args.kwargs == {"confidence": 0.95, "resolution": 40.0}
+    assert halo_free_limit.call_args.kwargs == {"confidence": 0.95, "v_esc": 600.0}
     assert output.splitlines()[-1].startswith("No signal") and " cm^2 at " in output
 
     table = pd.read_csv(out / "limits.csv")

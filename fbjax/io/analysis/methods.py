@@ -168,13 +168,12 @@ class LimitSection(Section):
     compare: dict[str, _CurveSource] = Field(default_factory=dict)
     speeds: Points | None = None
     v_esc: Positive | None = None
-    resolution: Positive | None = None
 
     @model_validator(mode="after")
     def _all_is_used(self) -> Self:
         if self.masses is None and self.speeds is None:
             raise ValueError("give masses, such as { low = 2.0, high = 1000.0, count = 30 }, or speeds, or both")
-        for points, keys in (("masses", {"method", "toys", "compare"}), ("speeds", {"v_esc", "resolution"})):
+        for points, keys in (("masses", {"method", "toys", "compare"}), ("speeds", {"v_esc"})):
             if getattr(self, points) is None and (unused := keys & self.model_fields_set):
                 raise ValueError(f"{min(unused)} belongs to the limit against {points}: give {points}, or remove it")
         return self
@@ -196,7 +195,7 @@ class LimitSection(Section):
         return curves
 
     def halo_free_options(self) -> dict[str, Any]:
-        return {name: value for name, value in self.given().items() if name in ("confidence", "v_esc", "resolution")}
+        return {name: value for name, value in self.given().items() if name in ("confidence", "v_esc")}
 
 
 class ForecastSection(Section):
