@@ -3,6 +3,7 @@
 from fbjax.forecast.exclusion import HaloFreeLimit, LimitCurve
 from fbjax.forecast.expected import expected_significance, required_exposure
 from fbjax.forecast.expected_limits import expected_limit
+from fbjax.forecast.halo_free import halo_free_limit
 from fbjax.forecast.information.fisher import fisher
 from fbjax.forecast.information.information import Information
 from fbjax.forecast.limits import limit_curve, upper_limit
@@ -17,6 +18,7 @@ __all__ = [
     "expected_significance",
     "fisher",
     "fit_toys",
+    "halo_free_limit",
     "limit_curve",
     "profile_interval",
     "required_exposure",

@@ -147,7 +147,7 @@ def shaped_limit(signal, background, seen):
 
 
 def unified_interval(seen, background, signal, confidence=0.9):
-    """Feldman and Cousins's, for two counting experiments with known backgrounds and shares ``signal`` of the signal."""
+    """Feldman and Cousins's, for two counts with known backgrounds, and shares ``signal`` of the signal."""
     outcomes = _pairs(np.arange(70), np.arange(70))
     totals = np.linspace(0.0, 40.0, 2001)
     log_chances = sum(_log_poisson(outcomes[k], totals[:, None] * signal[k] + background[k]) for k in range(2))

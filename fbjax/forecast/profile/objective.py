@@ -91,7 +91,8 @@ def _blinded(experiment: Detector, rows: Observations) -> tuple[Observations, An
     return rows.replace(cosines=whole), (rows.cosines[:, 1] - rows.cosines[:, 0]) / (1 - least)
 
 
-def _background(model: Hypothesis, index: int, rows: Observations, counts: bool) -> Array:
+def background_template(model: Hypothesis, index: int, rows: Observations, counts: bool) -> Array:
+    """The `Templates` of the backgrounds of experiment ``index``, with a last row of ``counts`` if asked."""
     experiment = eqx.tree_at(lambda old: old.exposure, model.experiments[index], jnp.ones(()))
     rates = measure.column_rates(experiment, rows)
     rates = rates.reshape(np.prod(rows.shape), rates.shape[-1])
@@ -103,7 +104,7 @@ def _background(model: Hypothesis, index: int, rows: Observations, counts: bool)
 def templates(problem: Problem, rows: Sequence[Observations], counts: bool) -> tuple[Templates, ...]:
     model = problem.model
     return tuple(
-        Templates(_signal(problem, model, i, each, counts), _background(model, i, each, counts))
+        Templates(_signal(problem, model, i, each, counts), background_template(model, i, each, counts))
         for i, each in enumerate(rows)
     )
 
@@ -115,7 +116,7 @@ def _reshaped(problem: Problem, data: Dataset, values: Array) -> tuple[Templates
         if dependence.reshaping(problem.shape_names, model, "halo", i):
             signal = _signal(problem, model, i, rows, counts)
         if dependence.reshaping(problem.shape_names, model, "backgrounds", i):
-            background = _background(model, i, rows, counts)
+            background = background_template(model, i, rows, counts)
         result.append(Templates(signal, background))
     return tuple(result)
 
@@ -132,7 +133,7 @@ def _weighted(model: Hypothesis, index: int, templates: Templates) -> Array:
 def rates_in(problem: Problem, values: Array, index: int, rows: Observations) -> Array:
     """The rates times the exposure at ``values``, in some ``rows`` of experiment ``index``."""
     model = problem.at(values)
-    own = Templates(_signal(problem, model, index, rows, False), _background(model, index, rows, False))
+    own = Templates(_signal(problem, model, index, rows, False), background_template(model, index, rows, False))
     return _weighted(model, index, own)
 
 
