@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import brief_jit, quick_filter_jit, quick_jit
-from fbjax._numerics.host_loops import in_fixed_blocks, take_rows
+from fbjax._numerics.host_loops import in_fixed_blocks, spaced, take_rows
 from fbjax._numerics.quadrature import frame
 from fbjax.experiment.detector.counts import Cells
 from fbjax.experiment.detector.detector import Detector, bare
@@ -31,11 +31,11 @@ from fbjax.forecast.profile.objective import background_template
 from fbjax.halo.standard import StandardHalo
 from fbjax.inference.dependence import background_weights
 from fbjax.inference.likelihood.selection import Data, Selection, checked_data
+from fbjax.recoil import kinematics
 from fbjax.recoil.constants import DAY, SPEED_OF_LIGHT
-from fbjax.recoil.kinematics import energy_limits
 from fbjax.recoil.wimp import Wimp
 
-_SPEEDS, _DIRECTIONS = 96, 256
+_SPEEDS, _DIRECTIONS = 128, 256
 _BLOCK = 32  # events in a compiled call
 _ALIKE = 5.0  # km/s between the mean velocities of laboratories that are taken to see one distribution
 _PER_DAY = SPEED_OF_LIGHT**2 * 1e5 * DAY  # from (1 / cm^3) cm^2 (s / km), times c^2
@@ -92,11 +92,11 @@ class _Search:
         experiments = problem.model.experiments
         winds, self.directions = jax.device_get(_directions(experiments))
         self.alike = np.linalg.norm(winds - winds[0], axis=1).max() <= _ALIKE
-        self.speeds, self.bound = self._grid(problem, winds, asked)
-
         rows = [_timeless(each, one.observations) for each, one in zip(experiments, selected, strict=True)]
         weights = [np.asarray(one.real if one.weights is None else one.weights, float) for one in selected]
         events = np.concatenate(weights)
+        edges = [_edge_speeds(problem.model.wimp, *one) for one in zip(experiments, rows, weights, strict=True)]
+        self.speeds, self.bound = self._grid(problem, winds, np.concatenate([asked, *edges]))
         size = 8 * np.count_nonzero(events) * self.bound.size
         _checks.require_memory(size, "a limit with a free halo for these events", "bin them as fb.Counts")
         each = [self._columns(problem.model.wimp, *one) for one in zip(experiments, rows, weights, strict=True)]
@@ -118,12 +118,12 @@ class _Search:
         self.best = self.fit.weights.copy()
         self.sound = self.fit.converged
 
-    def _grid(self, problem: Problem, winds: np.ndarray, asked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The speeds (U,), and which velocities (U, D) are bound to the Galaxy."""
+    def _grid(self, problem: Problem, winds: np.ndarray, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The speeds (U,), with those ``needed`` among them, and which velocities (U, D) are bound to the Galaxy."""
         experiments = problem.model.experiments
         radius = float(problem.model.halo.v_esc) + MAX_EARTH_SPEED * any(each.run is not None for each in experiments)
         top = radius + np.linalg.norm(winds, axis=1).max()
-        speeds = np.append(np.linspace(0.0, top, _SPEEDS + 1)[1:], asked)
+        speeds = np.append(np.linspace(0.0, top, _SPEEDS + 1)[1:], needed)
         galactic = speeds[:, None, None, None] * self.directions[:, None] - winds
         bound = (np.linalg.norm(galactic, axis=-1) <= radius * (1 + 1e-9)).any(axis=-1)
         return speeds, bound if len(self.directions) > 1 else speeds[:, None] <= top
@@ -166,6 +166,20 @@ class _Search:
         return total * eta.max(), self.fit.weights.sum(), message
 
 
+def _edge_speeds(wimp: Wimp, experiment: Detector, rows: Observations, weights: np.ndarray) -> np.ndarray:
+    """With no energy resolution, the speeds that just reach the events, or some of them. The best fit has those."""
+    if experiment.response.smears_energy or isinstance(rows, Cells):
+        return np.zeros(0)
+    speeds = np.unique(np.abs(np.asarray(_least_speeds(bare(experiment), wimp, rows.energy)))[weights > 0])
+    return speeds[spaced(len(speeds), _SPEEDS)] * (1 + 1e-9)
+
+
+@brief_jit
+def _least_speeds(experiment: Detector, wimp: Wimp, measured: Array) -> Array:
+    target = experiment.target
+    return kinematics.v_min(wimp, target, experiment.response.true_energy(target, measured[:, None]))
+
+
 def _timeless(experiment: Detector, rows: Observations) -> Observations:
     """The rows without their times, so that backgrounds too are averaged over the run. A turning plane needs them."""
     return rows if turns(experiment.readout) else rows.replace(seconds=None, velocity=None, position=None)
@@ -188,7 +202,7 @@ def _within_reach(experiments: tuple[Detector, ...], wimp: Wimp, speeds: Array) 
     """(U,) whether a recoil comes within four widths of a threshold."""
 
     def margin(each: Detector, speed: Array) -> Array:
-        highest = energy_limits(wimp, each.target, speed)[1]
+        highest = kinematics.energy_limits(wimp, each.target, speed)[1]
         return each.response.highest_measured(each.target, highest, each.energy_range).max() - each.energy_range[0]
 
     return jax.vmap(lambda speed: jnp.stack([margin(each, speed) for each in experiments]).max() > 0)(speeds)

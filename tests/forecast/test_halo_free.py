@@ -28,9 +28,8 @@ def speed_of(energy):
 
 def per_eta(energy):
     """The rate for an eta of 1 s/km."""
-    return np.asarray(
-        fb.energy_rate(HALO, WIMP, FLUORINE, energy, V_LAB) / HALO.mean_inverse_speed(speed_of(energy), V_LAB)
-    )
+    rate = fb.energy_rate(HALO, WIMP, FLUORINE, energy, V_LAB)
+    return np.asarray(rate / HALO.mean_inverse_speed(speed_of(energy), V_LAB))
 
 
 def counts_of_steps(speeds):
@@ -43,7 +42,7 @@ def blind(**options):
 
 
 def test_with_no_events_the_weakest_limit_is_that_of_a_single_speed():
-    speeds = np.array([170.0, 300.0, 700.0])
+    speeds = np.array([200.0, 300.0, 700.0])
     limit = fb.halo_free_limit(WIMP, [(blind(), fb.Events([]))], speeds)
     assert limit.valid and "cold streams included" in repr(limit)
     np.testing.assert_allclose(limit.observed, PER_DAY * FALL / counts_of_steps(speeds), rtol=1e-3)
@@ -71,7 +70,7 @@ def test_with_events_and_a_background_it_is_that_of_the_best_sum_of_steps():
     for speed, found in zip(asked, limit.observed, strict=True):
         eta = np.append((speeds >= speed) / counts, 0.0)
         most = optimize.minimize(lambda x, eta=eta: -eta @ x / eta.max(), best.x, constraints=allowed, **options)
-        assert found == pytest.approx(PER_DAY * eta @ most.x, rel=0.02)
+        assert found / (PER_DAY * eta @ most.x) == pytest.approx(1.0, rel=2e-3)
     assert limit.valid
 
 

@@ -100,7 +100,7 @@ def test_a_curve_is_the_limit_at_each_mass_and_compiles_once(compilations):
     before = len(compilations)
     curve = fb.limit_curve(HALO, fb.Wimp(1.0, 0.0), data, MASSES)
     assert len(compilations) == before
-    assert curve.observed[1] == pytest.approx(alone.high, rel=1e-9)
+    assert curve.observed[1] / alone.high == pytest.approx(1.0, rel=1e-9)
     assert np.all(np.diff(curve.expected, axis=0) > 0) and np.all(curve.errors <= 0.01 * curve.observed)
 
 
@@ -194,14 +194,14 @@ def test_forecasts_and_toys_in_bins():
     signal = np.asarray(experiment.expected_counts(HALO, WIMP, *edges)) - background
     total = signal + background
 
-    information = fb.fisher(HALO, WIMP, [experiment], ["wimp.sigma_si"], bins=bins)
-    assert information.errors["wimp.sigma_si"] == pytest.approx(1e-45 * np.sum(signal**2 / total) ** -0.5, rel=1e-6)
+    error = float(fb.fisher(HALO, WIMP, [experiment], ["wimp.sigma_si"], bins=bins).errors["wimp.sigma_si"]) / 1e-45
+    assert error == pytest.approx(np.sum(signal**2 / total) ** -0.5, rel=1e-6)
     sigma = np.sqrt(2 * np.sum(total * np.log(total / background) - signal))
     assert fb.expected_significance(HALO, WIMP, [experiment], bins=bins).value == pytest.approx(sigma, rel=1e-6)
 
     toys = fb.fit_toys(jax.random.key(0), HALO, WIMP, [experiment], ["wimp.sigma_si"], toys=400, bins=bins)
     assert toys.counts.mean() == pytest.approx(total.sum(), abs=3 * np.sqrt(total.sum() / 400))
-    assert toys.values["wimp.sigma_si"].std() == pytest.approx(information.errors["wimp.sigma_si"], rel=0.12)
+    assert toys.values["wimp.sigma_si"].std() / 1e-45 == pytest.approx(error, rel=0.12)
 
     data = [(experiment, fb.Counts(np.round(total), *edges))]
     assert fb.significance(HALO, WIMP, data, toys=0).value == pytest.approx(sigma, rel=0.05)
