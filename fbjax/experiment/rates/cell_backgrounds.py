@@ -24,7 +24,8 @@ from fbjax.experiment.detector.run import Run
 from fbjax.experiment.rates.cell_grid import at_rows, by_band, grid_of, mean_blur, sector_factors
 
 _CUSTOM_DEGREE = 48
-_PANELS = 256  # of the rule over the live time that follows the Sun
+_SHARP_DEGREE = 256  # for neutrinos with a narrow blur or none, whose rings end sharply
+_PANELS = 1024  # of the rule over the live time that follows the Sun
 
 _Moments = Callable[[Detector], Array]  # for one band: the integrals (L,) of the rate times P_L(t), in any unit
 
@@ -79,7 +80,7 @@ def _solar_moments(experiment: Detector, neutrinos: Neutrinos) -> _Moments:
     """Recoils are round about the neutrinos, so <P_L> is theirs about those, times P_L of the neutrinos' own cosine."""
     run = experiment.run
     assert run is not None
-    degree = experiment.response.degree or NARROW_DEGREE
+    degree = experiment.response.degree if 0 < experiment.response.degree < NARROW_DEGREE else _SHARP_DEGREE
     seconds, shares = _live_rule(run)
     position = run.position(seconds)
     outward = position / jnp.linalg.norm(position, axis=-1, keepdims=True)

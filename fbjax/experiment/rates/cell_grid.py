@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics.polynomials import legendre_rows
-from fbjax.experiment.detector.angular_blur import Blur, whole_blur
+from fbjax.experiment.detector.angular_blur import Blur, sense_probability, whole_blur
 from fbjax.experiment.detector.counts import Cells
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.observations import Observations, averaged
@@ -70,9 +70,8 @@ def sector_factors(experiment: Detector, cosines: Array, degree: int) -> Array:
 
 def mean_blur(experiment: Detector, energy: Array, degree: int) -> Blur:
     """The blur at the true energies (N, K, S), averaged over whatever each event has of its own."""
-    # The blur reads none of these. They are given so that only the angular properties are left to average over.
+    # The blur reads none of these. They are given so that only the blur's width is left to average over.
     vectors = jnp.ones((len(energy), 3))
     rows = Observations(vectors[:, 0], vectors, velocity=vectors, energy_resolution=vectors[:, 0])
     factors = averaged(lambda rows: whole_blur(experiment, rows, energy, degree).factors, experiment, rows)
-    contrast = averaged(lambda rows: whole_blur(experiment, rows, energy, degree).contrast, experiment, rows)
-    return Blur(factors, contrast)
+    return Blur(factors, 2 * sense_probability(experiment, energy) - 1)

@@ -19,11 +19,9 @@ from fbjax.basis.distribution import Halo
 from fbjax.basis.harmonics import degrees, harmonic_rows
 from fbjax.experiment.detector.counts import Cells, wind_direction
 from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
-from fbjax.experiment.detector.energy_smearing import count_nodes
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.detector.response import NARROW_DEGREE
 from fbjax.experiment.detector.response_inputs import narrowest_blur
-from fbjax.experiment.radon import interpolation
 from fbjax.experiment.radon.cold_streams import comoving
 from fbjax.experiment.radon.moments import Moments, gather_degrees
 from fbjax.experiment.radon.sources import Source
@@ -31,8 +29,6 @@ from fbjax.experiment.rates import folding, sharp_sectors
 from fbjax.experiment.rates.cell_grid import Grid, at_rows, by_band, grid_of, mean_blur, sector_factors
 from fbjax.experiment.rates.focusing import FocusedMoments
 from fbjax.halo.gaussian import GaussianHalo
-from fbjax.recoil.kinematics import energy_limits, v_min
-from fbjax.recoil.rates import rate_factor
 from fbjax.recoil.wimp import Wimp
 
 _EPOCHS = 8  # in one block
@@ -68,7 +64,7 @@ def _from_moments(experiment: Detector, source: Source, wimp: Wimp, grid: Grid) 
     sectors = None if grid.cosines is None else sector_factors(experiment, grid.cosines, degree)
 
     def rate(band: Detector, states: _States) -> Array:
-        energy, w, weight = _range_energies(band, source, wimp, states.v_lab)
+        energy, w, weight = folding.range_energies(band, source, wimp, states.v_lab)
         if sectors is None or states.wind is None:
             return moments.spectrum(w, weight, states.v_lab)[:, None]
         assert isinstance(moments, Moments)
@@ -87,7 +83,7 @@ def _focused_excess(experiment: Detector, source: Source, wimp: Wimp, grid: Grid
 
     def excess(band: Detector, states: _States) -> Array:
         assert states.position is not None
-        energy, w, weight = _range_energies(band, source, wimp, states.v_lab)
+        energy, w, weight = folding.range_energies(band, source, wimp, states.v_lab)
         if sectors is None or states.wind is None:
             return moments.spectrum(w, weight, states.position)[:, None]
         weights = gather_degrees(moments._radial(w, weight), w, mean_blur(band, energy, degree))
@@ -120,17 +116,6 @@ def _over_run(
         return sum_blocks(weighted, weights, (states,), _EPOCHS)
 
     return by_band(mean, experiment, grid)
-
-
-def _range_energies(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array, Array]:
-    """The true energies of `folding.range_nodes`, then what that gives."""
-    target = experiment.target
-    middle, end = interpolation.panel_edges(source.v_esc, folding.motion_of(experiment).speed(v_lab)[:, None])
-    breaks: tuple[Array, ...] = energy_limits(wimp, target, middle)
-    for share in source.outer_breaks:
-        breaks += energy_limits(wimp, target, middle + share * (end - middle))
-    energy, weight = count_nodes(experiment, *energy_limits(wimp, target, end), breaks, source.order)
-    return energy, v_min(wimp, target, energy), weight * rate_factor(wimp, target, energy)
 
 
 def warn_of_cold_streams(experiment: Detector, halo: Halo, rows: Observations) -> None:
