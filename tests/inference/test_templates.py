@@ -154,7 +154,7 @@ def test_fine_bins_reproduce_the_events():
         first, *others = (at(*point) for point in points)
         return np.array(others) - first
 
-    counts = fb.Counts.from_events(experiment, events, np.linspace(5.0, 30.0, 101), np.linspace(-1.0, 1.0, 201))
+    counts = fb.Counts.from_events(experiment, events, np.linspace(5.0, 30.0, 251), np.linspace(-1.0, 1.0, 201))
     exact = differences(events)
     assert np.abs(exact).min() > 1
     np.testing.assert_allclose(differences(counts), exact, atol=0.05)

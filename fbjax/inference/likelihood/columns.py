@@ -115,8 +115,8 @@ def background_columns(experiment: Detector, observations: Observations, mesh: A
         counts = each_background(partial(measure.counts_of, experiment), experiment)
         return Dense((rates.T,), jnp.concatenate(counts))
     rows = to_host(observations)
-    rates, counts = zip(*(_on_host(experiment, one, rows, often) for one in experiment.backgrounds), strict=True)
-    return Dense((split_columns(np.concatenate(rates), mesh),), jax.device_put(np.concatenate(counts)))
+    blocks, totals = zip(*(_on_host(experiment, one, rows, often) for one in experiment.backgrounds), strict=True)
+    return Dense((split_columns(np.concatenate(blocks), mesh),), jax.device_put(np.concatenate(totals)))
 
 
 _columns_of = brief_jit(measure.columns_of)
