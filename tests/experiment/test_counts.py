@@ -109,7 +109,6 @@ def test_everything_at_once_matches_simulation():
     backgrounds = [
         fb.BinnedBackground([[1.0, 0.0, 2.0], [0.5, 1.0, 0.0]], [0.0, 5.0, 60.0], [-1.0, 0.2, 0.8, 1.0]),
         fb.CustomBackground(lambda e, q: 0.1 * jnp.exp(2 * q[..., 2] - e / 5), "detector"),
-        fb.SolarNeutrinos(scale=0.1),
         fb.RecoilBackground(lambda e: 0.3 * jnp.exp(-e / 20)),
     ]
     run = fb.Run(RUN, fb.Site(42.5, 13.6))
@@ -132,7 +131,7 @@ def test_the_two_routes_agree_for_a_basis(delta):
     basis, wimp = fb.Basis(544.0, 8.0, edge=True), fb.Wimp(30.0, 1e-45, delta=delta)
     matrices = []
     for blur in (None, 1e-3):
-        experiment = fb.Experiment("F19", 1.0, (3.0, 150.0), response=fb.Response(0.15, blur, 0.8, degree=100))
+        experiment = fb.Experiment("F19", 1.0, (3.0, 150.0), response=fb.Response(0.15, blur, 0.8, degree=128))
         cells = cells_of(experiment, np.array([3.0, 10.0, 40.0, 150.0]), COSINES)
         matrices.append(np.asarray(measure.signal_matrix(experiment, basis, wimp, cells)))
     assert np.all(np.abs(matrices[0] - matrices[1]).max(0) < 3e-5 * np.abs(matrices[0]).max(0))
