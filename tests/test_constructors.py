@@ -53,12 +53,14 @@ MAKERS = {
     "Likelihood": lambda x: fb.Likelihood(fb.Basis(544.0, 4.0), fb.Wimp(50 * x, 1e-45), data(x)),
     "LogNormalPrior": lambda x: fb.LogNormalPrior(smoothness=fb.Free(x, 3.0), amplitude_spread=x),
     "Mixture": lambda x: fb.Mixture([fb.StandardHalo(238 * x), fb.s1_stream()], [x, 0.2]),
+    "Neutrinos": lambda x: (fb.Neutrinos("pep", 1.44, 1e8 * x), fb.Neutrinos("atmosphere", scale=x)),
     "ParametricLikelihood": lambda x: fb.ParametricLikelihood(
         fb.StandardHalo(238 * x), fb.Wimp(50.0, 1e-45), data(x), {"halo.v0": fb.Free(100.0, 400.0)}
     ),
     "ParticleHalo": lambda x: fb.ParticleHalo(100 * x * DIRECTIONS, [x, 2.0, 3.0]),
     "PerEvent": lambda x: fb.PerEvent([0.1 * x, 0.2], [x, 2.0]),
     "Plane": lambda x: fb.Plane((0.0, x, 1.0)),
+    "RecoilBackground": lambda x: fb.RecoilBackground({"He": fb.Table([x, 9.0], [x, 0.0]), "F": x}, scale=x),
     "Response": lambda x: fb.Response(0.1 * x, 20 * x, 0.8 * x, lambda energy: energy / (1 + energy)),
     "Run": lambda x: fb.Run(YEAR, fb.Site(42.0, 13.0), (11.1, 250 * x, 7.3)),
     "Site": lambda x: fb.Site(42 * x, 13.0),

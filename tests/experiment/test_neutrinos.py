@@ -178,6 +178,15 @@ def test_a_ring_that_nothing_spreads_is_refused_if_it_can_be_seen(run):
 
 
 @pytest.mark.slow
+def test_a_ring_that_nothing_spreads_inside_jit(run):
+    with pytest.raises(ValueError, match="delta function"):
+        jax.jit(lambda: pep_in(run))()
+    rows = under_the_sun(np.array([0.3, 0.7]), COSINES)
+    found = jax.jit(lambda low: measure.background_rates(pep_in(run, low=low), rows))(0.01)
+    assert np.isnan(found[0]).all() and not found[1].any()
+
+
+@pytest.mark.slow
 def test_a_ring_that_is_too_thin_for_the_series(run):
     with pytest.raises(ValueError, match="a blur of at least 1 degree"):
         pep_in(run, None, 0.5)

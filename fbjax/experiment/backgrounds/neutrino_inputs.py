@@ -41,7 +41,7 @@ def _as_array(spectrum: Any, source: str) -> np.ndarray:
         in_kev = energy[-1] >= 1000 * SOURCES[source].least_endpoint
         return np.stack([energy / 1000 if in_kev else energy, np.asarray(spectrum.values)], axis=-1)
     if isinstance(spectrum, tuple | list) and len(spectrum) == 2:
-        energy = _checks.finite(spectrum[0], "neutrino energies", "MeV")
+        energy = np.asarray(_checks.finite(spectrum[0], "neutrino energies", "MeV"))
         shape = np.asarray(spectrum[1])
         if energy.shape != shape.shape:
             raise ValueError(f"{_NAME} has {energy.size} energies but {shape.size} values")

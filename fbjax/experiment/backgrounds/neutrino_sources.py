@@ -52,7 +52,7 @@ def _supernovae(energy: np.ndarray) -> np.ndarray:
     expansion = np.sqrt(0.3 * stretch**3 + 0.7)  # H / H_0
     emitted = energy * stretch
     thermal = sum(emitted**2 * expit(-emitted / temperature) / temperature**4 for temperature in _TEMPERATURES)
-    return np.trapezoid(thermal * explosions / expansion, axis=0)
+    return np.asarray(np.trapezoid(thermal * explosions / expansion, axis=0))
 
 
 def _atmosphere(energy: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Neutrinos from the Sun, from past supernovae and from the atmosphere, as backgrounds. Their energies are in MeV."""
 
 import copy
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -203,7 +202,10 @@ def _tabulated(spectrum: Array, name: str) -> Continuum | Line:
     if not spectrum.ndim:
         return Line(spectrum)
     energy, values = np.asarray(spectrum).T
-    shape = functools.partial(np.interp, xp=energy, fp=values, left=0.0)
+
+    def shape(incoming: np.ndarray) -> np.ndarray:
+        return np.interp(incoming, energy, values, left=0.0)
+
     if SOURCES[name].solar:
         return Continuum(shape, 0.0, energy[-1], 1)
     return Continuum(shape, energy[0], energy[-1], _BROAD_POWER)
