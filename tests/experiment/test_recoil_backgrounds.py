@@ -77,6 +77,18 @@ def test_against_direct_sums(by_species):
         np.testing.assert_allclose(measure.background_counts(experiment), count, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_wide_resolution_brings_in_recoils_from_far_above_the_range():
+    background = fb.RecoilBackground(lambda energy: jnp.exp(-energy / 20))
+    experiment = fb.Experiment("F19", 1.0, (1.0, 2.0), response=fb.Response(0.4), backgrounds=[background])
+    energy, step = twins.midpoints(np.linspace(0.0, 600.0, 120_001))
+    events = np.exp(-energy / 20) * step
+    count = twins.in_range(events, energy, 0.4, 1.0, 2.0)
+    np.testing.assert_allclose(measure.background_counts(experiment), count, rtol=1e-5)
+    rate = measure.background_rates(experiment, Observations(np.array([1.5])))
+    np.testing.assert_allclose(rate[0], twins.smeared(events, energy, 0.4, [1.5]), rtol=1e-4)
+
+
 def test_an_element_shares_its_spectrum_among_its_isotopes():
     target = fb.Target("CF4")
     carbon = np.asarray(target.mass_fractions[:2])

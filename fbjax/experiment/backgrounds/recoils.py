@@ -166,12 +166,13 @@ def _rate_at(curve: Any, energy: Array) -> Array:
 def _function_knots(functions: list[Any], low: Array, high: Array) -> Array:
     """For a range of true energies from ``low`` to ``high``."""
     even = jnp.geomspace(jnp.maximum(low / 4, 1e-6 * high), 2 * high, _EVEN_KNOTS)
+    beyond = 2 * high * 2.0 ** np.arange(1, 13)  # a wide resolution brings recoils down from any energy
 
     def of_unit_size(function: Any) -> Any:
         size = jnp.max(curve_at(function, even))
         return lambda energy: curve_at(function, energy) / jnp.where(size > 1e-100, size, 1.0)
 
-    return jnp.concatenate([even, function_corners([of_unit_size(one) for one in functions], low, high)])
+    return jnp.concatenate([even, beyond, function_corners([of_unit_size(one) for one in functions], low, high)])
 
 
 @brief_jit
