@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import ndtr
 
 import fbjax as fb
@@ -133,3 +134,17 @@ def test_the_bands_are_those_of_the_backgrounds(method, compilations):
     heavier = gap_limits(HALO, fb.Wimp(8.02, 1e-42), data, method, 0.9, jax.random.key(1), True)
     assert not compilations
     np.testing.assert_allclose(heavier.expected, found.expected, rtol=0.01)  # since the toys are the same
+
+
+@pytest.mark.slow
+def test_directions_and_the_run_are_summed_over():
+    run = fb.Run(np.array([["2025-05-01", "2025-07-15"]], "datetime64[s]"))
+    experiment = fb.Experiment("F19", 1.0, (3.0, 150.0), run=run, response=fb.Response(angular_resolution=30.0))
+    spectrum = signal_spectrum(experiment, HALO, LIGHT)
+
+    days = np.arange("2025-05-01T12", "2025-07-15", np.timedelta64(1, "D"), "datetime64[s]")
+    energy = np.linspace(3.0, 40.0, 2001)
+    rate = np.mean(fb.energy_rate(HALO, LIGHT, experiment.target, energy[:, None], fb.lab_velocity(days)), axis=1)
+    below = cumulative_trapezoid(rate, energy, initial=0.0)
+    assert spectrum.count == pytest.approx(below[-1], rel=1e-4)
+    np.testing.assert_allclose(np.interp(energy, spectrum.energy, spectrum.share), below / below[-1], atol=1e-4)
