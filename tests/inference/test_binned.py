@@ -205,3 +205,42 @@ def test_one_bin_leaves_the_halo_to_the_prior_and_says_so():
     assert posterior.halo_prior_share > 0.85
     expected = fb.predictive_check(like, posterior).energy[0].expected
     assert expected.mean() == pytest.approx(100, abs=2) and expected.std() == pytest.approx(10, rel=0.15)
+
+
+@pytest.mark.slow
+def test_very_many_events_far_from_the_start_are_sampled():
+    experiment = blind(1e6, backgrounds=[fb.FlatBackground(0.01, mode="free")])
+    counts = np.random.default_rng(0).poisson(1e6 * np.diff(EDGES))  # a hundred times the background, and no signal
+    like = fb.Likelihood(BASIS, WIMP, [(experiment, fb.Counts(counts, EDGES))])
+    posterior = fb.sample(jax.random.key(0), like, fb.LogNormalPrior())
+    assert posterior.valid and not posterior.signal_found
+    scale = posterior.parameters["experiments[0].backgrounds[0].scale"]
+    assert scale.mean() == pytest.approx(100.0, abs=0.03)
+    assert scale.std() == pytest.approx(100 / counts.sum() ** 0.5, rel=0.2)
+
+
+@pytest.mark.slow
+def test_counts_are_split_over_devices_and_known_to_a_checkpoint(tmp_path):
+    data = [(blind(0.2, backgrounds=[fb.FlatBackground(0.05)]), fb.Counts(5, [3.0, 150.0]))]
+    like, spread = (fb.ParametricLikelihood(HALO, WIMP, data, SIGMA, devices=one) for one in (None, jax.devices()))
+    assert spread.log_prob() == pytest.approx(float(like.log_prob()), abs=1e-12)
+    np.testing.assert_allclose(spread.rates(), like.rates())
+    options = {"checkpoint": fb.Checkpoint(tmp_path / "state.npz"), "draws": 50}
+    first, again = (fb.sample(jax.random.key(0), like, **options) for _ in range(2))
+    np.testing.assert_array_equal(first.log_likelihood, again.log_likelihood)
+    with pytest.raises(ValueError, match="checkpoint is of another run"):
+        fb.sample(jax.random.key(0), like.with_events([fb.Counts(6, [3.0, 150.0])]), **options)
+
+
+@pytest.mark.slow
+def test_toys_are_counted_in_bins():
+    experiments, options = [blind(0.2, backgrounds=[fb.FlatBackground(0.05)])], {"draws": 50, "warmup": 50, "runs": 12}
+    whole, part = fb.Counts(0, [3.0, 150.0]), fb.Counts(0, [60.0, 150.0])
+    assert fb.calibrate(jax.random.key(0), HALO, WIMP, experiments, SIGMA, bins=[whole], **options).valid
+    with pytest.raises(ValueError, match="bins must span the energy range of 'blind'"):
+        fb.calibrate(jax.random.key(0), HALO, WIMP, experiments, SIGMA, bins=[part])
+    wide, narrow = (
+        fb.coverage(jax.random.key(0), HALO, HALO, WIMP, experiments, SIGMA, bins=[one], **options)
+        for one in (part, whole)
+    )
+    assert narrow.valid and wide.widths["wimp.sigma_si"] > 1.3 * narrow.widths["wimp.sigma_si"]
