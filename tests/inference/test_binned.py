@@ -98,6 +98,13 @@ def test_the_fit_keeps_empty_bins_from_going_negative_however_many_the_events(fa
     assert ("rings below zero" in best.message) == (np.minimum(expected, 0).sum() < -0.1)
 
 
+def test_what_lies_below_the_first_bin_is_unseen():
+    whole = twins()[0]
+    part = whole.with_events([fb.Counts(whole.data[0][1].counts, np.linspace(12.0, 100.0, 14))])
+    first, second, back = (fb.fit(like, 0.3).unseen_speed for like in (whole, part, part.with_events([slivers()])))
+    assert second == pytest.approx(2 * first) and back == first  # v_min grows as the root of the energy
+
+
 def test_a_bin_that_nothing_could_fill_is_named():
     light = fb.Wimp(10.0, 1e-45)
     with pytest.raises(ValueError, match=r"bin 2 of 'blind', from 100 to 150 keV, cannot come .* lightest mass"):
@@ -109,9 +116,9 @@ def test_a_bin_that_nothing_could_fill_is_named():
 
 
 def test_streams_are_refused_by_name_in_bins_of_the_cosine():
-    with pytest.raises(ValueError, match="find_streams cannot search .* cosine_edges"):
+    with pytest.raises(ValueError, match=r"find_streams cannot search .* cosine_edges"):
         fb.find_streams(by_cosine())
-    with pytest.raises(ValueError, match="asks for streams, but .* cosine_edges"):
+    with pytest.raises(ValueError, match=r"asks for streams, but .* cosine_edges"):
         fb.sample(jax.random.key(0), by_cosine(), fb.HaloPrior(streams=1.0))
 
 
@@ -152,7 +159,9 @@ def test_streams_gain_the_same_in_bins_as_at_repeated_events():
     stream = fb.GaussianHalo((0.0, -200.0, 100.0), (30.0, 30.0, 30.0))
     rates, count = StreamRates(twins()[0].intensity, {}, 544.0)(stream.mean[None], stream.dispersion[None])
     exact = fb.ParametricLikelihood(stream, WIMP, twins()[0].data).rates()
-    np.testing.assert_allclose(rates[0], exact, rtol=0.01, atol=1e-4 * exact.max())  # a far tail is 2% off, as at events
+    np.testing.assert_allclose(
+        rates[0], exact, rtol=0.01, atol=1e-4 * exact.max()
+    )  # a far tail is 2% off, as at events
     assert count[0] == pytest.approx(exact.sum(), rel=0.003)
 
     found = []
@@ -162,9 +171,12 @@ def test_streams_gain_the_same_in_bins_as_at_repeated_events():
         slopes = 0.01 * np.log(intensity.terms[0].observations.energy)[:, None].astype(np.float32)
         baseline = trials.Baseline(inverse, slopes, 1.0, {}, intensity.weights)
         every = trials.trials_of(intensity, fb.HaloPrior().stream_prior(BASIS), {})
-        found.append((every.scan(baseline)[0], *every._local(baseline, every.variables[1000, 3])))
+        # The two kinds of data have their own rules for a stream's count, so that is left out of the gains.
+        counts = np.exp(every.variables[..., -1]) * every.rates(every.mean, every.dispersion)[1][:, None]
+        gains, pulls = every.scan(baseline)
+        found.append((gains + counts, pulls, *every._local(baseline, every.variables[1000, 3])))
     for binned, repeated in zip(*found, strict=True):
-        np.testing.assert_allclose(binned, repeated, rtol=0.02, atol=0.1)
+        np.testing.assert_allclose(binned, repeated, rtol=0.01, atol=0.02)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -12,6 +13,7 @@ from fbjax import _checks
 from fbjax._numerics import progress
 from fbjax._numerics.compiling import brief_jit
 from fbjax.basis.expansion import Basis
+from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.rates import stored
 from fbjax.experiment.rates.cells import warn_of_cold_streams
 from fbjax.inference.dependence import manner, reshaping, unit_flux
@@ -21,6 +23,7 @@ from fbjax.inference.likelihood.matrices import Dense
 from fbjax.inference.likelihood.projection import projection
 from fbjax.inference.likelihood.selection import Data, select
 from fbjax.inference.likelihood.tabulation import axes_for, node_count, tabulated
+from fbjax.inference.parameters import Model
 
 STORED_BYTES = 1.2e9  # the most that one device stores of the event matrices; past it they are streamed
 _MANY_NODES = 12
@@ -100,18 +103,34 @@ def projected(intensity: Intensity, x_max: int) -> Intensity:
     if (found := projection(intensity.model, intensity.parameters, x_max)) is None:
         return intensity
     for term, experiment in zip(terms, intensity.model.experiments, strict=True):
-        if term.projected:
+        if term.projected and not term.binned:
             stored.prepare_tables(experiment, found.basis, unit_flux(intensity.model.wimp))
     new = precompute(dataclasses.replace(intensity, terms=tuple(terms), projection=found), np.dtype("float32"))
     return new if any(term.projected and term.halo is not None for term in new.terms) else intensity
 
 
+def _over_the_data(model: Model, data: Data) -> Model:
+    """With each energy range that of the experiment's bins, if it has any: nothing beyond them is seen."""
+
+    def ends(experiment: Any, events: Any) -> Array:
+        if not isinstance(events, Counts):
+            return experiment.energy_range
+        edges = jax.device_get(events.energy_edges)
+        return jax.device_put(edges[np.array([0, -1])])
+
+    ranges = [ends(*pair) for pair in data]
+    return eqx.tree_at(lambda old: [one.energy_range for one in old.experiments], model, ranges)
+
+
 def assemble(like: Intensity, data: Data, dtype: Any, room: Any = None) -> tuple[Intensity, Array]:
     """The intensity of ``like``'s model for these events, and how many lay outside each energy range."""
     v_esc = (like.model.halo if like.basis is None else like.basis).v_esc
+    if like.binned or any(isinstance(events, Counts) for _, events in data):
+        like = dataclasses.replace(like, model=_over_the_data(like.model, data))
     with progress.stage("Computing the rates at the events"):
-        for experiment in like.model.experiments:
-            stored.prepare_tables(experiment, like.basis, unit_flux(like.model.wimp))
+        for experiment, (_, events) in zip(like.model.experiments, data, strict=True):
+            if not isinstance(events, Counts):
+                stored.prepare_tables(experiment, like.basis, unit_flux(like.model.wimp))
         selected = [
             select(*pair, like.model.wimp, v_esc, like.parameters.names, like.mesh, size)
             for pair, size in zip(data, room or [0] * len(data), strict=True)
