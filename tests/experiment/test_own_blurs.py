@@ -107,7 +107,7 @@ def test_an_events_own_head_tail_with_no_blur():
 def test_streams_follow_each_part_and_each_events_head_tail():
     angle = np.arange(181.0)
     tabulated = fb.RoundBlur(angle, 0.7 * fisher(12.0, np.radians(angle)) + 0.3 * fisher(45.0, np.radians(angle)))
-    blurs = {"He": tabulated, "C": 25.0, "F": fb.BlurMixture([CORE, 60.0], [3.0, 1.0])}
+    blurs = {"He": tabulated, "C": 25.0, "F": fb.BlurMixture([14.0, 60.0], [3.0, 1.0])}
     response = fb.Response(0.1, blurs, RESPONSE.head_tail, quenching=0.5)
     experiment = fb.Experiment(GAS, 1.0, (1.0, 50.0), V_LAB, response)
     random = np.random.default_rng(0)
@@ -119,7 +119,7 @@ def test_streams_follow_each_part_and_each_events_head_tail():
     stored = streams.stream_rows(experiment, WIMP, rows, 1200.0)
     arguments = jax.tree.map(np.float32, (mean, dispersion, streams.Scaling(np.ones(3), np.ones(3), 0.0)))
     quick = stored.unit * np.asarray(jax.jit(streams.StreamRows.__call__)(stored, *arguments))
-    assert (np.abs(quick - exact).reshape(-1, 3).sum(axis=0) < 0.005 * exact.reshape(-1, 3).sum(axis=0)).all()
+    assert (np.abs(quick - exact).reshape(-1, 3).sum(axis=0) < 1e-3 * exact.reshape(-1, 3).sum(axis=0)).all()
 
 
 def test_streams_warn_of_a_blur_that_no_mixture_follows():

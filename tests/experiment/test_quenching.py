@@ -158,20 +158,22 @@ def test_events_keep_their_unit_and_head_tail():
 def test_the_scale_as_a_nuisance():
     def build(scale):
         response = fb.Response(0.12, efficiency=EFFICIENCY, quenching=fb.Lindhard(), quenching_scale=scale)
-        return fb.Experiment("F19", 4000.0, RANGE, V_LAB, response, readout="none")
+        return fb.Experiment("F19", 100.0, RANGE, V_LAB, response, readout="none")
 
     events = fb.simulate(jax.random.key(0), HALO, WIMP, build(0.9))
     assert events.unit == "keVee"
     free = {SCALE: fb.Free(0.7, 1.3)}
     likelihood = fb.ParametricLikelihood(HALO, WIMP, [(build(1.0), events)], free)
     log_prob = jax.jit(jax.value_and_grad(lambda scale: likelihood.log_prob({SCALE: scale})))
-    (below, slope_below), (_, slope), (above, slope_above) = (log_prob(0.95 + step) for step in (-1e-5, 0.0, 1e-5))
+    (below, _), (_, slope), (above, _) = (log_prob(0.95 + step) for step in (-1e-5, 0.0, 1e-5))
     np.testing.assert_allclose(slope, (above - below) / 2e-5, rtol=1e-5)
 
     best = fb.fit(likelihood)
-    error = float((slope_below - slope_above) / 2e-5) ** -0.5
-    assert best.valid and error < 0.01
-    assert abs(best.values[SCALE] - 0.9) < 4 * error
+    error = best.parameter_errors[SCALE]
+    assert best.valid and error < 0.03
+    assert abs(best.parameters[SCALE] - 0.9) < 3 * error
+    slopes = [log_prob(float(best.parameters[SCALE]) + step)[1] for step in (-1e-4, 1e-4)]
+    np.testing.assert_allclose(error, ((slopes[0] - slopes[1]) / 2e-4) ** -0.5, rtol=1e-3)
 
 
 @pytest.mark.slow

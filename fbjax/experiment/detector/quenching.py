@@ -70,6 +70,7 @@ class Quenching(eqx.Module):
         )
         self.scale = scale
 
+    @jax.jit
     def factor(self, energy: Array) -> Array:
         """Q at the true ``energy`` (..., S), in keV."""
         # Powers of E have no slope at zero, so Q is held below a tiny energy.

@@ -210,7 +210,8 @@ class Response(eqx.Module):
             spread = reach * self.width_at(target, measured, own)
             low = measured / (1 + spread)
             high = jnp.minimum(measured / jnp.maximum(1 - spread, LEAST_ENERGY), MOST_ENERGY)
-        return self.true_energy(target, low), self.true_energy(target, high)
+        low, high = self.true_energy(target, jnp.stack(jnp.broadcast_arrays(jnp.atleast_1d(low), high)))
+        return low, high
 
     def corners(self, target: Target, energy_range: Array) -> list[Array]:
         """Lists of true energies (K, S), in keV, at which the response turns sharply, for the edges of quadratures.
