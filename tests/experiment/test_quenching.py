@@ -130,6 +130,7 @@ REFUSALS = {
     "efficiency cannot be a Lindhard": lambda: fb.Response(efficiency=fb.Lindhard()),
     "Measured takes one Table": lambda: fb.Measured({"F": EFFICIENCY}),
     "efficiency must be a probability": lambda: fb.Response(efficiency=fb.Measured(fb.Table([1, 2], [0.5, 1.5]))),
+    "head_tail is given against keVee, but": lambda: fb.Response(head_tail=fb.Measured(helium, "keVee")),
     "target also has F": lambda: detector(quenching={"He": 0.5}),
     "quenching covers 2 to 20 keV, but 1 to 24 keV": lambda: detector(quenching=fb.Table([2, 20], [0.5, 0.5])),
     "efficiency covers 0.3 to 3 keVee, but 0.5 to 12 keVee": lambda: detector(

@@ -169,6 +169,7 @@ class Measured(eqx.Module):
 
     Args:
         curve: a `Table` or JAX function of the measured energy in keVee, or a `Concentration` that holds such a table.
+        unit: "keVee" has a response with no quenching refuse the curve. None is whichever the response measures.
 
     Example:
         >>> import fbjax as fb
@@ -179,14 +180,16 @@ class Measured(eqx.Module):
     """
 
     curve: Any
+    unit: str | None = eqx.field(static=True)
 
-    def __init__(self, curve: Any):
+    def __init__(self, curve: Any, unit: str | None = None):
         if not callable(curve) and not isinstance(curve, Concentration):
             raise TypeError(
                 f"Measured takes one Table, function or Concentration, got {curve!r:.80}. In a dict by species or a "
                 "BlurMixture, wrap each curve by itself"
             )
         self.curve = as_curve(curve, "a Measured curve", "")
+        self.unit = None if unit is None else _checks.choice(unit, "a Measured curve's unit", ("keVee",))
 
 
 class Energies(NamedTuple):

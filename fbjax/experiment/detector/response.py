@@ -27,6 +27,7 @@ from fbjax.experiment.detector.curves import (
     value_at,
     varying,
 )
+from fbjax.experiment.detector.migration import means_within_reach
 from fbjax.experiment.detector.quenching import Quenching
 from fbjax.experiment.detector.response_inputs import (
     PROPERTY_UNITS,
@@ -34,6 +35,7 @@ from fbjax.experiment.detector.response_inputs import (
     as_quenching_scale,
     check_curves,
     narrowest_blur,
+    refuse_quenched_curves,
 )
 from fbjax.experiment.detector.roughness import Roughness, quenching_corners, roughness, scale_corners
 from fbjax.experiment.detector.round_blurs import SHARP, kappa_of, own_shapes, part_count, part_kappa, part_share
@@ -100,6 +102,8 @@ class Response(eqx.Module):
         self.efficiency = as_property(efficiency, "efficiency")
         self.quenching = as_property(quenching, "quenching")
         self.quenching_scale = as_quenching_scale(quenching_scale, self.quenching)
+        if self.quenching is None:
+            refuse_quenched_curves({name: getattr(self, name) for name in PROPERTY_UNITS})
         if self.angular_resolution is None:
             self.degree = 0
         elif degree is None:
@@ -279,26 +283,15 @@ class Response(eqx.Module):
         return self.energy_resolution.values.max() if isinstance(self.energy_resolution, PerEvent) else None
 
     def _means_within_reach(self, target: Target, measured: Array, reach: Any, probes: Array | None) -> Array:
-        """The least and greatest mean measured energy, (2, ..., S), with |mean - measured| < reach x sigma."""
-
-        # Iterating mean = measured -+ reach x sigma moves outwards, and to within 8% of the reach in 12 steps.
-        def widen(_: int, ends: Array) -> Array:
-            spread = jnp.broadcast_to(
-                reach * self._width(target, Energies(self.true_energy(target, ends), ends)), ends.shape
-            )
-            moved = jnp.stack([measured / (1 + spread[0]), measured + spread[1] * ends[1]])
-            moved = jnp.clip(moved, LEAST_ENERGY, MOST_ENERGY)
-            return moved if probes is None else _hull(ends, moved[0], moved[1])
+        def width_at_mean(mean: Array) -> Array:
+            return self._width(target, Energies(self.true_energy(target, mean), mean))
 
         shape = jnp.broadcast_shapes(measured.shape, jnp.shape(reach), (len(target.names),))
-        ends = jnp.broadcast_to(measured, (2, *shape))
+        probed = None
         if probes is not None:
             true = probes.reshape(len(probes), *[1] * (len(shape) - 1), -1)
-            mean = self.measured_energy(target, true)
-            migrates = jnp.abs(mean - measured) < reach * self.width_at(target, true) * mean
-            origins = jnp.where(migrates, mean, ends[0])
-            ends = _hull(ends, origins.min(axis=0), origins.max(axis=0))
-        return jax.lax.fori_loop(0, 12, widen, ends)
+            probed = self.measured_energy(target, true), self.width_at(target, true)
+        return means_within_reach(width_at_mean, jnp.broadcast_to(measured, shape), reach, probed)
 
     def _energies(self, target: Target, energy: Array) -> Energies:
         return Energies(energy, self.measured_energy(target, energy) if by_scale(self).measured else None)
@@ -319,8 +312,3 @@ def table_knots(response: Response, target: Target, curves: Any) -> list[Array]:
     true, measured = map(tables, by_scale(curves))
     converted = [jnp.sort(response.true_energy(target, table.energy[:, None]).ravel()) for table in measured]
     return [table.energy for table in true] + converted
-
-
-def _hull(ends: Array, low: Array, high: Array) -> Array:
-    """The range ``ends`` (2, ...), stretched to hold ``low`` and ``high``."""
-    return jnp.stack([jnp.minimum(low, ends[0]), jnp.maximum(high, ends[1])])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -58,6 +59,14 @@ def as_quenching_scale(scale: Any, quenching: Any) -> Array | None:
     if not _checks.is_concrete(scale) or float(scale) != 1:
         raise ValueError("quenching_scale multiplies the quenching, but none is given: add quenching=, such as 1.0")
     return None
+
+
+def refuse_quenched_curves(properties: dict[str, Any]) -> None:
+    """With no quenching, a curve against keVee would be read as if it were against recoil energy."""
+    for name, given in properties.items():
+        nodes = jax.tree.leaves(given, is_leaf=lambda node: isinstance(node, Measured))
+        if any(isinstance(node, Measured) and node.unit == "keVee" for node in nodes):
+            raise ValueError(f"{name} is given against keVee, but the response has no quenching: give one")
 
 
 def _curve(value: Any, name: str, label: str) -> Any:
