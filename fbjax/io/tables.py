@@ -211,7 +211,7 @@ def read_table(source: Any, columns: Any = None, **options: Any) -> Table | Meas
         values = _values(second, len(table) == 2, given.scale)
         curve = _as_line(energy, values) or _table(first, energy, values, given)
         ignored.report_ignored(unused(table, found.values(), given.columns))
-    return Measured(curve) if unit == "keVee" else curve
+    return Measured(curve, "keVee") if unit == "keVee" else curve
 
 
 def _mass_and_cross_section(table: list[Column], given: CurveFormat) -> dict[str, Column]:
