@@ -192,7 +192,7 @@ class Measured(eqx.Module):
         self.unit = None if unit is None else _checks.choice(unit, "a Measured curve's unit", ("keVee",))
 
 
-class Energies(NamedTuple):
+class TwoEnergies(NamedTuple):
     """The two energies of recoils, against either of which a curve may be given."""
 
     true: Any
@@ -240,7 +240,7 @@ def curve_at(curve: Any, energy: Array) -> Array:
     return jnp.asarray(curve(energy) if callable(curve) else curve, dtype=float)
 
 
-def value_at(curve: Any, energies: Energies) -> Array:
+def value_at(curve: Any, energies: TwoEnergies) -> Array:
     """`curve_at` of a curve that may be `Measured`."""
     return curve_at(unwrapped(curve), energies.argument(curve))
 
@@ -266,10 +266,10 @@ def varying(tree: Any) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(tree, is_leaf=callable) if callable(leaf)]
 
 
-def by_scale(tree: Any) -> Energies:
+def by_scale(tree: Any) -> TwoEnergies:
     """The `varying` curves of a pytree in two lists: against the true energy, and `Measured`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: callable(node) or isinstance(node, Measured))
-    return Energies(list(filter(callable, nodes)), varying([node for node in nodes if isinstance(node, Measured)]))
+    return TwoEnergies(list(filter(callable, nodes)), varying([node for node in nodes if isinstance(node, Measured)]))
 
 
 def tables(tree: Any) -> list[Table]:

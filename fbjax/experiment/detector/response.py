@@ -19,8 +19,8 @@ from fbjax import _checks
 from fbjax.experiment.detector.curves import (
     LEAST_ENERGY,
     MOST_ENERGY,
-    Energies,
     PerEvent,
+    TwoEnergies,
     by_scale,
     by_species,
     tables,
@@ -154,13 +154,13 @@ class Response(eqx.Module):
         if shapes := own_shapes(self.angular_resolution):
             raise ValueError(f"a {type(shapes[0]).__name__} is not one von Mises-Fisher blur, so it has no kappa")
         if own is not None:
-            return kappa_of(own, Energies(energy, None))
+            return kappa_of(own, TwoEnergies(energy, None))
         return self._by_species("angular_resolution", target, self._energies(target, energy), kappa_of, SHARP)
 
     def blur_parts(self, target: Target, energy: Array, own: Array | None = None) -> list[tuple[Array, Array]]:
-        """The kappa and the share of each von Mises-Fisher part of the blur, with arguments as for `kappa_at`.
+        """The kappa and the share of each von Mises-Fisher part of the blur.
 
-        A species with a `RoundBlur` has no share in any.
+        ``energy`` and ``own`` are as for `kappa_at`. A species with a `RoundBlur` has no share in any.
         """
         if not own_shapes(self.angular_resolution):
             return [(self.kappa_at(target, energy, own), jnp.ones(()))]
@@ -229,7 +229,10 @@ class Response(eqx.Module):
         return [jnp.broadcast_to(one, (len(one), len(target.names))) for one in found]
 
     def measured_corners(self, target: Target, energy_range: Array) -> Array:
-        """The `corners` of all species as measured energies (K,), in `unit`. There may be none."""
+        """The `corners` of all species as measured energies (K,), in `unit`. There may be none.
+
+        ``energy_range`` is as for `corners`.
+        """
         true, measured = self._corners(target, energy_range)
         found = [self.measured_energy(target, one) for one in true] + measured
         return jnp.concatenate([jnp.zeros(0), *(one.ravel() for one in found)])
@@ -247,7 +250,8 @@ class Response(eqx.Module):
     def check(self, target: Target, low: np.ndarray, high: np.ndarray) -> None:
         """Refuse what is missing or impossible at the true energies from ``low`` to ``high`` (S,), in keV."""
         why = " (the energy range and the true energies that migrate into it)" if self.smears_energy else ""
-        true = measured = np.stack([low, high])
+        true: Any = np.stack([low, high])
+        measured = true
         if by_scale(self).measured:
             with jax.ensure_compile_time_eval():
                 measured = self.measured_energy(target, true)
@@ -255,9 +259,9 @@ class Response(eqx.Module):
         for name in PROPERTY_UNITS:
             for k, (species, curve) in enumerate(zip(target.names, self.curves(name, target), strict=True)):
                 label = f"{name} for {species}" if isinstance(getattr(self, name), dict) else name
-                check_curves(curve, name, label, Energies(true[:, k], measured[:, k]), self.unit, why)
+                check_curves(curve, name, label, TwoEnergies(true[:, k], measured[:, k]), self.unit, why)
 
-    def _corners(self, target: Target, energy_range: Array) -> Energies:
+    def _corners(self, target: Target, energy_range: Array) -> TwoEnergies:
         """Lists (K, 1 or S) of corners, in the energy against which their curves are given."""
         response, energy_range = stop_gradient((self, energy_range))
         rough = self.roughness
@@ -269,14 +273,14 @@ class Response(eqx.Module):
         true, measured = ([one[:, None] for one in lists] for lists in scales)
         if tables(quenching := response.curves("quenching", target)):
             true.append(quenching_corners(quenching, rough))
-        return stop_gradient(Energies(true, measured))
+        return stop_gradient(TwoEnergies(true, measured))
 
     def _quenching(self, target: Target) -> Quenching:
         assert self.quenching_scale is not None
         curves = self.curves("quenching", target) if isinstance(self.quenching, dict) else self.quenching
         return Quenching(curves, self.quenching_scale, target)
 
-    def _width(self, target: Target, energies: Energies) -> Array:
+    def _width(self, target: Target, energies: TwoEnergies) -> Array:
         return jnp.maximum(self._by_species("energy_resolution", target, energies, value_at, 0.0), FINEST)
 
     def _widest_own(self) -> Array | None:
@@ -284,7 +288,7 @@ class Response(eqx.Module):
 
     def _means_within_reach(self, target: Target, measured: Array, reach: Any, probes: Array | None) -> Array:
         def width_at_mean(mean: Array) -> Array:
-            return self._width(target, Energies(self.true_energy(target, mean), mean))
+            return self._width(target, TwoEnergies(self.true_energy(target, mean), mean))
 
         shape = jnp.broadcast_shapes(measured.shape, jnp.shape(reach), (len(target.names),))
         probed = None
@@ -293,10 +297,12 @@ class Response(eqx.Module):
             probed = self.measured_energy(target, true), self.width_at(target, true)
         return means_within_reach(width_at_mean, jnp.broadcast_to(measured, shape), reach, probed)
 
-    def _energies(self, target: Target, energy: Array) -> Energies:
-        return Energies(energy, self.measured_energy(target, energy) if by_scale(self).measured else None)
+    def _energies(self, target: Target, energy: Array) -> TwoEnergies:
+        return TwoEnergies(energy, self.measured_energy(target, energy) if by_scale(self).measured else None)
 
-    def _by_species(self, name: str, target: Target, energies: Energies, function: Callable, perfect: float) -> Array:
+    def _by_species(
+        self, name: str, target: Target, energies: TwoEnergies, function: Callable, perfect: float
+    ) -> Array:
         given = getattr(self, name)
         if given is None:
             return jnp.asarray(perfect)

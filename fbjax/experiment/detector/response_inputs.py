@@ -10,10 +10,10 @@ from jax import Array
 from fbjax import _checks
 from fbjax.experiment.detector.curves import (
     Concentration,
-    Energies,
     Measured,
     PerEvent,
     Table,
+    TwoEnergies,
     as_curve,
     by_scale,
     sampled,
@@ -98,7 +98,7 @@ def _rule(name: str) -> tuple[Callable[[np.ndarray], Any], str]:
     return (lambda x: (x >= 0) & (x <= 1)), "a probability, from 0 to 1"
 
 
-def check_curves(given: Any, name: str, label: str, needed: Energies, unit: str, why: str) -> None:
+def check_curves(given: Any, name: str, label: str, needed: TwoEnergies, unit: str, why: str) -> None:
     """Refuse what is missing or impossible between the ``needed`` ends (2,), for one species' property."""
     for curves, ends, own_unit in zip(by_scale(given), needed, ("keV", unit), strict=True):
         for curve in curves if _checks.is_concrete(ends) else ():

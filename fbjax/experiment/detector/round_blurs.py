@@ -16,9 +16,9 @@ from fbjax._numerics.polynomials import legendre_rows
 from fbjax._numerics.quadrature import gauss
 from fbjax.experiment.detector.curves import (
     Concentration,
-    Energies,
     PerEvent,
     Table,
+    TwoEnergies,
     as_curve,
     curve_at,
     unwrapped,
@@ -110,7 +110,7 @@ def own_shapes(tree: Any) -> list[RoundBlur | BlurMixture]:
     return list(filter(is_one, jax.tree.leaves(tree, is_leaf=is_one)))
 
 
-def kappa_of(curve: Any, energies: Energies) -> Array:
+def kappa_of(curve: Any, energies: TwoEnergies) -> Array:
     """The concentration of one von Mises-Fisher blur."""
     if isinstance(given := unwrapped(curve), Concentration):
         return curve_at(given.kappa, energies.argument(curve))
@@ -124,14 +124,14 @@ def part_count(blur: Any) -> int:
     return 0 if isinstance(blur, RoundBlur) else 1
 
 
-def part_kappa(index: int, blur: Any, energies: Energies) -> Array:
+def part_kappa(index: int, blur: Any, energies: TwoEnergies) -> Array:
     """The concentration of one part; beyond the last, a harmless one."""
     if index >= part_count(blur):
         return jnp.ones(())
     return kappa_of(blur.widths[index] if isinstance(blur, BlurMixture) else blur, energies)
 
 
-def part_share(index: int, blur: Any, energies: Energies) -> Array:
+def part_share(index: int, blur: Any, energies: TwoEnergies) -> Array:
     """The share of the recoils in one part; beyond the last, none."""
     if index >= part_count(blur):
         return jnp.zeros(())

@@ -1,10 +1,12 @@
 """Warnings about tables that are integrated as they stand, but are unlikely to say what their author meant."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from fbjax import _checks
-from fbjax.experiment.detector.curves import Energies, Measured, Table, by_scale, tables, unwrapped
+from fbjax.experiment.detector.curves import Measured, Table, TwoEnergies, by_scale, tables, unwrapped
 from fbjax.experiment.detector.response import Response
 from fbjax.experiment.detector.roughness import width_profile
 from fbjax.recoil.target import Target
@@ -24,7 +26,7 @@ def warn_of_poor_tables(response: Response, target: Target, energy_range: np.nda
         energies = _both_energies(response, target, species, energy, isinstance(curve, Measured))
         mean = energies.measured
         migrates = np.abs(mean - np.clip(mean, *energy_range)) < reach * width * mean
-        units = Energies("keV", response.unit)
+        units = TwoEnergies("keV", response.unit)
         messages += _too_coarse(table, energy, width * energy, migrates, units.argument(curve))
         for name in ("efficiency", "angular_resolution", "head_tail", "quenching"):
             for curves, along, unit in zip(
@@ -36,12 +38,12 @@ def warn_of_poor_tables(response: Response, target: Target, energy_range: np.nda
         _checks.warn(message)
 
 
-def _both_energies(response: Response, target: Target, species: int, energy: np.ndarray, measured: bool) -> Energies:
+def _both_energies(response: Response, target: Target, species: int, energy: Any, measured: bool) -> TwoEnergies:
     """Those of one species' recoils, from ``energy`` (M,), which is ``measured`` or true."""
     with jax.ensure_compile_time_eval():
         other = (response.true_energy if measured else response.measured_energy)(target, energy[:, None])
     column = np.broadcast_to(other, (len(energy), len(target.names)))[:, species]
-    return Energies(column, energy) if measured else Energies(energy, column)
+    return TwoEnergies(column, energy) if measured else TwoEnergies(energy, column)
 
 
 def _too_coarse(table: Table, energy: np.ndarray, sigma: np.ndarray, migrates: np.ndarray, unit: str) -> list[str]:

@@ -166,14 +166,19 @@ def run_states(experiment: Detector) -> tuple[Array, Array]:
     return experiment.run.epochs.weights, experiment.run.sun_velocity + experiment.run.epochs.velocity
 
 
-def range_energies(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array, Array]:
-    """True energies, v_min and weights, (T, K, S), that integrate over the energy range at each v_lab (T, 3)."""
+def range_energies(
+    experiment: Detector, source: Source, wimp: Wimp, v_lab: Array, order: int = 0
+) -> tuple[Array, Array, Array]:
+    """True energies, v_min and weights, (T, K, S), that integrate over the energy range at each v_lab (T, 3).
+
+    The rule suits a source of this ``order``, if that is above the source's own.
+    """
     target = experiment.target
     middle, end = interpolation.panel_edges(source.v_esc, motion_of(experiment).speed(v_lab)[:, None])
     breaks: tuple[Array, ...] = energy_limits(wimp, target, middle)
     for share in source.outer_breaks:
         breaks += energy_limits(wimp, target, middle + share * (end - middle))
-    energy, weight = count_nodes(experiment, *energy_limits(wimp, target, end), breaks, source.order)
+    energy, weight = count_nodes(experiment, *energy_limits(wimp, target, end), breaks, max(order, source.order))
     return energy, v_min(wimp, target, energy), weight * rate_factor(wimp, target, energy)
 
 

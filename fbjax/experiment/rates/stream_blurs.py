@@ -59,7 +59,7 @@ def _fitted(factors: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray, float]:
 
     log_widths = np.zeros(0)
     for _ in range(_MOST_PARTS):
-        starts = [np.append(log_widths, added) for added in np.linspace(*_LOG_WIDTHS, 42)[1:-1]]
+        starts = [np.append(log_widths, added) for added in np.linspace(_LOG_WIDTHS[0], _LOG_WIDTHS[1], 42)[1:-1]]
         start = min(starts, key=lambda trial: np.linalg.norm(solve(trial)[1]))
         log_widths = least_squares(lambda trial: solve(trial)[1], start, bounds=_LOG_WIDTHS).x
         fractions, errors = solve(log_widths)
