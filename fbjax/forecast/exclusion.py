@@ -43,7 +43,7 @@ class LimitCurve(eqx.Module):
         lower: (M,) cm^2: the interval's lower end, which only Feldman and Cousins's method can lift from zero.
         events: (M,) the WIMP events that the observed limit stands for.
         errors: (M,) cm^2: the Monte Carlo standard error of the observed limit, or zero.
-        toys: (M,) how many toys stand behind each mass; zero where none were needed.
+        toys: (M,) how many toys stand behind the observed limit; zero where none were needed.
         significance: (M,) that of an excess, in sigma: local and asymptotic. NaN for Yellin's methods, and in gaps.
         messages: for each mass, "valid" or the reasons for doubt.
         method, confidence: as they were given.

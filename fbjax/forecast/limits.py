@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics import progress as stages
 from fbjax._numerics.compiling import brief_jit
+from fbjax._numerics.host_loops import cores, side_by_side
 from fbjax._numerics.keys import generator
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.counts import Counts
@@ -110,7 +111,7 @@ def limit_curve(
     if "wimp.mass" in specifications(free):
         raise ValueError("wimp.mass cannot be free in a curve of limits, which holds it at each of the masses")
     limits = _Limits(halo, wimp, data, free, _asked(method, confidence, toys, key, bands=True))
-    found = [limits.at(mass) for mass in stages.counted(masses, "Setting limits")]
+    found = limits.along(masses)
     gaps = np.array([not np.isfinite(each.high) for each in found])
 
     def column(values: Any) -> np.ndarray:
@@ -173,6 +174,12 @@ class _Limits:
             self.rule = rule_for(self.problem, observed_layouts(self.data))
             prepare_sketch(self.problem, self.rule)
             Profile.prepare(self.problem, self.selected)
+
+    def along(self, masses: np.ndarray) -> list[Found]:
+        """A mass on each core. The first is alone, since it compiles; Yellin's methods share their tables in turn."""
+        step = 1 if self.asked.method in _YELLIN else cores()
+        groups = np.split(masses, range(1, len(masses), step))
+        return [found for group in stages.counted(groups, "Setting limits") for found in side_by_side(self.at, group)]
 
     def at(self, mass: Any) -> Found:
         problem = eqx.tree_at(lambda old: old.model, self.problem, self.problem.model.with_values({"wimp.mass": mass}))

@@ -12,8 +12,7 @@ from scipy.special import log_ndtr
 
 from fbjax.forecast.monte_carlo.toy_limits import BANDS
 from fbjax.forecast.profile.likelihood import crossing
-from fbjax.forecast.sketch.fits import Seen, fitted, misfit
-from fbjax.forecast.sketch.model import Sketch
+from fbjax.forecast.sketch.fits import Typical
 
 
 def log_level(statistic: float, distance: float, unified: bool) -> float:
@@ -27,35 +26,14 @@ def log_level(statistic: float, distance: float, unified: bool) -> float:
     return float(log_ndtr(-excess) - log_ndtr(distance - excess))
 
 
-class Typical:
-    """The Asimov data of the ``background`` (n,) alone."""
+def bands(typical: Typical, size: float, unified: bool) -> np.ndarray:
+    """The limits (5,) from outcomes at the quantiles `BANDS`; infinite if the nuisances can hide any signal."""
 
-    def __init__(self, sketch: Sketch, background: np.ndarray):
-        self._sketch = sketch
-        self._background = background
-        self._seen = Seen(sketch.counts(background)[None], background[None])
-        self._least = misfit(sketch, self._seen, background)[0]
+    def reaching(goal: float) -> float:
+        step = 1 / typical.sketch.totals[0]
+        return crossing(lambda strength: typical.distance(strength) - goal, 0.0, np.inf, step, 1e-5)
 
-    def distance(self, strength: float) -> float:
-        """The root of their statistic at this strength."""
-        held = fitted(self._sketch, self._seen, np.append(strength, self._background[1:]), hold=True)
-        return np.sqrt(max(held.misfit[0] - self._least, 0.0))
-
-    def events_behind(self, strength: float) -> float:
-        """The effective count that a signal of this strength leaves on top of them, as in `events_behind_limit`."""
-        both = self._sketch.counts(np.append(strength, self._background[1:]))
-        information = (1 - self._seen.counts[0] / both) ** 2
-        return (both @ information) ** 2 / max(both @ information**2, 1e-300)
-
-    def bands(self, size: float, unified: bool) -> np.ndarray:
-        """The limits (5,) from outcomes at the quantiles `BANDS`; infinite if the nuisances can hide any signal."""
-        step = 1 / self._sketch.totals[0]
-        return np.array(
-            [
-                crossing(lambda strength, goal=goal: self.distance(strength) - goal, 0.0, np.inf, step)
-                for goal in _distances(size, unified)
-            ]
-        )
+    return np.array([reaching(goal) for goal in _distances(size, unified)])
 
 
 @functools.cache

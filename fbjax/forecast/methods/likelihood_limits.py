@@ -24,7 +24,7 @@ from fbjax.forecast.profile.likelihood import Profile, crossing
 from fbjax.forecast.profile.objective import asimov_data
 from fbjax.forecast.profile.validity import BAND_ERROR, FEW_EVENTS, FEW_FOR_A_LIMIT, Doubts
 from fbjax.forecast.sketch.cells import FINE, merged, merged_events
-from fbjax.forecast.sketch.fits import Seen
+from fbjax.forecast.sketch.fits import Seen, Typical
 from fbjax.forecast.sketch.model import Sketch, sketched
 
 _ROUND = {"cls": 1000, "feldman_cousins": 4000, "bayes": 4000}  # toys
@@ -167,7 +167,7 @@ class AtOneMass:
         return 0.0, crossing(lambda signal: goal - log_tail(background + signal), 0.0, np.inf, 1.0)
 
     def _profiled(self) -> Found:
-        typical = asymptotic.Typical(self.sketch, self.background)
+        typical = Typical(self.sketch, self.background)
 
         def rejected(strength: float, test: Any = self.one_sided) -> float:
             return np.log(self.size) - asymptotic.log_level(test(strength)[0], typical.distance(strength), self.unified)
@@ -177,7 +177,7 @@ class AtOneMass:
         if not np.isfinite(high):
             return Found(Doubts(no_sensitivity=True))
         low = crossing(lambda x: rejected(x, self.two_sided), start, 0.0, start, 1e-6) if start else 0.0
-        bands = typical.bands(self.size, self.unified) if self.asked.bands else np.inf
+        bands = asymptotic.bands(typical, self.size, self.unified) if self.asked.bands else np.inf
         found = Found(self._asymptotic_doubts(typical, high), low=low, high=high, bands=bands)
 
         toys = _ROUND[self.asked.method] * found.doubts.need_toys if self.asked.toys is None else self.asked.toys
@@ -192,7 +192,7 @@ class AtOneMass:
             found = found._replace(doubts=found.doubts._replace(nonlinear=self._nonlinear(found.high)))
         return found
 
-    def _asymptotic_doubts(self, typical: asymptotic.Typical, limit: float) -> Doubts:
+    def _asymptotic_doubts(self, typical: Typical, limit: float) -> Doubts:
         _, fits, doubts = self.tested(limit, limit)
         # After a deficit the events that matter are the missing ones, so those expected are counted too.
         events = min(float(fits.point.effective_count[1]), typical.events_behind(limit))
@@ -230,12 +230,12 @@ class AtOneMass:
         if self.asked.method == "bayes":
             top = 2 * guess[-1] - 3 * np.log(self.size) / self.signal
             bands = bayes.credible_bands(self.sketch, self.background, top, self.size, toys, stream)
-            return found._replace(bands=bands, toys=toys)
+            return found._replace(bands=bands)
         question = Expected(self.sketch, self.background, self.unified, BAND_ERROR)
-        limits = toy_limits(question, guess, self.size, toys, stream)
+        limits = toy_limits(question, guess, self.size, -(-toys // 2), stream)  # a band needs less precision
         rough = np.any(limits.errors > 2 * BAND_ERROR * limits.strengths)
         doubts = limits.judge(found.doubts, np.inf)._replace(rough_bands=rough)
-        return found._replace(doubts=doubts, bands=np.sort(limits.strengths), rounds=found.rounds + limits.rounds)
+        return found._replace(doubts=doubts, bands=np.sort(limits.strengths))
 
     def _nonlinear(self, limit: float) -> bool:
         """Whether the sketch misses the signal or the background, at the nuisances' best fit for this limit."""

@@ -17,6 +17,7 @@ from fbjax.forecast.monte_carlo.bootstrap import resamplings
 from fbjax.forecast.monte_carlo.toy_fits import MOST_FAILED, TIE, reaching, require_some
 from fbjax.forecast.monte_carlo.weighted_toys import Blend, Law, Tilts, Weighted
 from fbjax.forecast.profile.validity import LIMIT_ERROR, Doubts
+from fbjax.forecast.sketch.fits import Typical
 from fbjax.forecast.sketch.model import Sketch
 
 BANDS = np.arange(-2.0, 3.0)  # in sigma
@@ -50,9 +51,9 @@ class Question(abc.ABC):
         self.unified = unified
         self.tolerance = tolerance
 
+    @abc.abstractmethod
     def truth(self, strength: float) -> np.ndarray:
-        """The parameters (n,) of the hypothesis that the signal has this strength."""
-        return np.append(strength, self.background[1:])
+        """The parameters (n,) of the hypothesis that the signal has this strength: the best fit there."""
 
     @abc.abstractmethod
     def proposals(self, limits: np.ndarray) -> tuple[list[Law], np.ndarray]:
@@ -96,6 +97,9 @@ class Expected(Question):
 
     rungs = 13
     margin = 1.25
+
+    def truth(self, strength: float) -> np.ndarray:
+        return Typical(self.sketch, self.background).fit(strength).values[0] if strength else self.background
 
     def proposals(self, limits: np.ndarray) -> tuple[list[Law], np.ndarray]:
         median = limits[2]

@@ -149,15 +149,44 @@ def inside(sketch: Sketch, values: np.ndarray) -> np.ndarray:
 
 
 def scan(sketch: Sketch, seen: Seen, strengths: np.ndarray) -> Scan:
-    """Test each data set at the rising ``strengths`` (K,). Each fit starts where the last one ended."""
+    """Test each data set at the rising ``strengths`` (K,). Each fit starts on the line through the last two."""
     values = np.tile(inside(sketch, sketch.centre), (len(seen.counts), 1))
     best = fitted(sketch, seen, values, hold=False)
     converged = best.converged
     statistics = np.empty((len(values), len(strengths)))
+    low, high = sketch.bounds
+    slopes = np.zeros_like(values)
     for k, strength in enumerate(strengths):
-        values[:, 0] = strength
-        held = fitted(sketch, seen, values, hold=True)
+        # It stops short of a bound, on which an event may have no rate.
+        start = np.clip(values + (strength - values[:, :1]) * slopes, (values + low) / 2, (values + high) / 2)
+        start[:, 0] = strength
+        held = fitted(sketch, seen, start, hold=True)
         statistics[:, k] = held.misfit - best.misfit
         converged &= held.converged & (statistics[:, k] > -10 * _CLOSE)
+        slopes = (held.values - values) / (strength - strengths[k - 1]) if k else slopes
         values = held.values
     return Scan(np.maximum(statistics, 0.0), best.values[:, 0], converged)
+
+
+class Typical:
+    """The Asimov data of the ``background`` (n,) alone."""
+
+    def __init__(self, sketch: Sketch, background: np.ndarray):
+        self.sketch = sketch
+        self._background = background
+        self._seen = Seen(sketch.counts(background)[None], background[None])
+        self._least = misfit(sketch, self._seen, background)[0]
+
+    def fit(self, strength: float) -> Fitted:
+        """Their best fit at this strength."""
+        return fitted(self.sketch, self._seen, np.append(strength, self._background[1:]), hold=True)
+
+    def distance(self, strength: float) -> float:
+        """The root of their statistic at this strength."""
+        return np.sqrt(max(self.fit(strength).misfit[0] - self._least, 0.0))
+
+    def events_behind(self, strength: float) -> float:
+        """The effective count that a signal of this strength leaves on top of them, as in `events_behind_limit`."""
+        both = self.sketch.counts(np.append(strength, self._background[1:]))
+        information = (1 - self._seen.counts[0] / both) ** 2
+        return (both @ information) ** 2 / max(both @ information**2, 1e-300)
