@@ -126,7 +126,8 @@ class CriticalTail:
 
     It drops like a stair each time that intervals with one more event come into play. Where those steps have become
     small, its inverse is the square of a line in log mu, fitted to toys up to a mean of 1,024: both the number of
-    scales that are searched, and the independent trials in each, grow as log mu.
+    scales that are searched, and the independent trials in each, grow as log mu. Beyond, it goes on as the power of mu
+    that joins the ends of that fit. Toys at 2,000 to 16,000 events bear that out, and lie below the line itself.
     """
 
     def __init__(self, confidence: float, seed: int = _SEED):
@@ -151,10 +152,10 @@ class CriticalTail:
             known = ~np.isnan(self.logs[:, 0])
             logs[toothed] = np.interp(mu[toothed], self.means[known], self.logs[known, 1 + pull])
         if (smooth := mu > _TOOTHED).any():
-            line, covariance = self._trend
-            terms = np.vander(np.log(mu[smooth]), 2)
-            error = np.sqrt(np.sum(terms @ covariance * terms, axis=1))
-            logs[smooth] = -2 * np.log(terms @ line) + 2 * pull * error / (terms @ line)
+            last = max(_TREND)
+            start, end = self._fitted(np.array([_TOOTHED, last]), pull)
+            beyond = (end - start) * np.log(np.maximum(mu[smooth] / last, 1.0)) / np.log(last / _TOOTHED)
+            logs[smooth] = self._fitted(np.minimum(mu[smooth], last), pull) + beyond
         return np.exp(logs)
 
     def toys(self, mu: float) -> int:
@@ -170,6 +171,14 @@ class CriticalTail:
         spread = np.sqrt(self.size * (1 - self.size) / toys)
         levels = np.clip(self.size + spread * np.array([-1, 0, 1]), 0.0, 1.0)
         return np.quantile(least_tails(_toy_points(mu, toys, seed), mu, self.size), levels, method="lower")
+
+    def _fitted(self, mu: np.ndarray, pull: int) -> np.ndarray:
+        """The logarithm of the critical tail, from the line of `_trend`."""
+        line, covariance = self._trend
+        terms = np.vander(np.log(mu), 2)
+        root = terms @ line
+        error = np.sqrt(np.sum(terms @ covariance * terms, axis=1))
+        return -2 * np.log(root) + 2 * pull * error / root
 
     @functools.cached_property
     def _trend(self) -> tuple[np.ndarray, np.ndarray]:
