@@ -119,7 +119,7 @@ def with_measured_efficiency(folder, masses):
         kept = np.append(0.0, np.cumsum(np.diff(spectrum.share) * np.interp(middles, *published_efficiency(folder))))
         shares = np.interp(np.sort(events.energy), spectrum.energy, kept / kept[-1])
         events_at_limit = limits_of(np.concatenate([[0.0], shares, [1.0]])[None], "optimum_interval", 0.9)[0]
-        limits.append(1e-38 * events_at_limit / (spectrum.count * kept[-1]))
+        limits.append(1e-38 * events_at_limit / (spectrum.total * kept[-1]))
     return np.array(limits)
 
 

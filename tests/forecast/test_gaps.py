@@ -59,7 +59,7 @@ def test_the_cumulative_spectrum(response, plain):
         shares = np.linspace(0.001, 0.999, 97)
         measured = np.interp(shares, spectrum.share, spectrum.energy)
         np.testing.assert_allclose(plain_shares(experiment, wimp, measured, **plain), shares, atol=1e-4)
-    assert spectrum.count == pytest.approx(float(experiment.expected_count(HALO, wimp)), rel=1e-4)
+    assert spectrum.total == pytest.approx(float(experiment.expected_count(HALO, wimp)), rel=1e-4)
 
 
 @pytest.mark.parametrize("method", ["maximum_gap", "optimum_interval"])
@@ -146,5 +146,5 @@ def test_directions_and_the_run_are_summed_over():
     energy = np.linspace(3.0, 40.0, 2001)
     rate = np.mean(fb.energy_rate(HALO, LIGHT, experiment.target, energy[:, None], fb.lab_velocity(days)), axis=1)
     below = cumulative_trapezoid(rate, energy, initial=0.0)
-    assert spectrum.count == pytest.approx(below[-1], rel=1e-4)
+    assert spectrum.total == pytest.approx(below[-1], rel=1e-4)
     np.testing.assert_allclose(np.interp(energy, spectrum.energy, spectrum.share), below / below[-1], atol=1e-4)

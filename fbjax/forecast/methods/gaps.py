@@ -59,7 +59,7 @@ def gap_limits(
     energies = [_energies(experiment, events, halo, wimp, method) for experiment, events in data]
     experiments = [experiment for experiment, _ in data]
     spectra = [signal_spectrum(experiment, halo, wimp) for experiment in experiments]
-    signal = sum(spectrum.count for spectrum in spectra)
+    signal = sum(spectrum.total for spectrum in spectra)
     doubts = Doubts(no_sensitivity=not signal > 0, negative_rate=any(spectrum.negative for spectrum in spectra))
     if not signal > 0:
         return GapLimits(0.0, np.inf, 0.0, np.full(len(_BANDS), np.inf) if bands else None, 0, doubts)
@@ -105,12 +105,12 @@ def _end_to_end(spectra: Sequence[Cumulative], energies: Sequence[np.ndarray]) -
 
     Events that cannot be signal are left out. They would stand in the way of an interval across two experiments.
     """
-    ends = np.cumsum([0.0, *(spectrum.count for spectrum in spectra)])
+    ends = np.cumsum([0.0, *(spectrum.total for spectrum in spectra)])
     columns = [np.tile([0.0, 1.0], (len(energies[0]), 1))]
     for spectrum, start, energy in zip(spectra, ends[:-1], energies, strict=True):
         share = np.interp(energy, spectrum.energy, spectrum.share)
-        reached = (share > _UNREACHED) & (share < 1 - _UNREACHED) & (spectrum.count > _UNREACHED * ends[-1])
-        columns.append(np.where(reached, (start + share * spectrum.count) / ends[-1], 1.0))
+        reached = (share > _UNREACHED) & (share < 1 - _UNREACHED) & (spectrum.total > _UNREACHED * ends[-1])
+        columns.append(np.where(reached, (start + share * spectrum.total) / ends[-1], 1.0))
     points = np.sort(np.concatenate(columns, axis=1), axis=1)
     return points[:, : np.count_nonzero(points.min(axis=0) < 1) + 1]
 
@@ -121,12 +121,12 @@ def _background_toys(arguments: _ByValue) -> list[np.ndarray]:
     experiments, seed = arguments.tree
     random = generator(typed_key(seed))
     spectra = [background_spectrum(experiment) for experiment in experiments]
-    mean = sum(spectrum.count for spectrum in spectra)
+    mean = sum(spectrum.total for spectrum in spectra)
     toys = int(np.clip(_TOY_EVENTS / mean, _FEWEST_TOYS, _MOST_TOYS)) if mean > 0 else 1
     _checks.require_memory(_BYTES_PER_EVENT * toys * mean, f"bands for {mean:.3g} background events", 'use "cls"')
     energies = []
     for spectrum in spectra:
-        counts = random.poisson(spectrum.count, (toys, 1))
+        counts = random.poisson(spectrum.total, (toys, 1))
         energy = np.interp(random.random((toys, counts.max())), spectrum.share, spectrum.energy)
         energies.append(np.sort(np.where(np.arange(counts.max()) < counts, energy, np.inf), axis=1))
     return energies

@@ -28,11 +28,11 @@ _STRAIGHT = 8  # pieces of each bin's cubic that are kept as straight lines
 
 
 class Cumulative(NamedTuple):
-    """The ``share`` (K,) of a source's ``count`` events that is measured below each ``energy`` (K,)."""
+    """The ``share`` (K,) of a source's ``total`` events that is measured below each ``energy`` (K,)."""
 
     energy: np.ndarray
     share: np.ndarray
-    count: float
+    total: float
     negative: bool = False  # whether a noticeable part of the rate was below zero, and was taken as zero
 
 
