@@ -27,7 +27,7 @@ def _grouped(places: np.ndarray, messages: tuple[str, ...], unit: str) -> str:
     reasons: dict[str, list[str]] = {}
     for place, message in zip(places, messages, strict=True):
         if message != "valid":
-            reasons.setdefault(message, []).append(f"{place:.3g}")
+            reasons.setdefault(message, []).append(f"{place:.4g}")
     return ". ".join(f"At {', '.join(where)} {unit}: {reason}" for reason, where in reasons.items()) or "valid"
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 from scipy import stats
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp, ndtr, ndtri
 
 from fbjax._numerics.compiling import brief_jit, quick_jit
 from fbjax._numerics.keys import generator
@@ -208,7 +208,8 @@ class AtOneMass:
         question = Observed(sketch, self.background, self.unified, self.best, self.one_sided)
         limits = toy_limits(question, guess, self.size, toys, stream)
         high = float(limits.strengths[0])
-        low = lower_end(question, self.two_sided, self.size, toys, stream) if self.unified and self.excess > 0.25 else 0
+        may_exclude_zero = self.unified and self.excess > ndtri(max(self.asked.confidence, 0.5)) ** 2 / 2
+        low = lower_end(question, self.two_sided, self.size, toys, stream) if may_exclude_zero else 0.0
         doubts = limits.judge(self.tested(high, high)[2])
         error = float(limits.errors[0])
         return found._replace(doubts=doubts, low=low, high=high, error=error, toys=toys, rounds=limits.rounds)

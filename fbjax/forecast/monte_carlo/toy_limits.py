@@ -149,11 +149,11 @@ def toy_limits(question: Question, guess: np.ndarray, size: float, toys: int, st
 
 
 def lower_end(question: Observed, two_sided: Test, size: float, toys: int, stream: np.random.Generator) -> float:
-    """The least strength that the unified test accepts, from ten rounds of ``toys`` toys."""
+    """The least strength that the unified test accepts, from a few rounds of ``toys`` toys."""
     strengths = question.best[0] * np.linspace(0.0, 1.0, 25) ** 1.5
     cuts, truths = map(np.array, zip(*map(two_sided, strengths), strict=True))
     blend = Blend(question.sketch, truths[np.append(0, np.arange(len(truths)))], [*map(Law, truths[::3])], truths[0])
-    toyed = _converged([blend.draw(stream, toys) for _ in range(10)])
+    toyed = _converged([blend.draw(stream, toys) for _ in range(2 * _LEAST_ROUNDS)])
     p_values = np.mean(np.exp(toyed.log_weights[:, 1:]) * (toyed.statistics >= cuts - TIE), axis=0)
     return float(np.interp(size, np.maximum.accumulate(p_values), strengths))
 
