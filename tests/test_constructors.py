@@ -35,8 +35,11 @@ def full_experiment(x):
 # Each takes a number near 1.
 MAKERS = {
     "Basis": lambda x: fb.Basis(544 * x, 6.0, edge=True, axis=(x, 1.0, 0.0)),
+    "BinnedBackground": lambda x: fb.BinnedBackground([x, 2.0], [x, 5.0, 9.0], errors=[0.1 * x, 0.0]),
+    "BlurMixture": lambda x: fb.BlurMixture([15 * x, 60.0], [0.8 * x, 0.2]),
     "Concentration": lambda x: fb.Concentration(4 * x),
     "Concentration.from_mean_axis_angle": lambda x: fb.Concentration.from_mean_axis_angle([x, 9.0], [50 * x, 20.0]),
+    "Counts": lambda x: fb.Counts([[1, 2]], [x, 9.0], [-1.0, x / 2, 1.0]),
     "CustomBackground": lambda x: fb.CustomBackground(lambda energy, direction: 1 / energy, scale=x),
     "DebrisFlow": lambda x: fb.DebrisFlow(340 * x),
     "Events": lambda x: fb.Events(x * np.ones(3), x * DIRECTIONS, ["2024-01-05"] * 3, species=["He", "F", "He"]),
@@ -51,7 +54,9 @@ MAKERS = {
     "GridHalo": lambda x: fb.GridHalo([np.linspace(-200.0, 200.0, 4) * x] * 3, x * BUMP, 544 * x),
     "HaloPrior": lambda x: fb.HaloPrior(smoothness=fb.Free(x, 3.0), amplitude_spread=x),
     "Likelihood": lambda x: fb.Likelihood(fb.Basis(544.0, 4.0), fb.Wimp(50 * x, 1e-45), data(x)),
+    "Lindhard": lambda x: fb.Lindhard(0.15 * x),
     "LogNormalPrior": lambda x: fb.LogNormalPrior(smoothness=fb.Free(x, 3.0), amplitude_spread=x),
+    "Measured": lambda x: fb.Measured(fb.Table([x, 9.0], [0.5, x])),
     "Mixture": lambda x: fb.Mixture([fb.StandardHalo(238 * x), fb.s1_stream()], [x, 0.2]),
     "Neutrinos": lambda x: (fb.Neutrinos("pep", 1.44, 1e8 * x), fb.Neutrinos("atmosphere", scale=x)),
     "ParametricLikelihood": lambda x: fb.ParametricLikelihood(
@@ -62,6 +67,7 @@ MAKERS = {
     "Plane": lambda x: fb.Plane((0.0, x, 1.0)),
     "RecoilBackground": lambda x: fb.RecoilBackground({"He": fb.Table([x, 9.0], [x, 0.0]), "F": x}, scale=x),
     "Response": lambda x: fb.Response(0.1 * x, 20 * x, 0.8 * x, lambda energy: energy / (1 + energy)),
+    "RoundBlur": lambda x: fb.RoundBlur([0.0, 30 * x, 180.0], [1.0, 0.1 * x, 0.0]),
     "Run": lambda x: fb.Run(YEAR, fb.Site(42.0, 13.0), (11.1, 250 * x, 7.3)),
     "Site": lambda x: fb.Site(42 * x, 13.0),
     "SolarNeutrinos": lambda x: fb.SolarNeutrinos([[0.0, 0.0], [6.0, 1.0], [16.0, 0.0]], 5e6 * x),
@@ -77,8 +83,8 @@ MAKERS = {
 }
 # Functions make the results, and the others hold no numbers.
 NOT_BUILT_FROM_NUMBERS = """
-BinnedMoments Calibration Checkpoint Coverage EventInversion FbjaxWarning Fit Halo Information ParametricFit
-ParametricPosterior Posterior Stream StreamSearch TimeHarmonics
+BinnedMoments Calibration Checkpoint Coverage EventInversion FbjaxWarning Fit Halo HaloFreeLimit Information
+LimitCurve ParametricFit ParametricPosterior Posterior Stream StreamSearch TimeHarmonics
 """
 
 

@@ -1,4 +1,4 @@
-"""A cache for NumPy tables that compiled functions close over."""
+"""Caches: for NumPy tables that compiled functions close over, and by the values in a pytree."""
 
 import functools
 from collections.abc import Callable
@@ -23,3 +23,18 @@ def cached_tables(function: Callable[..., Result]) -> Callable[..., Result]:
         return jax.tree.map(np.ndarray.view, cached(*arguments))
 
     return views
+
+
+class ByValue:
+    """A pytree of small arrays as a key."""
+
+    def __init__(self, tree: Any):
+        self.tree = tree
+        leaves, structure = jax.tree.flatten(tree)
+        self.key = structure, jax.config.read("jax_enable_x64"), *(np.asarray(leaf).tobytes() for leaf in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: Any) -> bool:
+        return self.key == other.key

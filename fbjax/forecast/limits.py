@@ -19,7 +19,7 @@ from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.detector.detector import highest_recoil
 from fbjax.forecast.exclusion import METHODS, LimitCurve
 from fbjax.forecast.methods.gaps import gap_limits
-from fbjax.forecast.methods.likelihood_limits import Asked, AtOneMass, Found, prepare_sketch, rule_for
+from fbjax.forecast.methods.likelihood_limits import Answer, Asked, AtOneMass, prepare_sketch, rule_for
 from fbjax.forecast.monte_carlo.toy_fits import MOST_TOYS
 from fbjax.forecast.observed import Interval, observed_model
 from fbjax.forecast.profile.hypothesis import Hypothesis, Parameters, Problem, limit_problem, specifications
@@ -175,35 +175,35 @@ class _Limits:
             prepare_sketch(self.problem, self.rule)
             Profile.prepare(self.problem, self.selected)
 
-    def along(self, masses: np.ndarray) -> list[Found]:
+    def along(self, masses: np.ndarray) -> list[Answer]:
         """A mass on each core. The first is alone, since it compiles; Yellin's methods share their tables in turn."""
         step = 1 if self.asked.method in _YELLIN else cores()
         groups = np.split(masses, range(1, len(masses), step))
         return [found for group in stages.counted(groups, "Setting limits") for found in side_by_side(self.at, group)]
 
-    def at(self, mass: Any) -> Found:
+    def at(self, mass: Any) -> Answer:
         problem = eqx.tree_at(lambda old: old.model, self.problem, self.problem.model.with_values({"wimp.mass": mass}))
         if not (_within_reach(problem.model) or "wimp.mass" in problem.labels):
-            return Found(Doubts(no_sensitivity=True))
+            return Answer(Doubts(no_sensitivity=True))
         return self._from_gaps(problem) if self.asked.method in _YELLIN else self._from_likelihood(problem)
 
-    def _from_likelihood(self, problem: Problem) -> Found:
+    def _from_likelihood(self, problem: Problem) -> Answer:
         profile = Profile(problem, self.selected)
         if not float(profile.signal) > 0:
-            return Found(Doubts(no_sensitivity=True))
+            return Answer(Doubts(no_sensitivity=True))
         try:
             return AtOneMass(profile, self.rule, self.asked).limit()
         except NoRateError:
             if not self.asked.bands:
                 raise
-            return Found(Doubts(unexplained=True))
+            return Answer(Doubts(unexplained=True))
 
-    def _from_gaps(self, problem: Problem) -> Found:
+    def _from_gaps(self, problem: Problem) -> Answer:
         method, confidence, _, key, bands = self.asked
         gaps = gap_limits(problem.model.halo, problem.model.wimp, self.data, method, confidence, key, bands)
         if not gaps.signal > 0:
-            return Found(Doubts(no_sensitivity=True))
-        return Found(
+            return Answer(Doubts(no_sensitivity=True))
+        return Answer(
             gaps.doubts,
             gaps.signal,
             high=gaps.observed / gaps.signal,

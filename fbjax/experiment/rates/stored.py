@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax._numerics.caching import ByValue
 from fbjax._numerics.compiling import brief_jit, outermost
 from fbjax._numerics.host_loops import in_fixed_blocks
 from fbjax.basis.distribution import Halo
@@ -69,21 +70,6 @@ class _Modes(eqx.Module):
         return self.lab.motion.centre + (jnp.zeros((len(rows), 3)) if rows.velocity is None else rows.velocity)
 
 
-class _ByValue:
-    """A pytree of small arrays as a key."""
-
-    def __init__(self, tree: Any):
-        self.tree = tree
-        leaves, structure = jax.tree.flatten(tree)
-        self.key = structure, jax.config.read("jax_enable_x64"), *(np.asarray(leaf).tobytes() for leaf in leaves)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: Any) -> bool:
-        return self.key == other.key
-
-
 @functools.partial(brief_jit, static_argnums=2)
 def _lab_moments(basis: Basis, motion: Motion, degree: int) -> BasisMoments:
     with jax.default_matmul_precision("highest"):
@@ -91,7 +77,7 @@ def _lab_moments(basis: Basis, motion: Motion, degree: int) -> BasisMoments:
 
 
 @functools.lru_cache(maxsize=2)
-def _kept_lab_moments(arguments: _ByValue, degree: int) -> BasisMoments:
+def _kept_lab_moments(arguments: ByValue, degree: int) -> BasisMoments:
     """They depend on neither the WIMP nor the response, so they serve every value of a free parameter."""
     return _lab_moments(*arguments.tree, degree)
 
@@ -100,10 +86,10 @@ def _degree(experiment: Detector, basis: Basis) -> int:
     return 0 if experiment.readout == "none" else folding.series_degree(experiment, BasisSource(basis))
 
 
-def _table(arguments: _ByValue, buried: bool, often: bool) -> EnergyTable | None:
+def _table(arguments: ByValue, buried: bool, often: bool) -> EnergyTable | None:
     experiment, source, wimp = arguments.tree
     if isinstance(source, Basis):
-        lab = _kept_lab_moments(_ByValue((source, folding.motion_of(experiment))), _degree(experiment, source))
+        lab = _kept_lab_moments(ByValue((source, folding.motion_of(experiment))), _degree(experiment, source))
         source = _Modes(lab, wimp)
     try:
         return EnergyTable(source, experiment, buried, often)
@@ -139,9 +125,9 @@ def table_of(experiment: Detector, source: Any, wimp: Wimp | None, often: bool =
         return None
     buried = bool(experiment.backgrounds)
     if isinstance(source, Basis):
-        return _kept_mode_table(_ByValue((bare(experiment), source, wimp)), buried, often)
+        return _kept_mode_table(ByValue((bare(experiment), source, wimp)), buried, often)
     series = SolarSeries(source.incoming, source.flux)
-    return _kept_solar_table(_ByValue((bare(experiment), series, None)), buried, often)
+    return _kept_solar_table(ByValue((bare(experiment), series, None)), buried, often)
 
 
 def serves(experiment: Detector, rows: Observations) -> bool:

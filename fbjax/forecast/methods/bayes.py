@@ -14,7 +14,7 @@ from scipy.special import logsumexp, ndtr, ndtri
 from fbjax.forecast.monte_carlo.toy_limits import BANDS, Limits
 from fbjax.forecast.monte_carlo.weighted_toys import coarse, drawn
 from fbjax.forecast.profile.likelihood import crossing
-from fbjax.forecast.sketch.fits import Seen, derivatives, fitted, inside, misfit, natural_precisions, scan
+from fbjax.forecast.sketch.fits import Seen, derivatives, fitted, inside, minus_two_log, natural_precisions, scan
 from fbjax.forecast.sketch.model import Sketch
 
 _STRENGTHS = 65
@@ -76,7 +76,9 @@ def _marginal(sketch: Sketch, seen: Seen, fits: np.ndarray, replicas: int) -> np
     def at(fit: np.ndarray, root: np.ndarray) -> np.ndarray:
         values = fit + np.insert(points @ np.linalg.inv(root), 0, 0.0, axis=-1)
         allowed = np.all((low <= values) & (values <= high), axis=-1)
-        log_weights = np.where(allowed, -misfit(sketch, seen, np.clip(values, low, high)) / 2, -1e300) - log_proposal
+        log_weights = (
+            np.where(allowed, -minus_two_log(sketch, seen, np.clip(values, low, high)) / 2, -1e300) - log_proposal
+        )
         return logsumexp(log_weights, axis=1) - np.log(np.diag(root)).sum()
 
     return np.array([at(*pair) for pair in zip(fits, roots, strict=True)]).T

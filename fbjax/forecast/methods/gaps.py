@@ -15,21 +15,21 @@ from jax import Array
 from scipy.special import ndtr
 
 from fbjax import _checks
+from fbjax._numerics.caching import ByValue
 from fbjax._numerics.keys import generator, typed_key
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
-from fbjax.experiment.rates.stored import _ByValue
 from fbjax.forecast.methods.gaps_maximum import maximum_gap_limits
 from fbjax.forecast.methods.gaps_optimum import optimum_interval_limits
 from fbjax.forecast.methods.gaps_spectra import Cumulative, background_spectrum, signal_spectrum
 from fbjax.forecast.methods.gaps_tails import critical_tail
+from fbjax.forecast.monte_carlo.toy_limits import BANDS
 from fbjax.forecast.profile.validity import LIMIT_ERROR, Doubts
 from fbjax.inference.likelihood.selection import Data, select
 from fbjax.recoil.wimp import Wimp
 
-_BANDS = ndtr(np.arange(-2.0, 3.0))
 _FEWEST_TOYS, _MOST_TOYS = 200, 2000  # of the backgrounds. Many events need fewer, since their bands are narrow
 _TOY_EVENTS = 200_000  # in all of those toys
 _BYTES_PER_EVENT = 40
@@ -62,7 +62,7 @@ def gap_limits(
     signal = sum(spectrum.total for spectrum in spectra)
     doubts = Doubts(no_sensitivity=not signal > 0, negative_rate=any(spectrum.negative for spectrum in spectra))
     if not signal > 0:
-        return GapLimits(0.0, np.inf, 0.0, np.full(len(_BANDS), np.inf) if bands else None, 0, doubts)
+        return GapLimits(0.0, np.inf, 0.0, np.full(len(BANDS), np.inf) if bands else None, 0, doubts)
 
     points = _end_to_end(spectra, energies)
     observed = float(limits_of(points, method, confidence)[0])
@@ -75,8 +75,8 @@ def gap_limits(
     expected = None
     if bands:
         seed = jax.random.key_data(jax.random.key(0) if key is None else typed_key(key))
-        points = _end_to_end(spectra, _background_toys(_ByValue((experiments, seed))))
-        expected = np.quantile(limits_of(points, method, confidence), _BANDS, method="inverted_cdf")
+        points = _end_to_end(spectra, _background_toys(ByValue((experiments, seed))))
+        expected = np.quantile(limits_of(points, method, confidence), ndtr(BANDS), method="inverted_cdf")
         toys += len(points) if len(points) > 1 else 0
     return GapLimits(signal, observed, error, expected, toys, doubts._replace(imprecise=error > LIMIT_ERROR * observed))
 
@@ -116,7 +116,7 @@ def _end_to_end(spectra: Sequence[Cumulative], energies: Sequence[np.ndarray]) -
 
 
 @functools.lru_cache(maxsize=1)
-def _background_toys(arguments: _ByValue) -> list[np.ndarray]:
+def _background_toys(arguments: ByValue) -> list[np.ndarray]:
     """Each experiment's measured energies (T, N) in T toys, padded with infinity. They serve every mass."""
     experiments, seed = arguments.tree
     random = generator(typed_key(seed))

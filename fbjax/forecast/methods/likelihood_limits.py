@@ -23,7 +23,7 @@ from fbjax.forecast.profile.layout import Layout, Quadrature
 from fbjax.forecast.profile.likelihood import Profile, crossing
 from fbjax.forecast.profile.objective import asimov_data
 from fbjax.forecast.profile.validity import BAND_ERROR, FEW_EVENTS, FEW_FOR_A_LIMIT, Doubts
-from fbjax.forecast.sketch.cells import FINE, merged, merged_events
+from fbjax.forecast.sketch.cells import FINE, events_in_cells, in_cells
 from fbjax.forecast.sketch.fits import Seen, Typical
 from fbjax.forecast.sketch.model import Sketch, sketched
 
@@ -42,7 +42,7 @@ class Asked(NamedTuple):
     bands: bool
 
 
-class Found(NamedTuple):
+class Answer(NamedTuple):
     """A limit, in the units of the signal's strength. ``signal`` is the events that a strength of 1 gives."""
 
     doubts: Doubts
@@ -88,7 +88,7 @@ def prepare_sketch(problem: Problem, rule: Quadrature) -> None:
 
 def expected_sketch(problem: Problem, rule: Quadrature, centre: np.ndarray) -> Sketch:
     """That of all that could be measured, about ``centre`` (n,), whose strength is near those to be tested."""
-    return merged(Sketch(**jax.device_get(_on_nodes(problem, centre, *_arguments(rule)))), FINE)
+    return in_cells(Sketch(**jax.device_get(_on_nodes(problem, centre, *_arguments(rule)))), FINE)
 
 
 def least_guess(guess: np.ndarray, signal: float, size: float, unified: bool = False) -> np.ndarray:
@@ -126,7 +126,7 @@ class AtOneMass:
         statistic, fits, _ = self.tested(strength)
         return statistic, fits.values[1]
 
-    def limit(self) -> Found:
+    def limit(self) -> Answer:
         found = self._counted() if self._is_a_count() else self._profiled()
         return found._replace(signal=self.signal, best=float(self.best[0]), significance=np.sqrt(self.excess))
 
@@ -148,11 +148,11 @@ class AtOneMass:
         binned = all(isinstance(layout, Cells) for layout in self.rule.layouts)
         return self.sketch.signal.shape == (1, 1) and self.asked.toys is None and (binned or self.unified)
 
-    def _counted(self) -> Found:
+    def _counted(self) -> Answer:
         background = float(self.sketch.totals[1])
         counts = [np.sum(self.profile.data.weights), *stats.poisson.ppf(ndtr(BANDS), background) * self.asked.bands]
         low, high = np.array([self._of_count(int(count), background) for count in counts]).T / self.signal
-        return Found(Doubts(), low=low[0], high=high[0], bands=high[1:])
+        return Answer(Doubts(), low=low[0], high=high[0], bands=high[1:])
 
     def _of_count(self, count: int, background: float) -> tuple[float, float]:
         """The interval in events. CLs and the Bayesian limit are the same here."""
@@ -166,7 +166,7 @@ class AtOneMass:
         goal = log_tail(background) + np.log(self.size)
         return 0.0, crossing(lambda signal: goal - log_tail(background + signal), 0.0, np.inf, 1.0)
 
-    def _profiled(self) -> Found:
+    def _profiled(self) -> Answer:
         typical = Typical(self.sketch, self.background)
 
         def rejected(strength: float, test: Any = self.one_sided) -> float:
@@ -175,10 +175,10 @@ class AtOneMass:
         start = self.best[0] * self.unified
         high = crossing(rejected, start, np.inf, self.sketch.centre[0] - start, 1e-6)
         if not np.isfinite(high):
-            return Found(Doubts(no_sensitivity=True))
+            return Answer(Doubts(no_sensitivity=True))
         low = crossing(lambda x: rejected(x, self.two_sided), start, 0.0, start, 1e-6) if start else 0.0
         bands = asymptotic.bands(typical, self.size, self.unified) if self.asked.bands else np.inf
-        found = Found(self._asymptotic_doubts(typical, high), low=low, high=high, bands=bands)
+        found = Answer(self._asymptotic_doubts(typical, high), low=low, high=high, bands=bands)
 
         toys = _ROUND[self.asked.method] * found.doubts.need_toys if self.asked.toys is None else self.asked.toys
         observed, expected = generator(self.asked.key).spawn(2)
@@ -202,7 +202,7 @@ class AtOneMass:
         """The centre about which the observed limit needs a sketch."""
         return self.one_sided(limit)[1] if self.profile.problem.shape_names else self.sketch.centre
 
-    def _from_toys(self, found: Found, toys: int, stream: np.random.Generator) -> Found:
+    def _from_toys(self, found: Answer, toys: int, stream: np.random.Generator) -> Answer:
         guess = least_guess(np.array([found.high]), self.signal, self.size, self.unified)
         sketch = self._sketch(self._at_limit(guess[0])) if self.profile.problem.shape_names else self.sketch
         question = Observed(sketch, self.background, self.unified, self.best, self.one_sided)
@@ -214,19 +214,19 @@ class AtOneMass:
         error = float(limits.errors[0])
         return found._replace(doubts=doubts, low=low, high=high, error=error, toys=toys, rounds=limits.rounds)
 
-    def _credible(self, found: Found, settled: bool) -> Found:
+    def _credible(self, found: Answer, settled: bool) -> Answer:
         """``settled`` is whether no asymptotic result is left, beside this one."""
         by_row = self._observed_sketch(self._at_limit(found.high))
-        sketch, events = merged_events(by_row, np.asarray(self.profile.data.weights))
+        sketch, events = events_in_cells(by_row, np.asarray(self.profile.data.weights))
         limits = bayes.credible_limit(sketch, Seen(events[None], sketch.means[None]), self.size)
         if not np.isfinite(limits.strengths[0]):
-            return Found(Doubts(no_sensitivity=True))
+            return Answer(Doubts(no_sensitivity=True))
         doubts = limits.judge(found.doubts)
         doubts = doubts if settled else Doubts(*np.logical_or(doubts, found.doubts))
         error = limits.errors[0] if len(self.best) > 1 else None
         return found._replace(doubts=doubts, high=limits.strengths[0], error=error)
 
-    def _with_bands(self, found: Found, toys: int, stream: np.random.Generator) -> Found:
+    def _with_bands(self, found: Answer, toys: int, stream: np.random.Generator) -> Answer:
         guess = least_guess(found.bands, self.signal, self.size, self.unified)
         if self.asked.method == "bayes":
             top = 2 * guess[-1] - 3 * np.log(self.size) / self.signal

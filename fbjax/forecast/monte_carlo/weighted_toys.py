@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
-from fbjax.forecast.sketch.cells import merged
+from fbjax.forecast.sketch.cells import in_cells
 from fbjax.forecast.sketch.fits import Seen, scan
 from fbjax.forecast.sketch.model import Sketch
 
@@ -81,7 +81,7 @@ def coarse(sketch: Sketch, stream: np.random.Generator) -> Sketch:
     A statistic of one or two events takes as few values as there are cells. So each round has other walls, and its
     steps average out.
     """
-    return merged(sketch, _CELLS + _CELLS_A_NUISANCE * (len(sketch.centre) - 1), stream)
+    return in_cells(sketch, _CELLS + _CELLS_A_NUISANCE * (len(sketch.centre) - 1), stream)
 
 
 def drawn(sketch: Sketch, counts: np.ndarray, centres: np.ndarray, stream: np.random.Generator) -> Seen:

@@ -15,14 +15,14 @@ FINE = 1024  # cells that stand for all the rows
 _ALIKE = 1e-12  # a cell whose shares vary less than this, per event, is not divided
 
 
-def merged(sketch: Sketch, cells: int, stream: np.random.Generator | None = None) -> Sketch:
+def in_cells(sketch: Sketch, cells: int, stream: np.random.Generator | None = None) -> Sketch:
     """A sketch of expected counts in at most this many ``cells``. A ``stream`` moves their walls at random."""
     rates = sketch.counts(sketch.centre)
     labels = _partition(_shares(sketch, rates, rates), rates, cells, stream)
     return _summed(sketch, labels, 1.0, np.ones(labels.max() + 1))
 
 
-def merged_events(sketch: Sketch, weights: np.ndarray) -> tuple[Sketch, np.ndarray]:
+def events_in_cells(sketch: Sketch, weights: np.ndarray) -> tuple[Sketch, np.ndarray]:
     """A sketch of observed rows in at most `FINE` cells, and the events (R,) in those. ``weights`` are the rows'."""
     seen = np.append(np.flatnonzero(weights), len(weights))
     events = weights[seen[:-1]]

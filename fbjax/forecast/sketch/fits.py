@@ -26,7 +26,7 @@ class Seen(NamedTuple):
         return Seen(self.counts[index], self.measured[index])
 
 
-class Fitted(NamedTuple):
+class Optima(NamedTuple):
     values: np.ndarray  # (T, n)
     misfit: np.ndarray  # (T,) -2 log L, up to a constant for each data set
     converged: np.ndarray  # (T,)
@@ -40,7 +40,7 @@ class Scan(NamedTuple):
     converged: np.ndarray  # (T,)
 
 
-def misfit(sketch: Sketch, seen: Seen, values: np.ndarray) -> np.ndarray:
+def minus_two_log(sketch: Sketch, seen: Seen, values: np.ndarray) -> np.ndarray:
     """-2 log L, (...), at ``values`` (..., n), which broadcast against the data sets."""
     rates = sketch.counts(values)
     of_events = np.einsum("...r,...r->...", seen.counts, np.log(rates))
@@ -67,20 +67,20 @@ def derivatives(sketch: Sketch, seen: Seen, values: np.ndarray) -> tuple[np.ndar
     return gradient, curvature + np.diag(sketch.precisions), rates, slopes
 
 
-def fitted(sketch: Sketch, seen: Seen, start: np.ndarray, hold: bool) -> Fitted:
+def fitted(sketch: Sketch, seen: Seen, start: np.ndarray, hold: bool) -> Optima:
     """From ``start`` (n,) or (T, n), at which every event must have a rate. With ``hold`` the strength stays put."""
     values = np.clip(np.broadcast_to(start, seen.measured.shape), *sketch.bounds)
     if hold and values.shape[1] == 1:
-        return Fitted(values, misfit(sketch, seen, values), np.ones(len(values), bool))
+        return Optima(values, minus_two_log(sketch, seen, values), np.ones(len(values), bool))
     block = max(_ROOM // (sketch.rows * values.shape[1]), 1)
     parts = [
         _newton(sketch, seen.pick(slice(first, first + block)), values[first : first + block], hold)
         for first in range(0, len(values), block)
     ]
-    return Fitted(*map(np.concatenate, zip(*parts, strict=True)))
+    return Optima(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _newton(sketch: Sketch, seen: Seen, values: np.ndarray, hold: bool) -> Fitted:
+def _newton(sketch: Sketch, seen: Seen, values: np.ndarray, hold: bool) -> Optima:
     low, high = sketch.bounds
     ridge = 1e-10 * natural_precisions(sketch) / (1 + seen.counts.sum(axis=1).max())
     close = _CLOSE if sketch.columns is not None else _CLOSE**1.5  # without the whole Hessian, steps gain less
@@ -105,7 +105,7 @@ def _newton(sketch: Sketch, seen: Seen, values: np.ndarray, hold: bool) -> Fitte
         left, own = left[unfinished], own.pick(unfinished)
         if not left.size:
             break
-    return Fitted(values, misfit(sketch, seen, values), ~np.isin(np.arange(len(values)), left))
+    return Optima(values, minus_two_log(sketch, seen, values), ~np.isin(np.arange(len(values)), left))
 
 
 def natural_precisions(sketch: Sketch) -> np.ndarray:
@@ -175,9 +175,9 @@ class Typical:
         self.sketch = sketch
         self._background = background
         self._seen = Seen(sketch.counts(background)[None], background[None])
-        self._least = misfit(sketch, self._seen, background)[0]
+        self._least = minus_two_log(sketch, self._seen, background)[0]
 
-    def fit(self, strength: float) -> Fitted:
+    def fit(self, strength: float) -> Optima:
         """Their best fit at this strength."""
         return fitted(self.sketch, self._seen, np.append(strength, self._background[1:]), hold=True)
 
