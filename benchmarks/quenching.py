@@ -59,7 +59,7 @@ def _brute_force(halo, wimp, kind, width, efficiency, measured):
         factor = _plain_factor(kind, GAS.elements[s], GAS.charges[s], GAS.mass_numbers[s])
 
         def true_of(signal, factor=factor):
-            return brentq(lambda energy: factor(energy) * energy - signal, 1e-9, 1e4, xtol=1e-14, rtol=1e-14)
+            return brentq(lambda true: factor(true) * true - signal, 1e-9, 1e4, xtol=1e-14, rtol=1e-14)
 
         def spectrum(energy, s=s, name=name):
             return GAS.mass_fractions[s] * np.asarray(fb.energy_rate(halo, wimp, fb.Target(name), energy, common.V_LAB))

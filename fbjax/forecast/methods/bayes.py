@@ -76,9 +76,8 @@ def _marginal(sketch: Sketch, seen: Seen, fits: np.ndarray, replicas: int) -> np
     def at(fit: np.ndarray, root: np.ndarray) -> np.ndarray:
         values = fit + np.insert(points @ np.linalg.inv(root), 0, 0.0, axis=-1)
         allowed = np.all((low <= values) & (values <= high), axis=-1)
-        log_weights = (
-            np.where(allowed, -minus_two_log(sketch, seen, np.clip(values, low, high)) / 2, -1e300) - log_proposal
-        )
+        log_likelihood = -minus_two_log(sketch, seen, np.clip(values, low, high)) / 2
+        log_weights = np.where(allowed, log_likelihood - log_proposal, -1e300)
         return logsumexp(log_weights, axis=1) - np.log(np.diag(root)).sum()
 
     return np.array([at(*pair) for pair in zip(fits, roots, strict=True)]).T
