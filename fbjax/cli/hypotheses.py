@@ -1,9 +1,11 @@
 """The [[tests]] of an analysis file: profile-likelihood tests of the observed events, under the [halo]."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import fbjax as fb
+from fbjax.cli.limits import beside_a_limit
 from fbjax.forecast.limits import require_method
 from fbjax.forecast.profile.hypothesis import about, against, hypothesis, limit_problem
 from fbjax.io.analysis import Analysis
@@ -45,3 +47,12 @@ def run_tests(settings: Analysis, given: Assumptions) -> Iterator[tuple[str, Any
                 name, result = INTERVAL_OF + test.name, fb.profile_interval(*model, **options)
         yield f"{name} ({index})" if name in names else name, result
         names.add(name)
+
+
+def unasked_limit(settings: Analysis, given: Assumptions) -> Any:
+    """The upper limit at the [wimp]'s mass. Since nobody asked for it, a ValueError stands for one that is in doubt."""
+    with warnings.catch_warnings(action="ignore", category=fb.FbjaxWarning):
+        limit = fb.upper_limit(*given[:3], beside_a_limit(given.free), key=settings.key("limits", 0))
+    if not limit.valid:
+        raise ValueError(limit.message)
+    return limit

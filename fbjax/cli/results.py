@@ -11,7 +11,7 @@ import click
 import jax
 
 import fbjax as fb
-from fbjax.cli.hypotheses import check_tests, run_tests
+from fbjax.cli.hypotheses import check_tests, run_tests, unasked_limit
 from fbjax.cli.limits import TABLES, asked_limits, check_limits, remove_limit_tables, run_limits, write_limit_table
 from fbjax.cli.outputs import claimed, write_or_keep
 from fbjax.forecast.profile.validity import Judged
@@ -21,7 +21,7 @@ from fbjax.inference.sampling.resuming import ForeignCheckpointError
 from fbjax.inference.sampling.sample import plan
 from fbjax.io.analysis import Analysis, read_analysis
 from fbjax.report.set_up import Assumptions
-from fbjax.report.statements import CURVE, HALO_FREE, state_limit, state_test
+from fbjax.report.statements import CURVE, HALO_FREE, UPPER_LIMIT, state_limit, state_test
 from fbjax.report.tables import remove_tables
 from fbjax.report.verdict import judge, largest_excess, own_limits, shows_signal
 
@@ -122,6 +122,25 @@ def _infer(settings: Analysis, results: Results, sampling: dict[str, Any]) -> No
         click.echo(repr(results["posterior"]))
 
 
+def _limit_if_no_signal(settings: Analysis, results: Results) -> None:
+    """With no signal a limit is all that can be said, so there is one even if the file asks for none."""
+    if settings.limit or any(test.kind == "upper_limit" for test in settings.tests):
+        return
+    likelihood = results["likelihood"]
+    if shows_signal(likelihood, results["fit"], results["posterior"]):
+        return
+    try:
+        halo = settings.build_halo() if settings.halo else fb.StandardHalo(v_esc=likelihood.basis.v_esc)
+        model = Assumptions(halo, likelihood.wimp, likelihood.data, settings.build_free(of_halo=True))
+        limit = unasked_limit(settings, model)
+    except ValueError as error:
+        click.echo(f"No upper limit is given ({error}): a [limit] table offers more choices.", err=True)
+        return
+    results["model"] = tuple(model)
+    results.setdefault("tests", {})[UPPER_LIMIT] = limit
+    click.echo(f"{UPPER_LIMIT}: {state_test(UPPER_LIMIT, limit, model.wimp)}")
+
+
 def _drawable(halo: Any) -> Results:
     """The entry for a halo that the report may draw beside the result. Particles have no density."""
     smooth = isinstance(halo, fb.Halo) and not any(isinstance(part, fb.ParticleHalo) for _, part in halo.parts())
@@ -130,7 +149,7 @@ def _drawable(halo: Any) -> Results:
 
 def _keep_unfinished(path: Path, results: Results, notes: dict[str, Any]) -> None:
     """After a stage has failed, save those before it."""
-    if results["fit"] or "tests" in results or own_limits(results.get("limits")):
+    if results["fit"] or results["posterior"] or "tests" in results or own_limits(results.get("limits")):
         with contextlib.suppress(OSError):
             fb.save(path, results, notes=notes, overwrite=True)
             click.echo(f"Wrote what was finished to {path}")
@@ -181,6 +200,7 @@ def run(analysis: Path, out: Path | None, seed: int | None, overwrite: bool, res
             results |= _drawable(settings.build_halo())
         try:
             _infer(settings, results, sampling)
+            _limit_if_no_signal(settings, results)
         except Exception:
             _keep_unfinished(unfinished, results, notes)
             raise

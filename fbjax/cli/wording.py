@@ -8,7 +8,7 @@ _ARGUMENT = r"(?<= )([a-z_]+)=(?![\w.+-]*[/\\])"  # and not a folder such as mas
 _ANALYSIS_FILE = {
     r"run=Run\(intervals\)": "an [experiments.run] table",
     r"(run=)?Run\([^()]*site=Site\([^()]*\)\)": "[experiments.run] a site",
-    r"SolarNeutrinos\(spectrum=table\)": "the background a spectrum",
+    r'(Solar)?Neutrinos\(("\w+", )?spectrum=table\)': "the background a spectrum",
     r'Plane\(normal, frame="galactic"\)': 'frame = "galactic" in the readout',
     r"Response\((\w+)=PerEvent\(values\)\)": r"\1 = { per_event = [...] } in [experiments.response]",
     r"Response\(quenching=\.\.\.\)": "a quenching in [experiments.response]",

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from fbjax.experiment.detector.counts import Counts, observe_counts
 from fbjax.experiment.quadrature import bins
@@ -106,7 +107,12 @@ def _backgrounds(experiment: Any, counts: Counts) -> np.ndarray:
 
 
 def _spectrum(edges: np.ndarray, observed: np.ndarray, background: np.ndarray, unit: str, ax: Axes) -> Axes:
-    return draw_spectrum(ax, edges, observed, None, background, unit)
+    draw_spectrum(ax, edges, observed, None, background, unit)
+    low, high = ax.get_ylim()
+    if high < 100 * low:  # matplotlib would label every minor tick, too widely for the margin
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    return ax
 
 
 def spectra(data: Any, tables: dict[str, Columns]) -> list[str]:

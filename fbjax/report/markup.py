@@ -73,7 +73,7 @@ def picture(
     if not ax.get_frame_on():  # a sky map
         figure.subplots_adjust(0.08, 0.3, 0.99, 0.99)
     else:
-        left, right = (0.14, 0.82) if ax.images else (0.836 / width, 0.9 if len(figure.axes) > 1 else 0.95)
+        left, right = (0.14, 0.82) if ax.images else (0.19, 0.9 if len(figure.axes) > 1 else 0.95)
         figure.subplots_adjust(left, 0.55 / height, right, 1 - 0.2 / height)
     return embedded(caption, figure)
 

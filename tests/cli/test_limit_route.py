@@ -10,6 +10,9 @@ from matplotlib.figure import Figure
 from test_commands import fbjax, refused, stand_in
 
 import fbjax as fb
+from fbjax.forecast.expected import Reach
+from fbjax.forecast.observed import Interval
+from fbjax.forecast.profile.validity import Doubts
 from fbjax.io.analysis import read_analysis
 
 PLAIN = """
@@ -122,6 +125,39 @@ def test_doubts_fail_a_strict_run_and_no_table_is_lost_or_left_stale(analysis):
     with stand_in("halo_free_limit", made_limits.halo_free()):
         assert "No signal" not in fbjax("run", analysis("speeds = [300]"), "--overwrite").stdout
     assert [file.name for file in out.glob("*limits.csv")] == ["halo_free_limits.csv"]
+
+
+@pytest.mark.parametrize("doubtful", [False, True])
+def test_a_run_that_finds_no_signal_gives_a_limit_unasked(analysis, doubtful):
+    path = analysis("")
+    path.write_text(PLAIN.replace("[limit]", "[basis]\nn_max = 2\nl_max = 0\n[sample]\nenabled = false"))
+    with (
+        stand_in("fit", None),
+        mock.patch("fbjax.cli.results.shows_signal", return_value=False),
+        mock.patch("fbjax.report.page.render", return_value="page"),
+        stand_in("upper_limit", Interval(0.0, 0.0, 1e-45, 0.9, Doubts(not_converged=doubtful))),
+    ):
+        command = fbjax("run", path, "--strict")
+    assert ("sigma_si < 1e-45 cm^2" in command.stdout) != doubtful
+    assert ("No upper limit is given (a fit did not converge" in command.stderr) == doubtful
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_counts_are_simulated_forecast_and_limited_in_their_bins(analysis):
+    path = analysis("masses = [10.0, 20.0]\n[forecast]\nnull = []")
+    path.write_text(path.read_text().replace('events = "events.csv"', 'counts = "counts.csv"'))
+    fb.write_counts(path.parent / "counts.csv", fb.Counts([0, 0], [2.0, 10.0, 50.0]))
+    with stand_in("simulate", fb.Events([3.0, 4.0, 30.0])):
+        fbjax("simulate", path, "--overwrite")
+    assert fb.read_counts(path.parent / "counts.csv").counts.tolist() == [2, 1]
+    with stand_in("expected_limit", Reach(3e-46, 9.0, Doubts(), np.arange(1, 6) * 1e-46)) as expected:
+        assert "limit at 20 GeV" in fbjax("forecast", path).stdout
+    assert expected.call_args.kwargs["bins"][0].energy_edges.tolist() == [2, 10, 50]
+    with stand_in("limit_curve", made_limits.curve()):
+        fbjax("run", path)
+    assert "3 from 2 to 50 keV, counted in 2 bin(s)" in (path.parent / "out/report.html").read_text("utf-8")
+    path.write_text(path.read_text().replace("[limit]", "[limit]\nmethod = 'maximum_gap'"))
+    assert "needs each event's energy" in refused("run", path, "--overwrite")
 
 
 @pytest.mark.slow
