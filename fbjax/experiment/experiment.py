@@ -164,7 +164,7 @@ class Experiment(Detector):
         ``energy_edges`` (E + 1,) and ``cosine_edges`` (C + 1,) are as for `Counts`.
         """
         cells = cells_of(self, *bin_edges(energy_edges, cosine_edges))
-        return measure.expected_counts(*self._checked(halo, wimp, "the counts"), cells)
+        return measure.binned_counts(*self._checked(halo, wimp, "the counts"), cells)
 
     def _checked(self, halo: Halo, wimp: Wimp, what: str) -> tuple[Detector, Halo, Wimp]:
         """The arguments of a compiled call."""

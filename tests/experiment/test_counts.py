@@ -131,7 +131,7 @@ def test_the_two_routes_agree_for_a_basis(delta):
     basis, wimp = fb.Basis(544.0, 8.0, edge=True), fb.Wimp(30.0, 1e-45, delta=delta)
     matrices = []
     for blur in (None, 1e-3):
-        experiment = fb.Experiment("F19", 1.0, (3.0, 150.0), response=fb.Response(0.15, blur, 0.8, degree=128))
+        experiment = fb.Experiment("F19", 1.0, (3.0, 150.0), response=fb.Response(0.15, blur, 0.8, degree=192))
         cells = cells_of(experiment, np.array([3.0, 10.0, 40.0, 150.0]), COSINES)
         matrices.append(np.asarray(measure.signal_matrix(experiment, basis, wimp, cells)))
     assert np.all(np.abs(matrices[0] - matrices[1]).max(0) < 3e-5 * np.abs(matrices[0]).max(0))

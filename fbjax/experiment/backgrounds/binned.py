@@ -116,7 +116,7 @@ class BinnedBackground(MeasuredBackground):
         return jnp.sum(self._at_events(experiment, observations, self.contents)[1], axis=-1)
 
     def event_columns(self, experiment: Detector, observations: Observations) -> Array:
-        """`rate` from each bin at a factor of 1, (N, E C) or (N, D, E C)."""
+        """`rate` at the ``observations`` from each bin at a factor of 1, (N, E C) or (N, D, E C)."""
         band, rates = self._at_events(experiment, observations, self._columns)
         in_band = jax.nn.one_hot(band, len(self.values), dtype=rates.dtype)
         return jnp.einsum("ne,n...c->n...ec", in_band, rates).reshape(*observations.shape, -1)
@@ -146,7 +146,7 @@ class BinnedBackground(MeasuredBackground):
         return jnp.sum((of_bands @ self.contents) * of_sectors, axis=1)
 
     def cell_columns(self, experiment: Detector, cells: Cells) -> Array:
-        """`cell_rates` from each bin at a factor of 1, (N, E C)."""
+        """`cell_rates` of the ``cells`` from each bin at a factor of 1, (N, E C)."""
         of_bands, of_sectors = self._shares(experiment, cells)
         return (of_bands[:, :, None] * self._columns * of_sectors[:, None, :]).reshape(len(cells), -1)
 

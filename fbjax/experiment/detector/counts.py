@@ -65,7 +65,8 @@ class Counts(eqx.Module):
     ) -> "Counts":
         """The ``events`` of an ``experiment``, counted between the edges. It warns of any that lie in no bin.
 
-        A bin holds its lower edge, and the last one also its upper edge.
+        ``energy_edges`` (E + 1,) and ``cosine_edges`` (C + 1,) are as for `Counts`. A bin holds its lower edge, and the
+        last one also its upper edge.
 
         Example:
             >>> import fbjax as fb

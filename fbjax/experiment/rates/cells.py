@@ -20,7 +20,7 @@ from fbjax.basis.harmonics import degrees, harmonic_rows
 from fbjax.experiment.detector.counts import Cells, wind_direction
 from fbjax.experiment.detector.detector import Detector, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations
-from fbjax.experiment.detector.response import NARROW_DEGREE
+from fbjax.experiment.detector.response import NARROW_DEGREE, WIDE_DEGREE
 from fbjax.experiment.detector.response_inputs import narrowest_blur
 from fbjax.experiment.radon.cold_streams import comoving
 from fbjax.experiment.radon.moments import Moments, gather_degrees
@@ -46,7 +46,7 @@ class _States(NamedTuple):
 def signal_cells(experiment: Detector, source: Source, wimp: Wimp, cells: Cells) -> Array:
     """The events per tonne year from ``source`` in each cell, (N,), with an axis (P,) for a basis."""
     grid = grid_of(experiment, cells)
-    if grid.cosines is not None and sharp_sectors.serves(experiment, source):
+    if grid.cosines is not None and sharp_sectors.applies(experiment, source):
         rates = sharp_sectors.rates(experiment, source, wimp, grid)
     else:
         rates = _from_moments(experiment, source, wimp, grid)
@@ -62,9 +62,10 @@ def _from_moments(experiment: Detector, source: Source, wimp: Wimp, grid: Grid) 
     degree = 0 if grid.cosines is None else folding.series_degree(experiment, source)
     moments = source.moments(folding.motion_of(experiment), degree)
     sectors = None if grid.cosines is None else sector_factors(experiment, grid.cosines, degree)
+    order = degree if degree > WIDE_DEGREE else 0  # with little blur, a sector's share turns sharply with the energy
 
     def rate(band: Detector, states: _States) -> Array:
-        energy, w, weight = folding.range_energies(band, source, wimp, states.v_lab)
+        energy, w, weight = folding.range_energies(band, source, wimp, states.v_lab, order)
         if sectors is None or states.wind is None:
             return moments.spectrum(w, weight, states.v_lab)[:, None]
         assert isinstance(moments, Moments)

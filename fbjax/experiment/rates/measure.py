@@ -147,7 +147,7 @@ def _table_counts(experiment: Detector, halo: Halo, wimp: Wimp, cells: Cells) ->
     return experiment.exposure * total_rate(experiment, halo, wimp, cells).reshape(cells.table)
 
 
-def expected_counts(experiment: Detector, halo: Halo, wimp: Wimp, cells: Cells) -> Array:
+def binned_counts(experiment: Detector, halo: Halo, wimp: Wimp, cells: Cells) -> Array:
     """The expected number of events in each bin of a whole table, backgrounds included: (E,) or (E, C)."""
     warn_of_cold_streams(experiment, halo, cells)
     return _table_counts(experiment, halo, wimp, cells)

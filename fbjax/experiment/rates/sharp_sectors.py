@@ -36,7 +36,7 @@ from fbjax.recoil.rates import rate_factor
 from fbjax.recoil.wimp import Wimp
 
 
-def serves(experiment: Detector, source: Source) -> bool:
+def applies(experiment: Detector, source: Source) -> bool:
     """Whether there is no blur, the wind is along v_lab at every moment, and the source is one of those two kinds."""
     if experiment.response.degree or (experiment.run is not None and not experiment.timing):
         return False
