@@ -35,7 +35,7 @@ def require_reachable(
             unexplained &= ~(np.asarray(stored.rate_of(experiment, background, observations)) > 0)
             if not unexplained.any():
                 return
-        reach = partial(_reach, bare(experiment), v_esc, wimp)
+        reach = partial(reach_of, bare(experiment), v_esc, wimp)
         reachable, recorded, masses = in_fixed_blocks(reach, observations, 4096)
 
     def name(row: int) -> str:
@@ -74,7 +74,7 @@ def _headwind(experiment: Detector, rows: Observations, sign: float) -> Array:
 
 
 @brief_jit
-def _reach(experiment: Detector, v_esc: Array, wimp: Wimp, rows: Observations) -> tuple[Array, Array, Array]:
+def reach_of(experiment: Detector, v_esc: Array, wimp: Wimp, rows: Observations) -> tuple[Array, Array, Array]:
     """Whether each row is within kinematic reach, whether it can be recorded, and the lightest mass that reaches it."""
     response, target = experiment.response, experiment.target
     own = None if rows.energy_resolution is None else rows.energy_resolution[:, None]

@@ -76,7 +76,7 @@ class ConvexProblem(eqx.Module):
         intensity = self.affine.intensity
         index, factors = importance_subset(jnp.sqrt(weights) * (intensity.real & ~intensity.is_bin), size)
         if intensity.binned:  # no bin can stand for another
-            bins = jnp.flatnonzero(intensity.is_bin, size=sum(len(one.real) for one in intensity.terms if one.binned))
+            bins = intensity.bins
             index, factors = jnp.append(index, bins), jnp.append(factors, jnp.ones(len(bins)))
         return gram(self.affine.rows(index), weights[index] * factors)
 
@@ -106,7 +106,7 @@ def with_allowance(intensity: Intensity, rates: Array) -> Array:
     """The ``rates`` (N,), with that of an empty bin as the limit that the fit keeps positive."""
     if not intensity.binned:
         return rates
-    mean = ((intensity.events * intensity.is_bin).sum() + 1) / intensity.is_bin.sum()
+    mean = ((intensity.events * intensity.is_bin).sum() + 1) / len(intensity.bins)
     return rates + ALLOWANCE * mean * intensity.empty
 
 
@@ -138,7 +138,7 @@ def pose(affine: AffineRates, smoothness: Array) -> ConvexProblem:
 def solve(problem: ConvexProblem) -> ConvexSolution:
     intensity = problem.affine.intensity
     events, nodes = intensity.rows, problem.nodes.volumes.size
-    each = intensity.weighted(jnp.ones(events))
+    each = intensity.weighted(jnp.ones(events)) if intensity.binned else events
     optimizer = interior_point(problem.rates_and_limits, problem.curvature, each, problem.first_iterate)
     slope, diagonal = jax.grad(problem.smooth_part)(0 * problem.start), problem.quadratic_diagonal()
 

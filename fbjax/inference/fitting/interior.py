@@ -60,8 +60,10 @@ def interior_point(
 
     def update(gradient: Array, state: State, x: Array) -> tuple[Array, State]:
         slack, dual, residual, _ = state
-        each = jnp.ones(events) if isinstance(events, int) else events
-        n = jnp.pad(each, (0, len(slack) - len(each)))
+        if isinstance(events, int):
+            n = jnp.where(jnp.arange(len(slack)) < events, 1.0, 0.0)
+        else:
+            n = jnp.pad(events, (0, len(slack) - len(events)))
         is_limit = n == 0
 
         def gap_of(slack: Array, dual: Array) -> Array:

@@ -13,7 +13,7 @@ from fbjax._numerics.sharding import to_host
 from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.detector.detector import Detector, bare, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations
-from fbjax.experiment.rates.impossible_events import _reach
+from fbjax.experiment.rates.impossible_events import reach_of
 from fbjax.inference.likelihood.columns import background_columns
 from fbjax.recoil.wimp import Wimp
 
@@ -55,12 +55,12 @@ def require_reachable_bins(experiment: Detector, v_esc: Array, wimp: Wimp, count
     cells, rows = to_host(cells), np.flatnonzero(counts.counts)
     with jax.core.eval_context():  # even inside a jit, the arguments being known
         if rows.size and experiment.backgrounds:
-            explained = (np.asarray(background_columns(experiment, cells, None).matrix) > 0).any(axis=0)
-            rows = rows[~explained[rows]]
+            backgrounds = np.asarray(background_columns(experiment, cells, None).matrix)
+            rows = rows[~(backgrounds[:, rows] > 0).any(axis=0)]
         if not rows.size:
             return
         probes = _probes(experiment, take_rows(cells, rows))
-        found = in_fixed_blocks(partial(_reach, bare(experiment), v_esc, wimp), probes, _BLOCK)
+        found = in_fixed_blocks(partial(reach_of, bare(experiment), v_esc, wimp), probes, _BLOCK)
     reachable, recorded, masses = (np.reshape(x, (len(rows), -1)) for x in found)
 
     if (blind := rows[~recorded.any(axis=1)]).size:

@@ -123,9 +123,14 @@ class Intensity(eqx.Module):
         return np.concatenate([to_host(term.events) for term in self.terms], dtype=float) if self.binned else None
 
     @property
+    def bins(self) -> np.ndarray:
+        """The indices of the rows that belong to counts."""
+        return np.flatnonzero(np.repeat([term.binned for term in self.terms], [len(term.real) for term in self.terms]))
+
+    @property
     def is_bin(self) -> Array:
-        """(N,) which rows belong to counts."""
-        return jnp.concatenate([jnp.full(len(term.real), term.binned) for term in self.terms])
+        """(N,) true for those. It is made from the data, since XLA would fold a constant an element at a time."""
+        return jnp.concatenate([term.events >= (0 if term.binned else np.inf) for term in self.terms])
 
     @property
     def empty(self) -> Array:

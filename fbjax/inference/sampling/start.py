@@ -17,7 +17,7 @@ from fbjax.inference.priors.field import for_gradients
 from fbjax.inference.sampling.chains import exact_draws
 from fbjax.inference.sampling.coordinates import whiten
 from fbjax.inference.sampling.kernel import PosteriorDensity
-from fbjax.inference.sampling.laplace import approximate
+from fbjax.inference.sampling.laplace import Laplace, approximate
 from fbjax.inference.sampling.latent import Latent, single_precision, smooth_sizes
 from fbjax.inference.sampling.negative_rate import negative_rate
 from fbjax.inference.sampling.search import search_streams
@@ -81,6 +81,10 @@ def _stored_forms(intensity: Intensity) -> tuple[Intensity, Intensity]:
     return dataclasses.replace(intensity, terms=tuple(terms)), fast
 
 
+def _peak(latent: Latent, intensity: Intensity, x: np.ndarray, u: np.ndarray | None = None) -> Laplace | None:
+    return approximate(lambda _: (latent, intensity), x, u)
+
+
 def _diluted(intensity: Intensity, share: float) -> Intensity:
     """The same with that share of the exposure, and of the events, of each experiment that has bins."""
     terms, exposures = list(intensity.terms), {}
@@ -103,7 +107,7 @@ def _near_the_peak(latent: Latent, intensity: Intensity, x: np.ndarray) -> np.nd
     for power in range(int(np.log(weights.sum() / _FEW_EVENTS) / np.log(_GROWTH)), -1, -1):
         part, start = _diluted(intensity, _GROWTH**-power), x.copy()
         start[count] += np.log(amplitude / smooth_sizes(latent, part, x)[0])
-        if not power or (peak := approximate(lambda _, part=part: (latent, part), start, u)) is None:
+        if not power or (peak := _peak(latent, part, start, u)) is None:
             return start
         x, u, amplitude = peak.x, peak.u, smooth_sizes(latent, part, peak.x)[0]
     return x
@@ -128,7 +132,7 @@ def _whitened(latent: Latent, given: Intensity, intensity: Intensity) -> Start |
     x = _near_the_peak(latent, fast, x)
     prior = None if latent.prior is None or given.basis is None else latent.prior.stream_prior(given.basis)
     found = None if prior is None else search_streams(latent, fast, prior, x)
-    laplace = approximate(lambda _: (latent, fast), x) if prior is None else found and found.laplace
+    laplace = _peak(latent, fast, x) if prior is None else found and found.laplace
     if laplace is None:
         return None
     if given.nonlinear:
