@@ -67,7 +67,7 @@ def test_the_table_gives_the_plain_counts_in_cells(case):
         for source in (BASIS, *experiment.backgrounds):
             plain = bins._row_by_row(rule, experiment, source, WIMP)
             np.testing.assert_allclose(
-                bins.expected_counts(rule, experiment, source, WIMP), plain, atol=3e-5 * plain.max()
+                bins.counts_by_rule(rule, experiment, source, WIMP), plain, atol=3e-5 * plain.max()
             )
 
 

@@ -200,7 +200,7 @@ def _rates(experiment: Detector, source: Any, wimp: Any, nodes: Observations) ->
     return function(experiment, source, wimp, nodes)
 
 
-def expected_counts(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.ndarray:
+def counts_by_rule(rule: Rule, experiment: Detector, source: Any, wimp: Any) -> np.ndarray:
     """Per tonne year, (energy bins, direction cells, X): from a basis's modes, a background's columns or a halo."""
     if (table := stored.table_of(experiment, source, wimp)) is None:
         return _row_by_row(rule, bare(experiment), source, wimp)

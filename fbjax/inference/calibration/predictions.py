@@ -37,7 +37,7 @@ def _part(draws: Ensemble, index: int, rule: bins.Rule, part: Part, weights: np.
         if source is None:
             source = [one for _, one in model.halo.parts()] if part == "halo" else experiment.backgrounds
         wimp = dependence.unit_flux(model.wimp)
-        return np.concatenate([bins.expected_counts(rule, experiment, one, wimp) for one in source], axis=-1)
+        return np.concatenate([bins.counts_by_rule(rule, experiment, one, wimp) for one in source], axis=-1)
 
     assert draws.model is not None
     if not dependence.reshaping(draws.values, draws.model, part, index):

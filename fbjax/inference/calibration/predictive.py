@@ -153,7 +153,7 @@ def _compare_counts(
     counts = _finite(counts_in_bins(likelihood.intensity, draws, index), experiment).reshape(2, -1, *observed.shape)
 
     def on_merged(test: Any, *most: int) -> Any:
-        return lambda *both: test(*(replicas.merged(one, *most) for one in both), random)
+        return lambda *both: test(*(replicas.with_fewer_cells(one, *most) for one in both), random)
 
     unit, test = experiment.response.unit, on_merged(replicas.energy_p_value, _MOST_BINS)
     energy = _comparison(counts.sum(axis=-1), edges[:1], observed.sum(axis=-1), test, unit=unit)

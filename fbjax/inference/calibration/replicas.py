@@ -21,7 +21,7 @@ def _p_value(observed: np.ndarray, replicas: np.ndarray, expected: np.ndarray) -
     return float(np.mean(copies >= real * (1 - 1e-12)))
 
 
-def merged(counts: np.ndarray, *most: int) -> np.ndarray:
+def with_fewer_cells(counts: np.ndarray, *most: int) -> np.ndarray:
     """With neighbours added up along the last axes, so that these have at ``most`` so many cells."""
     for axis, size in enumerate(most, -len(most)):
         counts = np.add.reduceat(counts, np.arange(0, counts.shape[axis], -(-counts.shape[axis] // size)), axis)

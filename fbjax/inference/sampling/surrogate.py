@@ -30,7 +30,7 @@ class Softened(eqx.Module):
         return logs.sum() - count + intensity.parameters.log_constraint(point.values)
 
 
-class Bins(eqx.Module):
+class SoftenedBins(eqx.Module):
     """The same for one experiment's bins, which are compressed already."""
 
     typical: Array
@@ -71,9 +71,9 @@ def _to_second_order(d: Array) -> Array:
 
 
 class Compressed(eqx.Module):
-    """A `Reduced`, or `Bins`, for each experiment. Its cost does not grow with the number of events."""
+    """A `Reduced`, or `SoftenedBins`, for each experiment. Its cost does not grow with the number of events."""
 
-    experiments: tuple[Reduced | Bins, ...]
+    experiments: tuple[Reduced | SoftenedBins, ...]
 
     def __call__(self, intensity: Intensity, point: Point) -> Array:
         every = intensity.parts(*point.arguments)

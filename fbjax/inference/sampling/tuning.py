@@ -18,7 +18,7 @@ from fbjax.inference.likelihood.matrices import Dense
 from fbjax.inference.sampling.kernel import PosteriorDensity
 from fbjax.inference.sampling.laplace import rate_floor
 from fbjax.inference.sampling.latent import Point
-from fbjax.inference.sampling.surrogate import Bins, Compressed, Reduced, Softened
+from fbjax.inference.sampling.surrogate import Compressed, Reduced, Softened, SoftenedBins
 
 KEPT = 1024  # events that a compressed likelihood keeps as they are
 TYPICAL = 96  # points that give the centre, and each event's spread
@@ -54,7 +54,7 @@ class _Survey(NamedTuple):
     ratios: Any
 
 
-def _survey(term: Term, vectors: Array) -> _Survey | Bins:
+def _survey(term: Term, vectors: Array) -> _Survey | SoftenedBins:
     parts, real = term.columns, term.real
     centre = vectors[:TYPICAL].mean(0)
     changes = (vectors - centre).astype(jnp.float32)
@@ -66,7 +66,7 @@ def _survey(term: Term, vectors: Array) -> _Survey | Bins:
     at_centre = jnp.where(real, rates(centre), 1.0)
     scale = rate_floor(at_centre, real, 1.0)
     if term.weights is not None:
-        return Bins(scale, term.weights)
+        return SoftenedBins(scale, term.weights)
     batches = changes[: TYPICAL // 2].reshape(-1, TYPICAL // 2 if len(real) < _MANY else 8, changes.shape[1])
     deviation = jnp.sqrt(jax.lax.map(lambda batch: (jax.vmap(rates)(batch) ** 2).mean(0), batches).mean(0))
     spread = jnp.where(at_centre == scale, deviation / scale, 1e3)
@@ -76,7 +76,7 @@ def _survey(term: Term, vectors: Array) -> _Survey | Bins:
 
 
 @partial(quick_jit, once=lambda target, z: target.fast_intensity.brief and not target.fast_intensity.tabulated)
-def _look(target: PosteriorDensity, z: Array) -> tuple[Softened | list[_Survey | Bins], Array | None]:
+def _look(target: PosteriorDensity, z: Array) -> tuple[Softened | list[_Survey | SoftenedBins], Array | None]:
     """A finished surrogate or what is needed for one, and the expected events at the nodes of the negative part."""
     intensity, negative_rate = target.fast_intensity, target.latent.negative_rate
 
@@ -121,9 +121,9 @@ def _summed_over_events(parts: list[Dense], weights: np.ndarray, probes: np.ndar
     return totals
 
 
-def _reduced(parts: list[Dense], survey: _Survey | Bins, old: Any) -> Reduced | Bins:
+def _reduced(parts: list[Dense], survey: _Survey | SoftenedBins, old: Any) -> Reduced | SoftenedBins:
     """The coordinates y are the principal components of the events' d over the points: as many as the ``old`` has."""
-    if isinstance(survey, Bins):
+    if isinstance(survey, SoftenedBins):
         return survey
     rank = None if old is None else len(old.rows)
     changes = survey.changes if rank is None else survey.changes[: max(4 * rank, 2 * TYPICAL)]
