@@ -3,6 +3,8 @@
 The gas is He:CF4 at 60:40, with CYGNO's quenching as fitted in antorita/limit_evaluation.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,15 +53,17 @@ def _plain_factor(kind, element, charge, mass_number):
     }[kind]
 
 
+def _true_energy(factor, signal):
+    return brentq(lambda energy: factor(energy) * energy - signal, 1e-9, 1e4, xtol=1e-14, rtol=1e-14)
+
+
 def _brute_force(halo, wimp, kind, width, efficiency, measured):
     """The spectrum at ``measured`` keVee and the count per tonne year, by sums over fine grids in true energy."""
     rate, count = np.zeros(len(measured)), 0.0
     endpoints = np.asarray(energy_limits(wimp, GAS, halo.v_esc + np.linalg.norm(common.V_LAB))[1])
     for s, name in enumerate(GAS.names):
         factor = _plain_factor(kind, GAS.elements[s], GAS.charges[s], GAS.mass_numbers[s])
-
-        def true_of(signal, factor=factor):
-            return brentq(lambda true: factor(true) * true - signal, 1e-9, 1e4, xtol=1e-14, rtol=1e-14)
+        true_of = partial(_true_energy, factor)
 
         def spectrum(energy, s=s, name=name):
             return GAS.mass_fractions[s] * np.asarray(fb.energy_rate(halo, wimp, fb.Target(name), energy, common.V_LAB))

@@ -118,6 +118,21 @@ def test_bands_hold_their_shares_of_background_toys(method):
     assert np.all(np.abs(below - wanted) < 3 * np.sqrt(wanted * (1 - wanted) / len(toys)))
 
 
+def test_a_template_with_errors_is_a_constrained_background():
+    """One bin of the data, in one of the template. Its other bin is outside the energy range."""
+    template = fb.BinnedBackground([16.0, 5.0], [*RANGE, 200.0], errors=[2.4, 1.0])
+    experiment = fb.Experiment("F19", 1.0, RANGE, readout="none", backgrounds=[template])
+    curve = fb.limit_curve(HALO, WIMP, [(experiment, fb.Counts(4, RANGE))], [50.0])
+    assert curve.valid and curve.events[0] == pytest.approx(exact_cls.constrained_limit(4, 16, 0.15), rel=0.03)
+
+
+def test_a_forecast_sees_a_narrow_line_in_a_template():
+    template = fb.BinnedBackground([10.0, 400.0, 10.0], [5.0, 20.0, 20.1, 100.0])
+    experiment = fb.Experiment("F19", 1.0, RANGE, readout="none", backgrounds=[template])
+    information = fb.fisher(HALO, WIMP.scaled(0.0), [experiment], ["experiments[0].backgrounds[0].scale"])
+    assert information.matrix[0, 0] == pytest.approx(420.0, rel=1e-9)
+
+
 def test_a_mass_with_no_sensitivity_is_a_gap():
     data = [(spectral(20.0, mode="free"), fb.Events(np.linspace(6.0, 99.0, 20)))]
     with pytest.warns(FbjaxWarning, match="At 1 GeV: no sensitivity"):

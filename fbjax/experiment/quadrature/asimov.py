@@ -10,6 +10,7 @@ from jax import Array
 
 from fbjax._numerics.quadrature import frame, gauss
 from fbjax.basis.distribution import Halo
+from fbjax.experiment.backgrounds.binned import BinnedBackground
 from fbjax.experiment.detector.angular_blur import knows_sense
 from fbjax.experiment.detector.curves import tables, varying
 from fbjax.experiment.detector.detector import Detector, highest_recoil
@@ -73,13 +74,15 @@ def _energies(experiment: Detector, halo: Halo, wimp: Wimp, count: int) -> Facto
     first, last, end = (jnp.maximum(jnp.clip(energy, bottom, top), 1e-12) ** 0.25 for energy in ends)
     edges = first + (last - first) * np.linspace(0.0, 1.0, max(count // _POINTS, 1) + 1)
     edges = jnp.append(edges, end) if beyond else edges
-    points = _POINTS
+    corners = [one.knots() for one in experiment.backgrounds if isinstance(one, BinnedBackground)]
     if not response.smears_energy and (varying(response.efficiency) or tables(response.quenching)):
-        # Nothing smooths the efficiency's corners, or the jumps in dE / dE'. Many short panels need fewer points each.
-        corners = response.measured_corners(target, experiment.energy_range)
-        bends = jnp.clip(jnp.maximum(corners, 1e-12) ** 0.25, edges[0], edges[-1])
+        # Nothing smooths the efficiency's corners, or the jumps in dE / dE'.
+        corners.append(response.measured_corners(target, experiment.energy_range))
+    points = _POINTS
+    if corners:
+        bends = jnp.clip(jnp.maximum(jnp.concatenate(corners), 1e-12) ** 0.25, edges[0], edges[-1])
         edges = jnp.sort(jnp.concatenate([edges, bends]))
-        points = _POINTS if len(bends) <= FEW_KNOTS else _POINTS // 2
+        points = _POINTS if len(bends) <= FEW_KNOTS else _POINTS // 2  # many short panels need fewer points each
     root, weight = gauss(points, edges[:-1], edges[1:])
     return (4 * root**3 * weight).ravel(), {"energy": root.ravel() ** 4}
 
