@@ -46,7 +46,7 @@ class BinFormat(FileFormat):
     cosine_edges: list[float] | None = None
 
 
-class Bins(NamedTuple):
+class BinLayout(NamedTuple):
     """The edges in keV and in the cosine, the energies' unit, and the ``rows`` (E,) or (E, C) that hold each bin."""
 
     energy_edges: np.ndarray
@@ -177,7 +177,7 @@ def _rows(value: Column, edges: list[np.ndarray], indices: list[np.ndarray | Non
     return rows.reshape(shape)
 
 
-def read_bins(table: list[Column], found: Mapping[str, Column], value: Column, given: BinFormat) -> Bins:
+def read_bins(table: list[Column], found: Mapping[str, Column], value: Column, given: BinFormat) -> BinLayout:
     """The bins of the ``value`` column, from the columns that were ``found`` or the edges that were ``given``."""
     if not len(value.load()):
         raise ValueError(f"{value.source} has no rows")
@@ -206,9 +206,9 @@ def read_bins(table: list[Column], found: Mapping[str, Column], value: Column, g
             "edges and not their centres, name the column 'energy_low' with columns="
         )
     if cosine_edges is None:
-        return Bins(energy_edges, None, unit, _rows(value, [energy_edges], [bands]))
+        return BinLayout(energy_edges, None, unit, _rows(value, [energy_edges], [bands]))
     if np.abs(cosine_edges).max() > 1:
         raise ValueError(
             f"{value.source}: the cosine's bins run from {cosine_edges[0]:g} to {cosine_edges[-1]:g}, past 1"
         )
-    return Bins(energy_edges, cosine_edges, unit, _rows(value, [energy_edges, cosine_edges], [bands, sectors]))
+    return BinLayout(energy_edges, cosine_edges, unit, _rows(value, [energy_edges, cosine_edges], [bands, sectors]))

@@ -10,7 +10,7 @@ from fbjax.experiment.backgrounds.binned import BinnedBackground
 from fbjax.experiment.detector.counts import Counts
 from fbjax.io import ignored
 from fbjax.io.atomic import PathLike
-from fbjax.io.bins import BinFormat, Bins, assign_bins, read_bins
+from fbjax.io.bins import BinFormat, BinLayout, assign_bins, read_bins
 from fbjax.io.column import Column
 from fbjax.io.energies import energy_label, speaks_of_kevee
 from fbjax.io.rate_units import RateUnit, parse_rate_unit, rate_unit_of
@@ -100,7 +100,7 @@ def write_counts(path: PathLike, counts: Counts, *, overwrite: bool = False) -> 
     write_columns(path, columns | {"counts": numbers.ravel()}, overwrite)
 
 
-def _per_tonne_year(column: Column, unit: RateUnit, bins: Bins, exposure: float | None) -> np.ndarray:
+def _per_tonne_year(column: Column, unit: RateUnit, bins: BinLayout, exposure: float | None) -> np.ndarray:
     """What multiplies each bin's value, (E,) or (E, 1)."""
     if (tonne_years := unit.exposure or exposure) is None:
         raise ValueError(

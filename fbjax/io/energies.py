@@ -23,7 +23,7 @@ _IN_PROSE = re.compile(rf"(?i)(?:[kmg]|(?<![a-z]))evee(?![a-z]|\s*/\s*k?ev)|{_EE
 _IN_HEADER = re.compile(rf"{_IN_PROSE.pattern}|(?<![a-z])e?ee(?![a-z])|energyee|kev_?er(?![a-z])")
 
 
-class Energies(NamedTuple):
+class EnergyColumns(NamedTuple):
     """The ``values`` of each column, and their ``unit``: "keV", "keVee", or None if the source does not say."""
 
     values: list[np.ndarray]
@@ -101,12 +101,12 @@ def _unit(columns: Sequence[Column], given: str | None) -> str | None:
     return "keV" if is_stated or split_header(first.label)[0] == "enr" else None
 
 
-def read_energies(columns: Sequence[Column], given: str | None) -> Energies:
+def read_energies(columns: Sequence[Column], given: str | None) -> EnergyColumns:
     """An energy, its components or the edges of its bins. ``given`` is the option ``energy_unit``."""
     given = given and _respelled(given)
     columns = with_unit([_tidied(column) for column in columns], ENERGIES, given)
     values = [column.scaled(ENERGY, given, "energy_unit") for column in columns]
-    return Energies(values, _unit(columns, given))
+    return EnergyColumns(values, _unit(columns, given))
 
 
 def energy_label(name: str, unit: str | None) -> str:

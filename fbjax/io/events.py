@@ -15,7 +15,7 @@ from fbjax.experiment.detector.events import Events
 from fbjax.io import directions, ignored
 from fbjax.io.atomic import PathLike
 from fbjax.io.column import Column
-from fbjax.io.energies import Energies, energy_label, read_energies, with_one_energy
+from fbjax.io.energies import EnergyColumns, energy_label, read_energies, with_one_energy
 from fbjax.io.options import FileFormat
 from fbjax.io.remarks import ANGULAR_RESOLUTIONS, ENERGY_RESOLUTIONS, Quantity, with_unit
 from fbjax.io.roles import assign, missing, skipping, unused
@@ -76,7 +76,7 @@ def _needed(found: Mapping[str, Column]) -> dict[str, Column]:
     return {role: column for role, column in found.items() if role not in needless}
 
 
-def _energy_vectors(found: Mapping[str, Column], unit: str | None) -> Energies:
+def _energy_vectors(found: Mapping[str, Column], unit: str | None) -> EnergyColumns:
     """Ex, Ey and Ez. With no unit of their own, they are in that of the energy."""
     columns = [found[role] for role in _ENERGY_VECTOR]
     if "energy" in found and unit_key(found["energy"].unit) in ENERGY:

@@ -19,7 +19,7 @@ from fbjax.io.atomic import PathLike, replacing
 from fbjax.io.options import nearest
 from fbjax.io.records import Encoder, decode
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CONVENTIONS = {
     "units": "km/s, keV, GeV, cm^2, GeV/cm^3, tonne x Julian year, degrees; times are Unix seconds (UTC)",
     "axes": "Galactic: x to the centre, y along the rotation, z to the north pole; detector: the Site's axes",

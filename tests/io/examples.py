@@ -88,13 +88,14 @@ def quenched():
         fb.Neutrinos("pep", 1.44, 1e8),
     ]
     run = fb.Run([("2024-01-01", "2024-03-01")], fb.Site(42.5, 13.6, [(0.6, 0.8, 0), (0, 0, 1), (0.8, -0.6, 0)]))
+    target = fb.Target({"He4": 6.0, "C12": 4.0, "F19": 16.0})
     options = {"run": run, "response": response, "backgrounds": backgrounds}
     masses = np.array([1.0, 10.0, 100.0, 1000.0])
     limits, messages = np.array([np.nan, 2e-42, 1e-43, 9e-43]), ("no recoil is seen", "valid", "valid", "valid")
     bands = np.outer([0.5, 0.7, 1.0, 1.4, 2.0], limits)
-    counted = limits * 0, masses / 10, limits / 50, np.array([0, 500, 500, 0])
+    counted = limits * 0, masses / 10, limits / 50, np.array([0, 500, 500, 0]), np.array([np.nan, 0, 0.4, 0.2])
     return {
-        "quenched_experiment": fb.Experiment({"He4": 6, "C12": 4, "F19": 16}, 0.1, (2.0, 50.0), **options),
+        "quenched_experiment": fb.Experiment(target, 0.1, (2.0, 50.0), **options),
         "round_blur": fb.Response(None, fb.RoundBlur([0.0, 20.0, 45.0, 90.0], [4.0, 2.0, 0.5, 0.0])),
         "lindhard": fb.Response(quenching=fb.Lindhard()),
         "neutrino_table": fb.Neutrinos("hep", [[0.0, 0.0], [9.0, 1.0], [18.8, 0.0]]),

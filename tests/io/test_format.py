@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from examples import assert_same
 
 import fbjax as fb
 from fbjax.io import atomic, registry
@@ -18,6 +19,7 @@ CHECKSUMS = {
     "format_1_targets.nc": "4f75335b31398c38c51af5c7130c54e7428aff9ea0872a45739a7e6f558c2475",
     "format_2.nc": "c9f53646ab40b0aa93a59211c6e3bba94e76ddf443518ab844475cbf867fd128",
     "format_3.nc": "d4bbb8671bf6cf3dff8fb966196d0afcd0dbd007de18f17c33f9fe3a30ab6cb4",
+    "format_4.nc": "1553bc3ac7a07b36d3ecef56e747716ecd013f9a4dfc9d370a18b6a11955106d",
 }
 
 
@@ -101,6 +103,24 @@ def test_streams_mean_what_they_meant():
     )
     np.testing.assert_allclose(posterior.streams[0].mean, notes["stream_mean"], rtol=1e-12)
     np.testing.assert_allclose(posterior.inverse_speed_band(300.0, notes["velocity"]), notes["eta"], rtol=1e-4)
+
+
+def test_counts_and_quenchings_mean_what_they_meant(tmp_path):
+    path = DATA / "format_4.nc"
+    names = ("binned_likelihood", "binned_fit", "binned_posterior", "quenched_experiment")
+    likelihood, fit, posterior, experiment = (fb.load(path, name) for name in names)
+    assert likelihood.log_prob(fit.parameters) == pytest.approx(float(fit.log_likelihood), abs=2e-3)
+    measured = experiment.response.measured_energy(experiment.target, 20.0)
+    np.testing.assert_allclose(measured, fb.read_provenance(path)["notes"]["measured_energy"], rtol=1e-12)
+    fb.save(tmp_path / "a.nc", posterior)
+    assert_same(fb.load(tmp_path / "a.nc"), posterior)
+    with h5py.File(tmp_path / "a.nc") as file:
+        assert file["observed_data/counts"][()].tolist() == [[5, 22], [6, 31], [7, 17]]
+
+
+def test_older_files_have_no_unit_quenching_or_axes():
+    events, experiment = (fb.load(DATA / "format_3.nc", name) for name in ("events", "experiment"))
+    assert (events.unit, experiment.response.unit, experiment.run.site.axes) == (None, "keV", None)
 
 
 def test_an_older_posterior_claims_neither_streams_nor_a_signal():

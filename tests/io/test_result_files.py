@@ -84,7 +84,7 @@ def test_every_public_class_can_be_stored():
 def test_provenance(tmp_path):
     fb.save(tmp_path / "a.nc", jax.random.key(7), notes={"seed": 7})
     provenance = fb.read_provenance(tmp_path / "a.nc")
-    assert (provenance["format_version"], provenance["notes"]) == (3, {"seed": 7})
+    assert (provenance["format_version"], provenance["notes"]) == (4, {"seed": 7})
     assert provenance["versions"]["jax"] == jax.__version__
     assert "keV" in provenance["conventions"]["units"]
     assert fb.load(tmp_path / "a.nc") == jax.random.key(7)
@@ -130,7 +130,7 @@ def alter_coefficients(file):
         (rewrite('"edge": true', '"edge": false'), "modes of its Basis"),
         (rewrite('"edge"', '"hedge"'), "hedge"),
         (alter_coefficients, "has changed since it was saved"),
-        (lambda file: file.attrs.create("fbjax_format_version", 4), "version 4.*update fbjax"),
+        (lambda file: file.attrs.create("fbjax_format_version", 5), "version 5.*update fbjax"),
         (lambda file: file.attrs.clear(), "fb.save did not write it"),
     ],
 )

@@ -63,4 +63,7 @@ if __name__ == "__main__":
     notes["sigma_si_error"] = objects["information"].errors["wimp.sigma_si"]
     notes["stream_mean"] = objects["stream_posterior"].streams[0].mean
     notes["eta"] = objects["stream_posterior"].inverse_speed_band(300.0, notes["velocity"])
+    notes["measured_energy"] = objects["quenched_experiment"].response.measured_energy(
+        objects["quenched_experiment"].target, 20.0
+    )
     fb.save(sys.argv[1], objects, notes=notes)

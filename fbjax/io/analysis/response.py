@@ -42,14 +42,14 @@ class _CurveTable(TableSection):
     measured: bool | None = None
 
     def curve(self) -> Any:
-        table: Any = self.build() if self.measured is False else self.read()
-        measured = self.measured or isinstance(table, Measured)
-        curve = table = table.curve if isinstance(table, Measured) else table
+        found = self.build() if self.measured is False else self.read()
+        table: Any = found.curve if isinstance(found, Measured) else found
+        curve = Concentration(table) if self.measure == "kappa" else table
         if self.measure == "mean_axis_angle":
             curve = Concentration.from_mean_axis_angle(table.energy, table.values, table.hold_ends)
-        elif self.measure == "kappa":
-            curve = Concentration(table)
-        return Measured(curve) if measured else curve
+        if isinstance(found, Measured):
+            return Measured(curve, found.unit)
+        return Measured(curve) if self.measured else curve
 
 
 class _Kappa(Section):
