@@ -78,7 +78,7 @@ def expected_limit(
     if toy_count(toys, problem) and np.isfinite(result.value):
         size = 1 - float(level)
         signal = float(result.events / result.value * unit)  # the events that a strength of 1 gives
-        sizes = {name: quadrature[name] for name in ("energies", "degree") if name in quadrature}
+        sizes = {name: value for name, value in quadrature.items() if name in ("energies", "degree")}
         guess = least_guess(np.asarray(result.bands) / float(unit), signal, size)
         nuisances = np.asarray(nominal(problem))[1:]
         sketch = expected_sketch(problem, rule_for(problem, rule.layouts, sizes), np.append(guess[2], nuisances))

@@ -75,7 +75,8 @@ def halo_free_limit(
     data = checked_data(data)
     problem, unit = limit_problem(observed_model(StandardHalo(v_esc=v_esc), wimp, data), None)
     search = _Search(problem, selections(problem, data, ["wimp.mass"]), asked)
-    eta, events, messages = zip(*(search.limit(speed, level) for speed in stages.counted(asked, "Limits")), strict=True)
+    found = [search.limit(speed, level) for speed in stages.counted(asked.tolist(), "Setting limits")]
+    eta, events, messages = zip(*found, strict=True)
     observed = _PER_DAY * float(wimp.density) * float(unit) / float(wimp.mass) * np.array(eta)
     covers = f"It holds for every halo bound below {float(v_esc):g} km/s, cold streams included"
     covers += f", with directions resolved to {SPREAD:g} degrees." if len(search.directions) > 1 else "."
@@ -97,8 +98,8 @@ class _Search:
         events = np.concatenate(weights)
         edges = [_edge_speeds(problem.model.wimp, *one) for one in zip(experiments, rows, weights, strict=True)]
         self.speeds, self.bound = self._grid(problem, winds, np.concatenate([asked, *edges]))
-        size = 8 * np.count_nonzero(events) * self.bound.size
-        _checks.require_memory(size, "a limit with a free halo for these events", "bin them as fb.Counts")
+        size = 20.0 * np.count_nonzero(events) * self.bound.size  # bytes, with the copies
+        _checks.require_memory(float(size), "a limit with a free halo for these events", "bin them as fb.Counts")
         each = [self._columns(problem.model.wimp, *one) for one in zip(experiments, rows, weights, strict=True)]
         self.counts = self.bound * sum(counts for _, counts in each)
         self.seen = np.asarray(_within_reach(experiments, problem.model.wimp, self.speeds))[:, None] & (self.counts > 0)
@@ -194,7 +195,7 @@ def _directions(experiments: tuple[Detector, ...]) -> tuple[Array, Array]:
     sine = np.sqrt(1 - cosine**2)
     local = np.stack([sine * np.cos(azimuth), sine * np.sin(azimuth), cosine], axis=1)
     axis = winds[0] + np.array([0.0, 0.0, 1e-9])  # for a laboratory at rest
-    return winds, local @ frame(axis / jnp.linalg.norm(axis))
+    return winds, jnp.matmul(local, frame(axis / jnp.linalg.norm(axis)))
 
 
 @brief_jit

@@ -178,7 +178,7 @@ class _Limits:
     def along(self, masses: np.ndarray) -> list[Answer]:
         """A mass on each core. The first is alone, since it compiles; Yellin's methods share their tables in turn."""
         step = 1 if self.asked.method in _YELLIN else cores()
-        groups = np.split(masses, range(1, len(masses), step))
+        groups = [group.tolist() for group in np.split(masses, range(1, len(masses), step))]
         return [found for group in stages.counted(groups, "Setting limits") for found in side_by_side(self.at, group)]
 
     def at(self, mass: Any) -> Answer:

@@ -120,11 +120,11 @@ class AtOneMass:
         if not strength:
             return 0.0, self.background
         statistic, fits, _ = self.tested(strength, strength)
-        return statistic, fits.values[1]
+        return statistic, np.asarray(fits.values[1])
 
     def two_sided(self, strength: float) -> tuple[float, np.ndarray]:
         statistic, fits, _ = self.tested(strength)
-        return statistic, fits.values[1]
+        return statistic, np.asarray(fits.values[1])
 
     def limit(self) -> Answer:
         found = self._counted() if self._is_a_count() else self._profiled()
@@ -222,7 +222,7 @@ class AtOneMass:
         if not np.isfinite(limits.strengths[0]):
             return Answer(Doubts(no_sensitivity=True))
         doubts = limits.judge(found.doubts)
-        doubts = doubts if settled else Doubts(*np.logical_or(doubts, found.doubts))
+        doubts = doubts if settled else Doubts(*map(np.logical_or, doubts, found.doubts))
         error = limits.errors[0] if len(self.best) > 1 else None
         return found._replace(doubts=doubts, high=limits.strengths[0], error=error)
 
@@ -234,7 +234,7 @@ class AtOneMass:
             return found._replace(bands=bands)
         question = Expected(self.sketch, self.background, self.unified, BAND_ERROR)
         limits = toy_limits(question, guess, self.size, -(-toys // 2), stream)  # a band needs less precision
-        rough = np.any(limits.errors > 2 * BAND_ERROR * limits.strengths)
+        rough = bool(np.any(limits.errors > 2 * BAND_ERROR * limits.strengths))
         doubts = limits.judge(found.doubts, np.inf)._replace(rough_bands=rough)
         return found._replace(doubts=doubts, bands=np.sort(limits.strengths))
 

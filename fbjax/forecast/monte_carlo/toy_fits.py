@@ -185,7 +185,7 @@ class Study:
             noise = noise_stream.standard_normal((piece, len(self.truth)))
             weights = [self._weights(k, counts[here, k], sizes[k], bin_streams[k]) for k in range(experiments)]
             places, numbers, noise, weights = sharding.split((offsets[here], counts[here], noise, weights), mesh)
-            rows = _draw(streams, (places, numbers), sizes, mesh) if self.simulators else [None] * experiments
+            rows: Any = _draw(streams, (places, numbers), sizes, mesh) if self.simulators else [None] * experiments
             # Waiting for each piece leaves nothing queued, so that an interrupt ends the work.
             results.append(jax.device_get(_run(fit, _Toy(rows, weights, noise), mesh)))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:toys], *results)
