@@ -218,10 +218,14 @@ def read_events(
     return events
 
 
-def _columns_of(events: Events) -> dict[str, Any]:
-    names = [name if events.frame == "galactic" else f"{name} [detector]" for name in ("qx", "qy", "qz")]
+def _columns_of(events: Events, site: Site | None) -> dict[str, Any]:
+    """Other programs read these by name, so the plain names stay wherever they are true."""
+    names = ["qx", "qy", "qz"]
+    if events.frame == "detector":
+        turned = site is not None and site.axes is not None
+        names = [f"{name} [detector]" for name in names] if turned else ["q_north", "q_west", "q_zenith"]
     return {
-        energy_label("energy", events.unit): events.energy,
+        energy_label("energy", "keVee" if events.unit == "keVee" else None): events.energy,
         **({} if events.direction is None else dict(zip(names, np.asarray(events.direction).T, strict=True))),
         "time": None if events.time is None else np.datetime_as_string(events.time, timezone="UTC"),
         "species": events.species,
@@ -242,15 +246,16 @@ def _refuse_formulas(events: Events, path: PathLike) -> None:
             )
 
 
-def write_events(path: PathLike, events: Events, *, overwrite: bool = False) -> None:
+def write_events(path: PathLike, events: Events, *, overwrite: bool = False, site: Site | None = None) -> None:
     """Write a table that `read_events` reads back: keV or keVee, unit vectors of the recoils and ISO times in UTC.
 
     The name ends in .csv, .tsv, .txt or .dat, with or without .gz; or in .parquet. A species that a spreadsheet would
-    run as a formula is refused.
+    run as a formula is refused. Directions in the detector's frame are named north, west and zenith, unless the
+    ``site`` has axes of its own.
     An existing file is refused unless ``overwrite``.
     """
     if not isinstance(events, Events):
         raise TypeError(f"write_events takes a path and then Events, got {type(events).__name__}")
     if not is_parquet(path):
         _refuse_formulas(events, path)
-    write_columns(path, _columns_of(events), overwrite)
+    write_columns(path, _columns_of(events, site), overwrite)

@@ -226,13 +226,24 @@ def test_written_events_read_back(tmp_path, name, unit):
     events = fb.Events(ENERGY / 3, DIRECTION, UNIX + 0.25, species=["He", "F19", "He"], frame="detector", **own)
     fb.write_events(tmp_path / name, events)
     back = fb.read_events(tmp_path / name)
+    written = "keVee" if own.pop("unit") == "keVee" else None
+    assert back.unit == written
     for field in ("energy", "time", "species", "frame", *own):
         np.testing.assert_array_equal(getattr(back, field), getattr(events, field))
     np.testing.assert_allclose(back.direction, DIRECTION, atol=1e-15)
     with pytest.raises(FileExistsError, match="overwrite=True"):
         fb.write_events(tmp_path / name, events)
     fb.write_events(tmp_path / name, events[:0], overwrite=True)
-    assert fb.read_events(tmp_path / name).unit == unit
+    assert fb.read_events(tmp_path / name).unit == written
+
+
+def test_written_columns_keep_their_names_unless_the_axes_are_turned(tmp_path):
+    events = fb.Events(ENERGY, DIRECTION, UNIX, frame="detector", unit="keV")
+    fb.write_events(tmp_path / "plain.csv", events)
+    assert (tmp_path / "plain.csv").read_text().startswith("energy,q_north,q_west,q_zenith,time")
+    site = fb.Site(42.0, 13.0, axes=[(0, 1, 0), (0, 0, 1), (1, 0, 0)])
+    fb.write_events(tmp_path / "turned.csv", events, site=site)
+    np.testing.assert_allclose(fb.read_events(tmp_path / "turned.csv", site=site).direction, DIRECTION, atol=1e-15)
 
 
 def test_species_in_any_spelling():
