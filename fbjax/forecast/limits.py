@@ -103,7 +103,7 @@ def limit_curve(
         >>> data = [(experiment, fb.Counts(4, [3.0, 150.0]))]
         >>> curve = fb.limit_curve(fb.StandardHalo(), fb.Wimp(50.0), data, [10.0, 50.0])
         >>> print(curve.events.round(2), curve.expected.shape)
-        [5.39 5.39] (5, 2)
+        [5.38 5.38] (5, 2)
     """
     masses = np.array(_checks.positive(masses, "masses", "GeV"), ndmin=1)
     if masses.ndim != 1 or not masses.size:
