@@ -25,7 +25,7 @@ _UNITS = {
 }
 
 
-def unit_of(name: str) -> str:
+def parameter_unit(name: str) -> str:
     """That of the parameter with this path; empty if it has none."""
     path = re.sub(r"\[[^]]*\]", "", name)
     return next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, path)), "")
@@ -33,7 +33,7 @@ def unit_of(name: str) -> str:
 
 def axis_label(name: str) -> str:
     """A parameter's path, followed by its unit if it has one."""
-    return f"{name} [{unit_of(name)}]" if unit_of(name) else name
+    return f"{name} [{parameter_unit(name)}]" if parameter_unit(name) else name
 
 
 def scalars(posterior: ParametricPosterior) -> dict[str, np.ndarray]:

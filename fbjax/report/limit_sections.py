@@ -93,7 +93,8 @@ def inverted(inversions: Mapping[str, Any]) -> list[str]:
 def _in_bins(experiment: Any, events: Any) -> Counts:
     if isinstance(events, Counts):
         return events
-    edges = bins.energy_edges(*np.asarray(experiment.energy_range), len(events))
+    low, high = np.asarray(experiment.energy_range)
+    edges = bins.energy_edges(low, high, len(events))
     return Counts(np.histogram(np.asarray(events.energy), edges)[0], edges)
 
 

@@ -62,7 +62,8 @@ def _as_model(model: Any, likelihood: Any) -> Assumptions | None:
         return None
     if not isinstance(model, tuple | list) or len(model) not in (3, 4):
         raise TypeError(f"model must be (halo, wimp, data) or (halo, wimp, data, free), got {model!r:.80}")
-    halo, wimp, data, free = (*model, None)[:4]
+    halo, wimp, data = model[:3]
+    free = model[3] if len(model) == 4 else None
     return Assumptions(halo, _checks.instance(wimp, "wimp", Wimp), checked_data(data), specifications(free))
 
 

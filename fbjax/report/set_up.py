@@ -146,6 +146,6 @@ def set_up(likelihood: Any, posterior: Any, model: Assumptions | None, notes: Ma
     inputs = notes.get("inputs")
     rows |= {f"SHA-256 of {path}": str(x) for path, x in inputs.items()} if isinstance(inputs, Mapping) else {}
     parts = [text("h2", "Set-up"), table(rows)]
-    for experiment, events in (model if likelihood is None else likelihood).data:
+    for experiment, events in (model or likelihood).data:
         parts += [text("h3", experiment.name), table(_experiment(experiment, events))]
     return parts

@@ -7,7 +7,7 @@ import numpy as np
 from fbjax.forecast.exclusion import METHODS, HaloFreeLimit, LimitCurve
 from fbjax.forecast.observed import Interval
 from fbjax.recoil.wimp import Wimp
-from fbjax.report.chains import unit_of
+from fbjax.report.chains import parameter_unit
 
 CURVE, HALO_FREE = "limit curve", "halo-free limit"
 UPPER_LIMIT = "upper limit"  # how the name of an `Interval` starts if it is a limit on the cross section
@@ -36,7 +36,7 @@ def state_test(name: str, test: Any, wimp: Wimp) -> str:
     if isinstance(test, Interval) and name.startswith(UPPER_LIMIT):
         text = _upper_limit(test, wimp)
     elif isinstance(test, Interval) and name.startswith(INTERVAL_OF):
-        unit = unit_of(name.removeprefix(INTERVAL_OF).partition(" ")[0])
+        unit = parameter_unit(name.removeprefix(INTERVAL_OF).partition(" ")[0])
         high, best = (f"{value:.4g} {unit}".rstrip() for value in (test.high, test.best))
         text = f"{test.low:.4g} to {high} at {100 * test.confidence:g}%, best {best} (asymptotic)"
     else:
