@@ -1,5 +1,6 @@
 """The [limit] of an analysis file, and the tables that `run` writes of it."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -50,7 +51,9 @@ def check_limits(settings: Analysis, model: Assumptions) -> dict[str, Any]:
 def run_limits(settings: Analysis, model: Assumptions) -> Iterator[tuple[str, Any]]:
     """Each limit that is asked for, by name."""
     for name in asked_limits(settings):
-        with settings.at("limit"):
+        with settings.at("limit"), warnings.catch_warnings():
+            # The reasons for gaps and doubts are printed with the result.
+            warnings.filterwarnings("ignore", r"At [^:]* (GeV|km/s): ", fb.FbjaxWarning)
             limit = _curve(settings, model) if name == CURVE else _halo_free(settings, model)
         yield name, limit
 

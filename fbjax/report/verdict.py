@@ -140,6 +140,8 @@ def judge(fit: Any, posterior: Any, check: Any, tests: Named, signal: bool, limi
         doubted = [name for name in failures if name != "fit"]
         but = f", but do not trust the {' or the '.join(doubted)}" if doubted else ""
         return Verdict(finding + but, failures)
+    if main is None and not tests:
+        return Verdict("Not checked: a direct inversion is not tested against the events", failures)
     if not failures:
         return Verdict("This result can be trusted as far as it was checked", failures)
     if list(failures) == ["fit"]:

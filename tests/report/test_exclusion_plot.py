@@ -135,10 +135,12 @@ def test_tests_and_inversions_need_no_fit(model, monkeypatch):
     assert "No signal" not in words
     assert "sigma_si < 2e-40 cm^2 at 90% for 10 GeV (Bayesian" in words and "40 to 60 GeV at 90%" in words
     assert repr(inversion) in words and "2 0 0 0.5 0.3" in words
+    assert Page(render(None, inversions={"gas": inversion}, model=model)).verdict.startswith("Not checked")
     with pytest.raises(ValueError, match="needs a likelihood, or model="):
         render(None, tests=tests)
 
 
+@pytest.mark.slow
 def test_a_limit_beside_a_signal_is_called_only_that(case, monkeypatch):
     monkeypatch.setattr(sections, "picture", lambda *arguments, **options: "")
     likelihood = case.likelihood()
