@@ -137,19 +137,22 @@ def template():
 
 
 def directions():
-    """The template's median expected limit without directions, over that with them."""
+    """The template's median expected limit without directions, over that with them; and with a finer readout."""
     with tempfile.TemporaryDirectory() as name:
         _command("init", name, "--template", "limit")
-        analysis = Path(name) / "analysis.toml"
-        directional = read_analysis(analysis)
-        models = [(directional.build_halo(), directional.build_experiments())]
-        analysis.write_text(analysis.read_text().replace('# readout = "none"', 'readout = "none"'))
-        models.append((models[0][0], read_analysis(analysis).build_experiments()))
+        settings = read_analysis(Path(name) / "analysis.toml")
+        halo, (gas,) = settings.build_halo(), settings.build_experiments()
+    own = gas.response
+    finer = fb.Response(own.energy_resolution, 20.0, 0.9, own.efficiency, quenching=own.quenching)
     masses = [2.0, 3.0, 5.0, 10.0, 20.0, 50.0, 100.0, 1000.0]
-    limits = np.array(
-        [[fb.expected_limit(halo, fb.Wimp(mass), each, toys=1000).value for mass in masses] for halo, each in models]
-    )
-    return {"masses": masses, "with_directions_cm2": limits[0], "ratio": limits[1] / limits[0]}
+
+    def limits(response, readout):
+        options = {"response": response, "readout": readout, "run": gas.run, "backgrounds": gas.backgrounds}
+        experiment = fb.Experiment(gas.target, gas.exposure, gas.energy_range, **options)
+        return np.array([fb.expected_limit(halo, fb.Wimp(mass), [experiment], toys=2000).value for mass in masses])
+
+    blind = limits(own, "none")
+    return {"masses": masses, "template": blind / limits(own, "vector"), "finer": blind / limits(finer, "vector")}
 
 
 if __name__ == "__main__":
