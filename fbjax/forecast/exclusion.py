@@ -22,16 +22,36 @@ class _Flags(np.ndarray):
         return array[()] if return_scalar else array
 
 
-def _grouped(places: np.ndarray, messages: tuple[str, ...], unit: str) -> str:
-    """Each reason for doubt once, with the places that it concerns."""
-    reasons: dict[str, list[str]] = {}
-    for place, message in zip(places, messages, strict=True):
-        if message != "valid":
-            reasons.setdefault(message, []).append(f"{place:.4g}")
-    return ". ".join(f"At {', '.join(where)} {unit}: {reason}" for reason, where in reasons.items()) or "valid"
+class _Pointwise:
+    """Gives limits at several places, each with a message, their ``valid`` and ``gaps``."""
+
+    observed: np.ndarray
+    messages: tuple[str, ...]
+
+    @property
+    def valid(self) -> np.ndarray:
+        """For each limit, whether there is no reason for doubt. In an ``if``, it is true when all are."""
+        return np.array([message == "valid" for message in self.messages]).view(_Flags)
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """For each limit, whether there is none."""
+        return np.isnan(np.asarray(self.observed))
+
+    @property
+    def _verdict(self) -> str:
+        return "valid" if self.valid else f"NOT VALID at {np.count_nonzero(~self.valid)} of them"
+
+    def _grouped(self, places: np.ndarray, unit: str) -> str:
+        """Each reason for doubt once, with the places that it concerns."""
+        reasons: dict[str, list[str]] = {}
+        for place, message in zip(np.asarray(places), self.messages, strict=True):
+            if message != "valid":
+                reasons.setdefault(message, []).append(f"{place:.4g}")
+        return ". ".join(f"At {', '.join(where)} {unit}: {reason}" for reason, where in reasons.items()) or "valid"
 
 
-class LimitCurve(eqx.Module):
+class LimitCurve(eqx.Module, _Pointwise):
     """Upper limits on the cross section at M masses. Look at ``valid`` and ``message`` first.
 
     A mass with no sensitivity is a gap: its limits are NaN, it is not valid, and its message says why.
@@ -64,30 +84,20 @@ class LimitCurve(eqx.Module):
     coupling: str = eqx.field(static=True)
 
     @property
-    def valid(self) -> np.ndarray:
-        """(M,) whether there is no reason for doubt. In an ``if``, it is true when all are."""
-        return np.array([message == "valid" for message in self.messages]).view(_Flags)
-
-    @property
-    def gaps(self) -> np.ndarray:
-        """(M,) whether the data have no sensitivity to that mass."""
-        return np.isnan(np.asarray(self.observed))
-
-    @property
     def message(self) -> str:
         """The reasons for doubt, with the masses that they concern."""
-        return _grouped(np.asarray(self.masses), self.messages, "GeV")
+        return self._grouped(self.masses, "GeV")
 
     def __repr__(self) -> str:
-        verdict = "valid" if self.valid else f"NOT VALID at {np.count_nonzero(~self.valid)} of them"
-        text = f"{float(self.confidence):.0%} limits ({METHODS[self.method]}) at {len(self.masses)} masses: {verdict}"
+        text = f"{float(self.confidence):.0%} limits ({METHODS[self.method]}) at {len(self.masses)} masses: "
+        text += self._verdict
         if not self.gaps.all():
             best = np.nanargmin(self.observed)
             text += f"\n  strongest: {self.coupling} < {self.observed[best]:.3g} cm^2 at {self.masses[best]:.3g} GeV"
         return text if self.valid else f"{text}\n  {self.message}"
 
 
-class HaloFreeLimit(eqx.Module):
+class HaloFreeLimit(eqx.Module, _Pointwise):
     """Upper limits on density x cross section x eta(v_min) / mass at V speeds, with no halo assumed.
 
     Look at ``valid`` and ``message`` first. A speed with no sensitivity is a gap, as in a `LimitCurve`.
@@ -111,23 +121,12 @@ class HaloFreeLimit(eqx.Module):
     confidence: float
 
     @property
-    def valid(self) -> np.ndarray:
-        """(V,) whether there is no reason for doubt. In an ``if``, it is true when all are."""
-        return np.array([message == "valid" for message in self.messages]).view(_Flags)
-
-    @property
-    def gaps(self) -> np.ndarray:
-        """(V,) whether the data have no sensitivity to that speed."""
-        return np.isnan(np.asarray(self.observed))
-
-    @property
     def message(self) -> str:
         """The reasons for doubt, with the speeds that they concern."""
-        return _grouped(np.asarray(self.v_min), self.messages, "km/s")
+        return self._grouped(self.v_min, "km/s")
 
     def __repr__(self) -> str:
-        verdict = "valid" if self.valid else f"NOT VALID at {np.count_nonzero(~self.valid)} of them"
-        text = f"{float(self.confidence):.0%} limits with a free halo at {len(self.v_min)} speeds: {verdict}"
+        text = f"{float(self.confidence):.0%} limits with a free halo at {len(self.v_min)} speeds: {self._verdict}"
         if not self.gaps.all():
             best = np.nanargmin(self.observed)
             text += f"\n  strongest, for {float(self.mass):g} GeV: {self.observed[best]:.3g} per day"
