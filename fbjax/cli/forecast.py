@@ -159,7 +159,7 @@ def _limits(
         )
         figures = {"mass": mass, "median": result.value, "bands": result.bands}
         band = f"1 sigma: {result.bands[1]:.3g} to {result.bands[3]:.3g}"
-        text = f"{result.value:.3g} cm^2 at {asked.confidence:.0%} ({band})"
+        text = f"{result.value:.3g} cm^2 at {100 * asked.confidence:g}% ({band})"
         yield _reach_line(f"limit at {mass:g} GeV", result, figures, text, "cm^2")
 
 

@@ -89,7 +89,7 @@ class LimitCurve(eqx.Module, _Pointwise):
         return self._grouped(self.masses, "GeV")
 
     def __repr__(self) -> str:
-        text = f"{float(self.confidence):.0%} limits ({METHODS[self.method]}) at {len(self.masses)} masses: "
+        text = f"{100 * float(self.confidence):g}% limits ({METHODS[self.method]}) at {len(self.masses)} masses: "
         text += self._verdict
         if not self.gaps.all():
             best = np.nanargmin(self.observed)
@@ -126,7 +126,7 @@ class HaloFreeLimit(eqx.Module, _Pointwise):
         return self._grouped(self.v_min, "km/s")
 
     def __repr__(self) -> str:
-        text = f"{float(self.confidence):.0%} limits with a free halo at {len(self.v_min)} speeds: {self._verdict}"
+        text = f"{100 * float(self.confidence):g}% limits with a free halo at {len(self.v_min)} speeds: {self._verdict}"
         if not self.gaps.all():
             best = np.nanargmin(self.observed)
             text += f"\n  strongest, for {float(self.mass):g} GeV: {self.observed[best]:.3g} per day"

@@ -12,7 +12,16 @@ from fbjax.experiment.detector.detector import unnamed
 from fbjax.forecast.exclusion import METHODS
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_tests import Sampler, sides
-from fbjax.forecast.profile.hypothesis import Hypothesis, Null, Parameters, Problem, about, against, hypothesis
+from fbjax.forecast.profile.hypothesis import (
+    Hypothesis,
+    Null,
+    Parameters,
+    Problem,
+    about,
+    against,
+    hypothesis,
+    with_placeholder,
+)
 from fbjax.forecast.profile.layout import observed_layouts
 from fbjax.forecast.profile.likelihood import Profile, crossing, selections
 from fbjax.forecast.profile.validity import Doubts, Judged
@@ -111,7 +120,7 @@ def significance(
     """Test ``null`` on observed events by the profile likelihood ratio.
 
     Args:
-        halo, wimp: the model, and where its fits start.
+        halo, wimp: the model, and where its fits start. With no cross section, a strength of 1 is 1e-45 cm^2.
         data: pairs of an experiment and its `Events` or `Counts`.
         null, free: as in `expected_significance`.
         toys: how many toys give the p-value. They are drawn from the best fit of the null hypothesis. By default
@@ -122,7 +131,10 @@ def significance(
         progress: whether to show what is being done.
     """
     data = checked_data(data)
-    problem, value = against(observed_model(halo, wimp, data), null, free)
+    model = observed_model(halo, wimp, data)
+    problem, value = against(model, null, free)
+    if "strength" in problem.labels and wimp.sigma_sd is None and not float(wimp.sigma_si):
+        problem, value = against(with_placeholder(model, "sigma_si"), null, free)
     profile = Profile(problem, selections(problem, data))
     statistic, fits, doubts = profile.test(float(value))
     # A cross section that is fitted may start from zero.

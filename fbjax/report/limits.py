@@ -162,6 +162,9 @@ def plot_limits(curves: Any, ax: Axes | None = None, *, bands: bool = True) -> A
         _draw_limit(ax, limit, label, _OWN_COLOURS[index % len(_OWN_COLOURS)], bands and index == 0)
     for (label, points), (dashes, colour) in zip(foreign, itertools.cycle(_FOREIGN_STYLES)):
         _line(ax, points[0], _shown(points[1]), color=colour, ls=dashes, lw=1.2, label=label, zorder=2)
+    left, right = ax.dataLim.intervalx
+    if right < left * 1.01:  # one point, round which a logarithmic axis would collapse
+        ax.set_xlim(left / 2, right * 2)
     _legend(ax, title)
     return ax
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from exact_cls import HALO, WIMP, counted, stepped
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import fbjax as fb
 from fbjax._checks import FbjaxWarning
@@ -124,6 +124,37 @@ def test_a_template_with_errors_is_a_constrained_background():
     experiment = fb.Experiment("F19", 1.0, RANGE, readout="none", backgrounds=[template])
     curve = fb.limit_curve(HALO, WIMP, [(experiment, fb.Counts(4, RANGE))], [50.0])
     assert curve.valid and curve.events[0] == pytest.approx(exact_cls.constrained_limit(4, 16, 0.15), rel=0.03)
+
+
+def test_the_bayesian_limit_with_many_nuisances_on_their_bounds():
+    """Each bin has a factor of its own, so they can be integrated out one by one."""
+    edges = np.linspace(*RANGE, 25)
+    values = np.where(np.arange(24) < 8, 2.0, 0.0)
+    errors = np.where(values > 0, 0.45, 0.1)
+    seen = np.append([3, 1, 2, 4, 0, 2, 1, 3], np.zeros(16))
+    template = fb.BinnedBackground(values, edges, errors=errors)
+    experiment = fb.Experiment("F19", 1.0, RANGE, readout="none", backgrounds=[template])
+    shape = np.asarray(spectral(0.0).expected_counts(HALO, WIMP, edges))
+
+    signals = np.linspace(0.0, 60.0, 601)
+    levels = np.linspace(0.0, 1.0, 401)[:, None] * (values + 8 * errors)
+    means = signals[:, None, None] * shape / shape.sum() + levels
+    by_bin = np.trapezoid(stats.poisson.pmf(seen, means) * stats.norm.pdf(levels, values, errors), axis=1)
+    mass = integrate.cumulative_trapezoid(by_bin.prod(axis=1), initial=0.0)
+    limit = fb.upper_limit(HALO, WIMP, [(experiment, fb.Counts(seen, edges))], method="bayes")
+    assert limit.valid
+    assert limit.high / 1e-45 * shape.sum() == pytest.approx(np.interp(0.9 * mass[-1], mass, signals), rel=0.015)
+
+
+def test_a_cross_section_of_zero_is_a_placeholder_or_refused():
+    data = [(spectral(20.0, mode="free"), fb.Events(np.append(np.linspace(6.0, 99.0, 20), np.linspace(5.0, 9.0, 30))))]
+    with warnings.catch_warnings(action="ignore", category=FbjaxWarning):  # too few events for asymptotics
+        bare, given = (fb.significance(HALO, fb.Wimp(10.0, sigma), data, toys=0).value for sigma in (0.0, 1e-42))
+    assert bare == pytest.approx(given) and bare > 5
+    with pytest.raises(ValueError, match=r"on sigma_sd.*but it is zero"):
+        fb.upper_limit(HALO, fb.Wimp(50.0, 1e-45, sigma_sd=0.0), data)
+    with pytest.warns(FbjaxWarning, match="level of zero stays zero"):
+        fb.FlatBackground(0.0, mode="free")
 
 
 def test_a_forecast_sees_a_narrow_line_in_a_template():

@@ -24,6 +24,11 @@ def drawn(curves, **options):
     return ax, {line.get_label(): line for line in ax.lines}, [text.get_text() for text in ax.get_legend().texts]
 
 
+def test_one_mass_has_axes_round_it():
+    ax, *_ = drawn({"Theirs": ([50.0], [1e-42])})
+    assert ax.get_xlim() == (25.0, 100.0)
+
+
 def test_a_curve_with_its_bands_gaps_and_doubts():
     curve = made_limits.curve(gaps=(0, 2), doubts=(7,), method="feldman_cousins", lower=(5, 6))
     ax, lines, _ = drawn(curve)

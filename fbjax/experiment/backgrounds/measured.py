@@ -73,6 +73,15 @@ class MeasuredBackground(Background):
         return jnp.broadcast_to(rate * isotropic_density(observations), observations.shape[::-1]).T
 
 
+def _level(level: ArrayLike, mode: str) -> Array:
+    checked = _checks.non_negative(level, "a background's level", _RATE_UNIT, ())
+    if mode == "free" and _checks.is_concrete(checked) and not float(checked):
+        _checks.warn(
+            "a free background with a level of zero stays zero, since a fit only scales it: give a rough level"
+        )
+    return checked
+
+
 class FlatBackground(MeasuredBackground):
     """An isotropic background of ``level`` events per tonne year keV.
 
@@ -83,7 +92,7 @@ class FlatBackground(MeasuredBackground):
 
     def __init__(self, level: ArrayLike, **options: Any):
         super().__init__(**options)
-        self.level = _checks.non_negative(level, "a background's level", _RATE_UNIT, ())
+        self.level = _level(level, self.mode)
 
     def spectrum(self, energy: Array) -> Array:
         return jnp.full(jnp.shape(energy), self.level)
@@ -103,7 +112,7 @@ class ExponentialBackground(MeasuredBackground):
 
     def __init__(self, level: ArrayLike, decay: ArrayLike, **options: Any):
         super().__init__(**options)
-        self.level = _checks.non_negative(level, "a background's level", _RATE_UNIT, ())
+        self.level = _level(level, self.mode)
         self.decay = _checks.positive(decay, "decay", "keV", ())
 
     def spectrum(self, energy: Array) -> Array:

@@ -1,30 +1,34 @@
 """Bayesian limits, with a flat prior on the strength from zero up.
 
 A nuisance has a flat prior within its bounds, times its Gaussian constraint if it has one. At each strength of a grid
-it is integrated out by importance sampling, from a Student distribution about its best fit there.
+it is integrated out by importance sampling, from a logistic distribution about its best fit there.
 """
-
-import functools
 
 import numpy as np
 from scipy import stats
 from scipy.interpolate import CubicSpline
-from scipy.special import logsumexp, ndtr, ndtri
+from scipy.special import expit, logit, logsumexp, ndtr
 
 from fbjax.forecast.monte_carlo.toy_limits import BANDS, Limits
 from fbjax.forecast.monte_carlo.weighted_toys import coarse, drawn
 from fbjax.forecast.profile.likelihood import crossing
+from fbjax.forecast.profile.validity import LIMIT_ERROR
 from fbjax.forecast.sketch.fits import Seen, derivatives, fitted, inside, minus_two_log, natural_precisions, scan
 from fbjax.forecast.sketch.model import Sketch
 
 _STRENGTHS = 65
 _DEPTH = 20.0  # in -2 log L, beyond that of the limit: where the grid ends
-_REPLICAS, _POINTS = 4, 256  # scrambled Sobol sequences, whose scatter is the error
+_LEAST_REPLICAS, _POINTS = 4, 256  # scrambled Sobol sequences, whose scatter is the error
+_FEW_DRAWS = 50  # an effective number, below which that scatter tells nothing
+_LOGISTIC = 0.6  # the scale at which a logistic distribution is nearest to a standard Gaussian
 _LOOSEST = 25.0  # events squared, beyond their Poisson variance: the widest that a proposal is
 
 
-def credible_limit(sketch: Sketch, seen: Seen, size: float, replicas: int = _REPLICAS) -> Limits:
-    """The strength above which the posterior of one data set has the probability ``size``."""
+def credible_limit(sketch: Sketch, seen: Seen, size: float, most_replicas: int) -> Limits:
+    """The strength above which the posterior of one data set has the probability ``size``.
+
+    The draws are doubled until the limit is precise, or there are ``most_replicas`` sets of them.
+    """
     start = inside(sketch, sketch.centre)
     best = fitted(sketch, seen, start, hold=False)
 
@@ -38,12 +42,20 @@ def credible_limit(sketch: Sketch, seen: Seen, size: float, replicas: int = _REP
     strengths = np.linspace(low, high, _STRENGTHS)
     repeated = seen.pick(np.zeros(_STRENGTHS, int))
     held = fitted(sketch, repeated, np.column_stack([strengths, np.tile(start[1:], (_STRENGTHS, 1))]), hold=True)
-    log_densities = _marginal(sketch, seen, held.values, replicas) if len(start) > 1 else -held.misfit[None] / 2
-    densities = np.exp(log_densities - log_densities.max())
-    limit = _quantile(strengths, densities.mean(axis=0), 1 - size)
-    each = [_quantile(strengths, density, 1 - size) for density in densities]
-    error = np.std(each) / np.sqrt(max(len(each) - 1, 1))
-    return Limits(np.array([limit]), np.array([error]), 0, float(np.mean(~held.converged)))
+    failed = float(np.mean(~held.converged))
+    if len(start) == 1:
+        return Limits(np.array([_quantile(strengths, -held.misfit / 2, 1 - size)]), np.zeros(1), 0, failed)
+
+    replicas: list[tuple[np.ndarray, float]] = []
+    while True:
+        more = range(len(replicas), min(max(2 * len(replicas), _LEAST_REPLICAS), most_replicas))
+        replicas += [_marginal(sketch, seen, held.values, replica) for replica in more]
+        logs, effective = map(np.array, zip(*replicas, strict=True))
+        limit = _quantile(strengths, logsumexp(logs, axis=0), 1 - size)
+        scatter = np.std([_quantile(strengths, each, 1 - size) for each in logs]) / np.sqrt(max(len(logs) - 1, 1))
+        error = scatter if effective.sum() >= _FEW_DRAWS else np.inf
+        if error < LIMIT_ERROR * limit / 2 or len(replicas) == most_replicas:
+            return Limits(np.array([limit]), np.array([error]), 0, failed)
 
 
 def credible_bands(
@@ -63,41 +75,41 @@ def credible_bands(
     return np.sort([credible_limit(cells, seen.pick(np.array([k])), size, 1).strengths[0] for k in chosen])
 
 
-def _marginal(sketch: Sketch, seen: Seen, fits: np.ndarray, replicas: int) -> np.ndarray:
-    """log L with the nuisances integrated out, (replicas, G), at the strengths of the best ``fits`` (G, n)."""
+def _marginal(sketch: Sketch, seen: Seen, fits: np.ndarray, replica: int) -> tuple[np.ndarray, float]:
+    """log L with the nuisances integrated out at the best ``fits`` (G, n), and the median effective number of draws."""
     gradient, curvature, *_ = derivatives(sketch, seen.pick(np.zeros(len(fits), int)), fits)
     # On a bound, or with no events, the slope sets the width.
     least = natural_precisions(sketch) / (_LOOSEST * (1 + seen.counts.sum()) ** 2)
     precision = (curvature + (gradient**2 + least)[:, None] * np.eye(fits.shape[1]))[:, 1:, 1:]
-    roots = np.linalg.cholesky(precision)
-    points, log_proposal = _student(fits.shape[1] - 1, replicas)
-    low, high = sketch.bounds
+    nuisances = fits.shape[1] - 1
+    roots = np.linalg.cholesky(np.linalg.inv(precision)) * _LOGISTIC * (1 + 1 / nuisances)
+    uniform = stats.qmc.Sobol(nuisances, rng=replica).random(_POINTS * (1 if nuisances == 1 else 4))
 
-    def at(fit: np.ndarray, root: np.ndarray) -> np.ndarray:
-        values = fit + np.insert(points @ np.linalg.inv(root), 0, 0.0, axis=-1)
-        allowed = np.all((low <= values) & (values <= high), axis=-1)
-        log_likelihood = -minus_two_log(sketch, seen, np.clip(values, low, high)) / 2
-        log_weights = np.where(allowed, log_likelihood - log_proposal, -1e300)
-        return logsumexp(log_weights, axis=1) - np.log(np.diag(root)).sum()
+    def log_weights(fit: np.ndarray, root: np.ndarray) -> np.ndarray:
+        values, log_proposal = _proposed(fit[1:], root, sketch.bounds[:, 1:], uniform)
+        return -minus_two_log(sketch, seen, np.insert(values, 0, fit[0], axis=1)) / 2 - log_proposal
 
-    return np.array([at(*pair) for pair in zip(fits, roots, strict=True)]).T
-
-
-@functools.cache
-def _student(dimension: int, replicas: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points (replicas, M, dimension) of a standard Student distribution, and their log density up to a constant."""
-    freedom = 3 + dimension
-    count = _POINTS * (1 if dimension == 1 else 4)
-    uniform = np.array([stats.qmc.Sobol(dimension + 1, rng=k).random(count) for k in range(replicas)])
-    uniform = np.clip(uniform, 1e-12, 1 - 1e-12)
-    if dimension == 1:  # one number makes the point, so that they are evenly spread
-        points = stats.t.ppf(uniform[..., :1], freedom)
-    else:
-        points = ndtri(uniform[..., 1:]) / np.sqrt(stats.chi2.ppf(uniform[..., :1], freedom) / freedom)
-    return points, -(freedom + dimension) / 2 * np.log1p(np.sum(points**2, axis=-1) / freedom)
+    logs = np.array([log_weights(*pair) for pair in zip(fits, roots, strict=True)])
+    totals = logsumexp(logs, axis=1)
+    return totals, float(np.median(np.exp(2 * totals - logsumexp(2 * logs, axis=1))))
 
 
-def _quantile(strengths: np.ndarray, density: np.ndarray, share: float) -> float:
+def _proposed(centre: np.ndarray, root: np.ndarray, bounds: np.ndarray, uniform: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Points (M, P), and their log density. They are centre + root x logistic numbers, each cut to stay in bounds."""
+    noise = np.zeros(uniform.shape[::-1])
+    log_density = np.zeros(len(uniform))
+    for k, (low, high) in enumerate(bounds.T):
+        mean = centre[k] + root[k, :k] @ noise[:k]
+        first, last = (expit(np.clip((end - mean) / root[k, k], -30.0, 30.0)) for end in (low, high))
+        span = np.maximum(last - first, 1e-14)
+        share = np.clip(first + uniform[:, k] * span, 1e-15, 1 - 1e-15)
+        noise[k] = logit(share)
+        log_density += np.log(share * (1 - share) / (span * root[k, k]))
+    return np.clip(centre + (root @ noise).T, *bounds), log_density
+
+
+def _quantile(strengths: np.ndarray, log_density: np.ndarray, share: float) -> float:
+    density = np.exp(log_density - log_density.max())
     fine = np.linspace(strengths[0], strengths[-1], 64 * len(strengths))
     mass = np.maximum.accumulate(CubicSpline(strengths, density).antiderivative()(fine))
     return float(np.interp(share * mass[-1], mass, fine))

@@ -218,7 +218,8 @@ class AtOneMass:
         """``settled`` is whether no asymptotic result is left, beside this one."""
         by_row = self._observed_sketch(self._at_limit(found.high))
         sketch, events = events_in_cells(by_row, np.asarray(self.profile.data.weights))
-        limits = bayes.credible_limit(sketch, Seen(events[None], sketch.means[None]), self.size)
+        most = max((self.asked.toys or _ROUND["bayes"]) // 125, 4)
+        limits = bayes.credible_limit(sketch, Seen(events[None], sketch.means[None]), self.size, most)
         if not np.isfinite(limits.strengths[0]):
             return Answer(Doubts(no_sensitivity=True))
         doubts = limits.judge(found.doubts)

@@ -47,7 +47,7 @@ def sole_coupling(wimp: Wimp) -> str | None:
     """The name of the cross section to which the whole rate is proportional, if there is one."""
     if wimp.sigma_sd is None:
         return "wimp.sigma_si"
-    return "wimp.sigma_sd" if _checks.is_concrete(wimp.sigma_si) and float(wimp.sigma_si) == 0 else None
+    return "wimp.sigma_sd" if _is_zero(wimp.sigma_si) else None
 
 
 def specifications(parameters: Parameters) -> dict[str, Free]:
@@ -101,12 +101,12 @@ class Problem(eqx.Module):
 
     @property
     def logarithmic(self) -> np.ndarray:
-        return self._mask([spec.log for spec in self.parameters.specs])
+        return self.mask([spec.log for spec in self.parameters.specs])
 
     @property
     def units(self) -> Array:
         """A typical size of each parameter."""
-        fallback = np.where(self._mask([".sigma_s" in name for name in self.parameters.names]), CROSS_SECTION, 1.0)
+        fallback = np.where(self.mask([".sigma_s" in name for name in self.parameters.names]), CROSS_SECTION, 1.0)
         return jnp.where(self.nominal == 0, fallback, jnp.abs(self.nominal))
 
     @property
@@ -116,7 +116,7 @@ class Problem(eqx.Module):
 
     @property
     def shape_indices(self) -> np.ndarray:
-        return np.flatnonzero(self._mask([name in self.shape_names for name in self.parameters.names]))
+        return np.flatnonzero(self.mask([name in self.shape_names for name in self.parameters.names]))
 
     def at(self, values: Array, names: Sequence[str] | None = None) -> Any:
         """The model with these values, or with only those of ``names``."""
@@ -127,7 +127,8 @@ class Problem(eqx.Module):
         rows = zip(self.parameters.names, self.parameters.specs, self.parameters.start, strict=True)
         return self.parameters.flatten({name: jnp.broadcast_to(function(spec), x.shape) for name, spec, x in rows})
 
-    def _mask(self, flags: list[bool]) -> np.ndarray:
+    def mask(self, flags: list[bool]) -> np.ndarray:
+        """(n,) from one of the ``flags`` for each name."""
         return np.repeat(np.array(flags, dtype=bool), [value.size for value in self.parameters.start])
 
 
@@ -174,10 +175,23 @@ def against(model: Hypothesis, null: Null, free: Parameters) -> tuple[Problem, A
     return problem, held
 
 
+def _is_zero(value: Array) -> bool:
+    return _checks.is_concrete(value) and float(value) == 0
+
+
+def with_placeholder(model: Hypothesis, coupling: str) -> Hypothesis:
+    """The model with a cross section that only sets the unit of the strength."""
+    return eqx.tree_at(lambda old: getattr(old.wimp, coupling), model, _checks.finite(CROSS_SECTION, coupling))
+
+
 def limit_problem(model: Hypothesis, free: Parameters) -> tuple[Problem, Array]:
     """The problem in the signal's strength, and the cross section that a strength of 1 stands for."""
     if model.wimp.sigma_sd is None:
-        model = eqx.tree_at(lambda old: old.wimp.sigma_si, model, _checks.finite(CROSS_SECTION, "sigma_si"))
+        model = with_placeholder(model, "sigma_si")
+    elif _is_zero(model.wimp.sigma_sd):
+        if not _is_zero(model.wimp.sigma_si):
+            raise ValueError("the limit is on sigma_sd, with sigma_si in proportion, but it is zero: leave it out")
+        model = with_placeholder(model, "sigma_sd")
     # The limit itself sets the cross section, so a list of parameters that is also used for fits may still name it.
     others = {name: spec for name, spec in specifications(free).items() if name != sole_coupling(model.wimp)}
     problem = about(model, "strength", others)

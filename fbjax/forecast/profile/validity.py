@@ -80,7 +80,7 @@ _REASONS = {
     "too_few_toys": "no toy was as extreme, so the significance is only a lower bound: give more toys",
     "imprecise": (
         f"the Monte Carlo error is large (over {LIMIT_ERROR:.0%} of a limit, or fewer than {FEW_TOYS} toys decide a "
-        "test): give more toys"
+        "test): give more toys, if the method takes them"
     ),
     "coarse_limit": f"fewer than {FEW_FOR_A_LIMIT:g} events carry the limit, so it may be over 3% too low: use toys",
     "nonlinear": "a nuisance parameter moves the rates too far for the first order that toys use: constrain it more",

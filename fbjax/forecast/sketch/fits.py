@@ -91,21 +91,40 @@ def _newton(sketch: Sketch, seen: Seen, values: np.ndarray, hold: bool) -> Optim
         gradient, curvature, rates, slopes = derivatives(sketch, own, here)
         step = _step(gradient, curvature + np.diag(ridge), here <= low, here >= high, hold)
 
+        unfinished = ~(-np.sum(gradient * step, axis=1) < close)
+        goal = _in_bounds(here, step, gradient, curvature, sketch.bounds)
+
         # The logarithm is self-concordant: a step shortened by the largest relative change of a rate goes downhill.
+        step = goal - here
         change = step @ slopes[0] if len(slopes) == 1 else (step[:, None] @ slopes)[:, 0]
         felt = own.counts > 0 if sketch.columns is not None else (own.counts > 0) | (rates > 1e-3)
-        largest = np.max(np.abs(change) / rates, axis=1, where=felt, initial=0.0)
-        length = np.where(largest > _SAFE, 1 / (1 + largest), 1.0)
-        wall = np.where(step < 0, low, high)
-        room = np.divide(wall - here, step, out=np.full_like(step, np.inf), where=step != 0)
-        length = np.minimum(length, room.min(axis=1))[:, None]
-        values[left] = np.where(room <= length, wall, here + length * step)
+        largest = np.max(np.abs(change) / rates * felt, axis=1, keepdims=True)
+        values[left] = np.where(largest > _SAFE, here + step / (1 + largest), goal)
 
-        unfinished = ~(-np.sum(gradient * step, axis=1) < close)
         left, own = left[unfinished], own.pick(unfinished)
         if not left.size:
             break
     return Optima(values, minus_two_log(sketch, seen, values), ~np.isin(np.arange(len(values)), left))
+
+
+def _in_bounds(
+    here: np.ndarray, step: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, bounds: np.ndarray
+) -> np.ndarray:
+    """The end of a step that stops at the first bound, or of one that slides along them all if that gains more."""
+    sliding = np.clip(here + step, *bounds)
+    if not (out := np.flatnonzero(np.any(sliding != here + step, axis=1))).size:
+        return sliding
+    here, step = here[out], step[out]
+    wall = np.where(step < 0, *bounds)
+    room = np.divide(wall - here, step, out=np.full_like(step, np.inf), where=step != 0)
+    length = room.min(axis=1, keepdims=True)
+    stopped = np.where(room <= length, wall, here + length * step)
+
+    def rise(move: np.ndarray) -> np.ndarray:
+        return np.sum(move * (gradient[out] + (curvature[out] @ move[..., None])[..., 0] / 2), axis=1, keepdims=True)
+
+    sliding[out] = np.where(rise(sliding[out] - here) < rise(stopped - here), sliding[out], stopped)
+    return sliding
 
 
 def natural_precisions(sketch: Sketch) -> np.ndarray:

@@ -4,8 +4,8 @@ With d the nuisances' distance from a centre, the count in a row is
 
     strength x (signal + d . its slopes)  +  (background + d . its slopes)
 
-which is exact for parameters that weight a part, such as a background's scale. One that reshapes a part, such as the
-quenching, multiplies it by exp(d x slope / part) instead, since a spectrum near a threshold changes by factors.
+which is exact for parameters that weight a part, such as a background's scale or an efficiency. Any other, such as the
+quenching, multiplies its part by exp(d x slope / part) instead, since a spectrum near a threshold changes by factors.
 """
 
 import dataclasses
@@ -18,6 +18,7 @@ from jax import Array
 
 from fbjax.forecast.profile.hypothesis import Problem
 from fbjax.forecast.profile.objective import NO_RATE, Dataset, linearize
+from fbjax.inference import dependence
 
 _MOST_EXPONENT = 20.0
 
@@ -115,12 +116,13 @@ def sketched(problem: Problem, data: Dataset, centre: Array) -> dict[str, Array]
 
     without, beside = jax.lax.map(expanded, centre[0] * np.arange(2.0))
     rows = without.shape[1]
+    curved = [name for name in problem.shape_names if dependence.manner(name) != "linear"]
     return {
         "signal": jnp.vstack([without[1], (beside - without)[2:] / centre[0]]),
         "background": jnp.delete(without, 1, axis=0),
         "counted": jnp.ones(rows) if data.volumes is not None else jnp.zeros(rows).at[-1].set(1.0),
         "centre": centre,
-        "reshapes": jnp.zeros(len(centre), bool).at[problem.shape_indices].set(True),
+        "reshapes": jnp.asarray(problem.mask([name in curved for name in problem.parameters.names])),
         "bounds": problem.bounds,
         "precisions": problem.precisions,
         "means": problem.means,
