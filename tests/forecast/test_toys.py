@@ -199,7 +199,7 @@ def test_toys_run_in_pieces_between_which_python_can_interrupt(monkeypatch):
     sizes = []
 
     def interrupted(task, toys, mesh):
-        sizes.append(len(toys.counts))
+        sizes.append(len(toys.noise))
         if len(sizes) == 3:
             raise KeyboardInterrupt
         return run(task, toys, mesh)
