@@ -48,7 +48,7 @@ def test_events_split_across_devices():
     split = fb.Likelihood(BASIS, WIMP, [ideal(500)], devices=jax.devices())
     assert len(split.intensity.terms[0].signal.matrix.sharding.device_set) == len(jax.devices()) > 1
     value, gradient = jax.value_and_grad(split.log_prob)(one_device(fb.HaloPrior)[1])
-    draws = fb.sample(jax.random.key(3), split, draws=250).coefficients
+    draws = fb.sample(jax.random.key(3), split, draws=1000).coefficients
     assert_as_one_device(value, gradient, fb.fit(split).coefficients, draws)
 
 

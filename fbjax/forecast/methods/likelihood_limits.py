@@ -223,7 +223,7 @@ class AtOneMass:
         if not np.isfinite(limits.strengths[0]):
             return Answer(Doubts(no_sensitivity=True))
         doubts = limits.judge(found.doubts)
-        doubts = doubts if settled else Doubts(*map(np.logical_or, doubts, found.doubts))
+        doubts = doubts if settled else jax.tree.map(np.logical_or, doubts, found.doubts)
         error = limits.errors[0] if len(self.best) > 1 else None
         return found._replace(doubts=doubts, high=limits.strengths[0], error=error)
 
