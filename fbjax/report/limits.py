@@ -88,8 +88,12 @@ def _bands(ax: Axes, masses: np.ndarray, expected: np.ndarray) -> None:
             ax.vlines(masses[alone], low[alone], high[alone], color=colour, lw=8, zorder=layer)
 
 
+def _places(limit: Limit) -> np.ndarray:
+    return np.asarray(limit.masses if isinstance(limit, LimitCurve) else limit.v_min)
+
+
 def _draw_limit(ax: Axes, limit: Limit, label: str, colour: str, bands: bool) -> None:
-    places = np.asarray(limit.masses if isinstance(limit, LimitCurve) else limit.v_min)
+    places = _places(limit)
     order = np.argsort(places)
     x, observed = places[order], _shown(limit.observed)[order]
     _line(ax, x, observed, color=colour, lw=1.6, label=label, zorder=3)
@@ -152,6 +156,9 @@ def plot_limits(curves: Any, ax: Axes | None = None, *, bands: bool = True) -> A
 
     ax = canvas.axes(ax)
     _set_axes(ax, limits)
+    places = np.concatenate([*map(_places, limits), *(points[0] for _, points in foreign)])
+    if not np.ptp(places) and not ax.lines:  # round one point, a logarithmic axis would collapse
+        ax.set_xlim(places[0] / 2, places[0] * 2)
     methods = set(map(_method_and_level, limits))
     title = methods.pop() if len(methods) == 1 else None
     for index, (label, limit) in enumerate(own):
@@ -162,9 +169,6 @@ def plot_limits(curves: Any, ax: Axes | None = None, *, bands: bool = True) -> A
         _draw_limit(ax, limit, label, _OWN_COLOURS[index % len(_OWN_COLOURS)], bands and index == 0)
     for (label, points), (dashes, colour) in zip(foreign, itertools.cycle(_FOREIGN_STYLES)):
         _line(ax, points[0], _shown(points[1]), color=colour, ls=dashes, lw=1.2, label=label, zorder=2)
-    left, right = ax.dataLim.intervalx
-    if right < left * 1.01:  # one point, round which a logarithmic axis would collapse
-        ax.set_xlim(left / 2, right * 2)
     _legend(ax, title)
     return ax
 

@@ -1,5 +1,7 @@
 """The exclusion plot, and the page of a run that has limits."""
 
+import dataclasses
+
 import made_limits
 import made_results
 import numpy as np
@@ -25,7 +27,9 @@ def drawn(curves, **options):
 
 
 def test_one_mass_has_axes_round_it():
-    ax, *_ = drawn({"Theirs": ([50.0], [1e-42])})
+    whole = made_limits.curve()
+    last = {name: value[..., -1:] for name, value in vars(whole).items() if isinstance(value, np.ndarray)}
+    ax, *_ = drawn(dataclasses.replace(whole, **last | {"masses": np.array([50.0]), "messages": ["valid"]}))
     assert ax.get_xlim() == (25.0, 100.0)
 
 
