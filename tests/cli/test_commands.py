@@ -338,6 +338,7 @@ def test_a_result_that_cannot_be_written_is_kept_elsewhere(folder, tmp_path, mon
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+@pytest.mark.slow
 def test_a_write_that_fails_half_way_leaves_the_process_sound(tmp_path):
     code = """
 import resource, numpy, fbjax as fb
@@ -360,6 +361,7 @@ def test_a_stage_that_fails_does_not_take_the_earlier_ones_with_it(folder):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+@pytest.mark.slow
 def test_ctrl_c_ends_a_computation_that_would_never_return(folder):
     code = """
 import signal, sys, jax, fbjax as fb

@@ -67,6 +67,7 @@ def test_one_wide_bin_is_the_count(mass):
     np.testing.assert_allclose(IDEAL.expected_counts(HALO, wimp, [3.0, 150.0], [-1, 0.5, 1]).sum(), count, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_gas_in_kevee_matches_quadrature():
     backgrounds = [
         fb.ExponentialBackground(0.02, 9.0),

@@ -90,6 +90,7 @@ def test_lindhard_follows_each_isotope():
         np.testing.assert_allclose(measured, energy * k * g / (1 + k * g), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_spectrum_and_a_count_with_curves_against_measured_energy():
     options = {"energy_resolution": fb.Measured(resolution), "efficiency": EFFICIENCY}
     experiment = detector(quenching=QUENCHING, quenching_scale=0.9, **options)

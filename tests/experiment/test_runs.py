@@ -171,6 +171,7 @@ def test_the_focused_count_holds_the_reference_density(small_basis):
         assert on.expected_count(g, wimp) / off.expected_count(g, wimp) == pytest.approx(ratio, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_the_focused_matrix_against_plane_integrals(small_basis):
     g = small_basis.project(fb.GaussianHalo((40.0, 30.0, -50.0), (160.0, 160.0, 160.0)))
     experiment = detector(focusing=True)

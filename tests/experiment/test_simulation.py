@@ -111,6 +111,7 @@ def test_spectrum_that_ends_just_above_threshold():
     assert np.max(events.direction @ V_LAB) / np.linalg.norm(V_LAB) < -0.998
 
 
+@pytest.mark.slow
 def test_all_effects_together_follow_the_rate():
     response = fb.Response(
         energy_resolution=fb.Table([3.0, 10.0, 100.0], [0.4, 0.25, 0.08], hold_ends=True),

@@ -45,6 +45,7 @@ def test_a_count_gives_feldman_and_cousins_table(seen, background, table):
 
 
 @pytest.mark.parametrize("seen", [(3, 9), (9, 21), (1, 5)])
+@pytest.mark.slow
 def test_the_unified_interval_of_two_experiments(seen):
     background, shares = (2.3, 11.0), (0.6, 0.4)
     data = [pair for case in zip(seen, background, shares, strict=True) for pair in counted(*case)]
@@ -75,6 +76,7 @@ def test_the_bayesian_limit_integrates_out_a_constrained_background(seen, backgr
 
 
 @pytest.mark.parametrize("seen", [(0, 0), (3, 11)])
+@pytest.mark.slow
 def test_the_bayesian_limit_integrates_out_a_free_background(seen):
     def log_likelihood(signal, scale):
         means = [signal / 2 + scale * share for share in (1.0, 9.0)]
@@ -84,6 +86,7 @@ def test_the_bayesian_limit_integrates_out_a_free_background(seen):
     assert events_of(stepped(seen, (1.0, 9.0)), method="bayes")[1] == pytest.approx(exact, rel=0.005)
 
 
+@pytest.mark.slow
 def test_fine_bins_give_the_limit_of_the_events():
     experiment = spectral(20.0, mode="free")
     events = fb.Events(np.random.default_rng(1).uniform(*RANGE, 20))

@@ -122,6 +122,7 @@ def test_a_chunk_of_the_sampler_lowers_for_cuda(monkeypatch, case):
     )
 
 
+@pytest.mark.slow
 def test_the_rates_of_streams_lower_for_cuda():
     like = fb.Likelihood(BASIS, WIMP, [smeared()])
     rates = stream_rates.StreamRates(like.intensity, {}, 544.0)

@@ -23,6 +23,7 @@ def positive():
     return np.asarray(BASIS.project(fb.StandardHalo(280.0)).coefficients)
 
 
+@pytest.mark.slow
 def test_a_table_in_the_response_gives_the_rates_between_its_nodes():
     free = {f"{RESPONSE}angular_resolution": fb.Free(15.0, 45.0), f"{RESPONSE}head_tail": fb.Free(0.5, 1.0)}
     like = fb.Likelihood(BASIS, WIMP, [smeared()], free)

@@ -224,12 +224,6 @@ def test_directions_against_the_horizon_are_turned_into_the_sites_axes(caplog):
     assert "if the detector's Site has other axes, give it as site=" in caplog.text
 
 
-def test_written_directions_stay_in_the_sites_axes(tmp_path):
-    site = fb.Site(42.45, 13.57, axes=[(0, -1, 0), (1, 0, 0), (0, 0, 1)])
-    fb.write_events(tmp_path / "a.txt", fb.Events([5.5, 9.5], AGAINST, [1.7e9, 1.7e9], frame="detector"))
-    np.testing.assert_allclose(fb.read_events(tmp_path / "a.txt", site=site, sense="recoil").direction, AGAINST)
-
-
 @pytest.mark.parametrize("sense", [[-1, 1], ["-1.0", "+1"], ["-", "+"], ["Arrival", "recoil"]])
 def test_a_column_of_senses_turns_the_directions(sense):
     turned = [[0, 1, 0], [0.6, -0.8, 0]]

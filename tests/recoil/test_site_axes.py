@@ -65,6 +65,7 @@ def _lobe(up, energy, direction):
     return 0.01 * jnp.exp(-energy / 10 - direction @ up)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_an_angle_of_the_detector(runs):
     def seen(angle):
         cosine, sine = jnp.cos(angle), jnp.sin(angle)
