@@ -11,14 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax._numerics.compiling import brief_jit, quick_filter_jit
+from fbjax._numerics.compiling import quick_filter_jit
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment.detector.counts import bin_edges, cells_of
 from fbjax.experiment.detector.curves import varying
 from fbjax.experiment.detector.detector import Detector, unnamed
 from fbjax.experiment.detector.observations import Observations, complete, species_masks
 from fbjax.experiment.detector.readout import Plane, as_readout, turns
-from fbjax.experiment.detector.response import Response
+from fbjax.experiment.detector.response import COVER, Response, needed_energies
 from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS
 from fbjax.experiment.detector.run import Run
 from fbjax.experiment.detector.table_warnings import warn_of_poor_tables
@@ -28,7 +28,6 @@ from fbjax.recoil.target import Target
 from fbjax.recoil.times import to_datetime, to_seconds
 from fbjax.recoil.wimp import Wimp
 
-_COVER = 4.0  # tables must reach this many widths beyond the energy range; 3e-5 of the recoils at its edge come further
 _SHARED = 1024  # the most directions that share one row
 
 
@@ -109,14 +108,14 @@ class Experiment(Detector):
         if not varying(response) or not _checks.is_concrete(self.energy_range):
             return
         with jax.ensure_compile_time_eval():
-            ends = _needed_energies(response, target, self.energy_range)
+            ends = needed_energies(response, target, self.energy_range)
             if not _checks.is_concrete(ends):  # with a traced resolution, only the range itself is known to be needed
                 ends = response.true_energy(target, self.energy_range[:, None])
         if not _checks.is_concrete(ends):  # with a traced quenching, not even that
             return
         low, high = np.asarray(ends)
         response.check(target, *(np.broadcast_to(end, len(target.names)) for end in (low, high)))
-        warn_of_poor_tables(response, target, np.asarray(self.energy_range), _COVER)
+        warn_of_poor_tables(response, target, np.asarray(self.energy_range), COVER)
 
     def rate(
         self,
@@ -179,13 +178,6 @@ class Experiment(Detector):
                 span = f"{to_datetime(start)} to {to_datetime(stop)}"
                 raise ValueError(f"time must be within the run, {span}, got {to_datetime(outside[0])}")
         return seconds
-
-
-@brief_jit
-def _needed_energies(response: Response, target: Target, energy_range: Array) -> Array:
-    """(2, S): the true energies that migrate into the range."""
-    below, above = response.true_range(target, energy_range[:, None] * np.ones(len(target.names)), reach=_COVER)
-    return jnp.stack([below[0], above[1]])
 
 
 @quick_filter_jit

@@ -232,6 +232,11 @@ def test_the_scale_of_the_quenching_as_a_nuisance():
     assert frequentist.valid
     assert frequentist.events[0] == pytest.approx(exact_cls.limit_from(log_cls), rel=0.03)
 
+    # Near the threshold, a loose constraint takes the scale beyond the first order.
+    with pytest.warns(FbjaxWarning, match="too far for the first order"):
+        loose = fb.limit_curve(HALO, wimp, data, [4.5], "bayes", free={name: fb.Free(0.5, 1.5, mean=1.0, sigma=0.15)})
+    assert not loose.valid
+
 
 @pytest.mark.slow
 def test_forecasts_and_toys_in_bins():

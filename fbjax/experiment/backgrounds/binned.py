@@ -15,7 +15,7 @@ from fbjax.experiment.detector.counts import ROUNDING, Cells, bin_edges, by_bin,
 from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.energy_units import as_energy_unit, require_unit
 from fbjax.experiment.detector.observations import Observations, isotropic_density
-from fbjax.experiment.detector.readout import has_sense
+from fbjax.experiment.detector.readout import least_cosine
 
 _UNIT = "1/(t yr)"
 _IDLE_ERROR = 0.1  # of the factor of a bin with no error. It multiplies nothing, but a constraint needs a width
@@ -155,7 +155,7 @@ class BinnedBackground(MeasuredBackground):
         of_bands = _overlaps(self.energy_edges, cells.energy, cells.top)
         if cells.cosines is None:
             return of_bands, jnp.ones((len(cells), self._columns.shape[1]))
-        edges = jnp.array([_least_cosine(experiment), 1.0]) if self.cosine_edges is None else self.cosine_edges
+        edges = jnp.array([least_cosine(experiment.readout), 1.0]) if self.cosine_edges is None else self.cosine_edges
         return of_bands, _overlaps(edges, cells.cosines[:, 0], cells.cosines[:, 1])
 
     def check(self, experiment: Detector) -> None:
@@ -172,7 +172,7 @@ class BinnedBackground(MeasuredBackground):
             return
         require_measurable(experiment, self.cosine_edges, "the template")
         if _checks.is_concrete(self.cosine_edges):
-            least, edges = _least_cosine(experiment), np.asarray(self.cosine_edges)
+            least, edges = least_cosine(experiment.readout), np.asarray(self.cosine_edges)
             if edges[0] > least + ROUNDING or edges[-1] < 1 - ROUNDING:
                 raise ValueError(
                     f"the cosine_edges of the template, {edges[0]:g} to {edges[-1]:g}, do not cover what {name} "
@@ -197,7 +197,3 @@ def _overlaps(edges: Array, low: Array, high: Array) -> Array:
         return jnp.clip((x[..., None] - edges[:-1]) / jnp.diff(edges), 0.0, 1.0)
 
     return below(high) - below(low)
-
-
-def _least_cosine(experiment: Detector) -> float:
-    return -1.0 if has_sense(experiment.readout) else 0.0

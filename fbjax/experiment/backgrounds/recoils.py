@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from fbjax import _checks
-from fbjax._numerics.compiling import brief_jit
 from fbjax.experiment.backgrounds.measured import Background
 from fbjax.experiment.detector.curves import (
     LEAST_ENERGY,
@@ -22,9 +21,10 @@ from fbjax.experiment.detector.curves import (
     tables,
     varying,
 )
-from fbjax.experiment.detector.detector import Detector, bare
+from fbjax.experiment.detector.detector import Detector
 from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes
 from fbjax.experiment.detector.observations import Observations, isotropic_density
+from fbjax.experiment.detector.response import needed_energies
 from fbjax.experiment.detector.roughness import function_corners, long_table_corners
 from fbjax.recoil.target import Target
 
@@ -32,7 +32,6 @@ _NAME = "a recoil spectrum"
 _ORDER = 64  # of the rules over true energy
 _MOST_KNOTS = 256  # of long tables, those that bend most become edges of those rules
 _EVEN_KNOTS = 32  # for a function, beside those where it bends
-_COVER = 4.0  # a table must reach this many widths beyond the energy range, as those of the response must
 
 
 class RecoilBackground(Background):
@@ -110,7 +109,7 @@ class RecoilBackground(Background):
         if not any(map(callable, curves)):
             return
         with jax.ensure_compile_time_eval():
-            needed = _needed_energies(bare(experiment))
+            needed = needed_energies(experiment.response, target, experiment.energy_range)
         if not _checks.is_concrete(needed):
             return
         for species, curve, (low, high) in zip(target.names, curves, np.asarray(needed).T, strict=True):
@@ -173,14 +172,6 @@ def _function_knots(functions: list[Any], low: Array, high: Array) -> Array:
         return lambda energy: curve_at(function, energy) / jnp.where(size > 1e-100, size, 1.0)
 
     return jnp.concatenate([even, beyond, function_corners([of_unit_size(one) for one in functions], low, high)])
-
-
-@brief_jit
-def _needed_energies(experiment: Detector) -> Array:
-    """(2, S): the true energies that migrate into the range."""
-    measured = experiment.energy_range[:, None] * np.ones(len(experiment.target.names))
-    below, above = experiment.response.true_range(experiment.target, measured, reach=_COVER)
-    return jnp.stack([below[0], above[1]])
 
 
 def _require_cover(table: Table, low: float, high: float, name: str) -> None:

@@ -40,6 +40,11 @@ def has_sense(readout: "str | Plane") -> bool:
     return readout.sense if isinstance(readout, Plane) else readout == "vector"
 
 
+def least_cosine(readout: "str | Plane") -> float:
+    """Where bins of a cosine start: with no sense, only its modulus is measured."""
+    return -1.0 if has_sense(readout) else 0.0
+
+
 def turns(readout: "str | Plane") -> bool:
     """Whether this is a plane that turns with the Earth."""
     return isinstance(readout, Plane) and readout.frame == "detector"

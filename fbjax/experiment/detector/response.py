@@ -16,6 +16,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from fbjax import _checks
+from fbjax._numerics.compiling import brief_jit
 from fbjax.experiment.detector.curves import (
     LEAST_ENERGY,
     MOST_ENERGY,
@@ -42,6 +43,7 @@ from fbjax.experiment.detector.round_blurs import SHARP, kappa_of, own_shapes, p
 from fbjax.recoil.target import Target
 
 REACH = 6.0  # standard deviations over which a true energy migrates
+COVER = 4.0  # tables must reach this many widths beyond the energy range; 3e-5 of the recoils at its edge come further
 FINEST = 1e-9  # the fractional width that stands for no energy resolution
 WIDE_DEGREE, NARROW_DEGREE = 32, 64
 _NARROW = 8.0  # degrees: a wider blur leaves less than 3e-5 of the harmonics beyond WIDE_DEGREE
@@ -311,6 +313,13 @@ class Response(eqx.Module):
         if not isinstance(given, dict):
             return function(given, energies)
         return by_species(function, self.curves(name, target), energies)
+
+
+@brief_jit
+def needed_energies(response: Response, target: Target, energy_range: Array) -> Array:
+    """(2, S): the true energies that migrate into the range."""
+    below, above = response.true_range(target, energy_range[:, None] * np.ones(len(target.names)), reach=COVER)
+    return jnp.stack([below[0], above[1]])
 
 
 def table_knots(response: Response, target: Target, curves: Any) -> list[Array]:

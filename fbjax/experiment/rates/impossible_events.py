@@ -47,16 +47,21 @@ def require_reachable(
     if not (rows := np.flatnonzero(~reachable & unexplained)).size:
         return
     worst = rows[masses[rows].argmax()]
-    remedy = f"the lightest mass that could is {masses[worst]:.4g} GeV"
-    if not np.isfinite(masses[worst]):
-        remedy = "no mass could"
-    elif masses[worst] <= float(wimp.mass):
-        remedy = f"with delta = {float(wimp.delta):g} keV, so soft a recoil needs a lighter WIMP"
+    remedy = mass_remedy(masses[worst], wimp)
     others = f" {rows.size - 1} other events are out of reach too." if rows.size > 1 else ""
     raise ValueError(
         f"{name(worst)} cannot come from a WIMP of {float(wimp.mass):g} GeV below v_esc = {float(v_esc):g} km/s: "
         f"{remedy}.{others} Check the mass and the sense of the directions, or add a background or a resolution"
     )
+
+
+def mass_remedy(lightest: float, wimp: Wimp) -> str:
+    """What would bring a recoil within reach, given the ``lightest`` mass that could cause it."""
+    if not np.isfinite(lightest):
+        return "no mass could"
+    if lightest <= float(wimp.mass):
+        return f"with delta = {float(wimp.delta):g} keV, so soft a recoil needs a lighter WIMP"
+    return f"the lightest mass that could is {lightest:.4g} GeV"
 
 
 def _headwind(experiment: Detector, rows: Observations, sign: float) -> Array:

@@ -23,7 +23,7 @@ AMPLITUDES = ("strength", "wimp.sigma_si", "wimp.sigma_sd", "wimp.density")
 
 _PROBABILITY = re.compile(r"(anisotropy|\.fractions|\.head_tail|\.efficiency)(\.curve|\.values|\[[^\]]*\])*$")
 _POSITIVE = re.compile(
-    r"(strength|sigma_s.|density|scale|level|decay|flux|exposure|amounts|v0|v_esc|dispersion|resolution|quenching_scale|factors)(\[[^\]]*\])*$"
+    r"(strength|sigma_s.|density|scale|level|decay|flux|exposure|amounts|v0|v_esc|dispersion|resolution|factors)(\[[^\]]*\])*$"
 )
 
 

@@ -19,7 +19,7 @@ from fbjax.experiment.backgrounds.measured import FlatBackground
 from fbjax.experiment.detector.counts import Cells
 from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.observations import Observations, isotropic_density
-from fbjax.experiment.detector.readout import has_sense
+from fbjax.experiment.detector.readout import least_cosine
 from fbjax.experiment.quadrature import by_azimuth
 from fbjax.experiment.quadrature.asimov import asimov_nodes
 from fbjax.experiment.quadrature.by_epoch import as_cycles
@@ -86,7 +86,7 @@ def _blinded(experiment: Detector, rows: Observations) -> tuple[Observations, An
     """The rows with no direction, and the share of an isotropic source that falls to each."""
     if not isinstance(rows, Cells) or rows.cosines is None:
         return rows.replace(direction=None, normal=None, angular_resolution=None), isotropic_density(rows)
-    least = -1.0 if has_sense(experiment.readout) else 0.0
+    least = least_cosine(experiment.readout)
     whole = jnp.broadcast_to(np.array([least, 1.0]), rows.cosines.shape)
     return rows.replace(cosines=whole), (rows.cosines[:, 1] - rows.cosines[:, 0]) / (1 - least)
 

@@ -13,7 +13,7 @@ from fbjax._numerics.sharding import to_host
 from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.detector.detector import Detector, bare, mean_lab_velocity
 from fbjax.experiment.detector.observations import Observations
-from fbjax.experiment.rates.impossible_events import reach_of
+from fbjax.experiment.rates.impossible_events import mass_remedy, reach_of
 from fbjax.inference.likelihood.columns import background_columns
 from fbjax.recoil.wimp import Wimp
 
@@ -69,11 +69,7 @@ def require_reachable_bins(experiment: Detector, v_esc: Array, wimp: Wimp, count
     if not (beyond := ~reachable.any(axis=1)).any():
         return
     rows, masses = rows[beyond], masses[beyond].min(axis=1)
-    remedy = f"the lightest mass that could is {masses.max():.4g} GeV"
-    if not np.isfinite(masses.max()):
-        remedy = "no mass could"
-    elif masses.max() <= float(wimp.mass):
-        remedy = f"with delta = {float(wimp.delta):g} keV, so soft a recoil needs a lighter WIMP"
+    remedy = mass_remedy(masses.max(), wimp)
     others = f" {rows.size - 1} other bins with events are out of reach too." if rows.size > 1 else ""
     raise ValueError(
         f"the events in {bin_name(experiment, counts, rows[masses.argmax()])} cannot come from a WIMP of "
