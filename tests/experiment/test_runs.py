@@ -51,6 +51,14 @@ def test_the_rule_over_a_run_matches_a_dense_sum(days):
     assert mean == pytest.approx(np.average(rate(velocity), weights=weights), rel=1e-5)
 
 
+@pytest.mark.parametrize("rule", ["epochs", "few_epochs", "daily_epochs"])
+def test_each_rule_keeps_the_mean_flux_from_the_sun(rule):
+    """By Kepler's second law, the mean of 1 / r^2 over an orbit is 1 / (a^2 sqrt(1 - e^2))."""
+    epochs = getattr(fb.Run([(START, START + 31_558_150)], SITE), rule)
+    distance = np.linalg.norm(epochs.position, axis=1) / 149_597_870.7
+    assert np.asarray(epochs.weights) @ distance**-2 == pytest.approx((1 - 0.0167**2) ** -0.5, rel=1e-4)
+
+
 def test_directions_in_the_detector_frame():
     galactic, local = (fb.lab_velocity(TIMES, SITE, frame=frame) for frame in ("galactic", "detector"))
     rates = detector().rate(HALO, WIMP, ENERGIES, -local, TIMES, frame="detector")

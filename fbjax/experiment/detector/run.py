@@ -24,6 +24,7 @@ SIDEREAL_DAY = DAY / 1.002_737_811_911_354_48
 MAX_EARTH_SPEED = 30.8  # km/s: perihelion plus the equator's rotation
 SLOWEST_SUN = 100.0  # km/s; rates are interpolated in the tilt of v_lab about the Sun's velocity, which must be small
 _CHUNK = 4096
+_ORBIT = 7  # the columns of a state that come before its axes
 
 
 class Epochs(eqx.Module):
@@ -79,8 +80,8 @@ class Run(eqx.Module):
         self.ephemeris = Ephemeris(seconds[0, 0], seconds[-1, 1])
         times, weights = live_samples(seconds)
         states, phase = _tabulate(self.ephemeris, place, times), _phase(times, SIDEREAL_YEAR)
-        self.epochs = _epochs(*two_point_rule(phase, weights, states[:, :6], 12))
-        self.few_epochs = _epochs(*two_point_rule(phase, weights, states[:, :6], 4))
+        self.epochs = _epochs(*two_point_rule(phase, weights, states[:, :_ORBIT], 12))
+        self.few_epochs = _epochs(*two_point_rule(phase, weights, states[:, :_ORBIT], 4))
         self.horizon_epochs = None if site is None else _daily_epochs(times, phase, weights, states)
 
     @property
@@ -182,12 +183,14 @@ def _earth_velocity(ephemeris: Ephemeris, site: Site | None, seconds: ArrayLike)
 
 @brief_jit
 def _state(ephemeris: Ephemeris, site: Site | None, seconds: Array) -> Array:
+    position = ephemeris.position(seconds)
+    distance = jnp.linalg.norm(position, axis=-1, keepdims=True)
     axes = [] if site is None else [ephemeris.horizon_axes(seconds, site).reshape(-1, 9)]
-    return jnp.concatenate([_earth_velocity(ephemeris, site, seconds), ephemeris.position(seconds), *axes], axis=-1)
+    return jnp.concatenate([_earth_velocity(ephemeris, site, seconds), position, distance, *axes], axis=-1)
 
 
 def _tabulate(ephemeris: Ephemeris, site: Site | None, times: np.ndarray) -> np.ndarray:
-    """(M, 6 or 15) velocity, position and axes."""
+    """(M, 7 or 16) velocity, position, distance and axes."""
     with jax.core.eval_context():
         return in_fixed_blocks(partial(_state, ephemeris, site), times, _CHUNK)
 
@@ -197,11 +200,14 @@ def _phase(times: np.ndarray, period: float) -> np.ndarray:
 
 
 def _epochs(weights: np.ndarray, states: np.ndarray) -> Epochs:
+    velocity, position, distance, turned = np.split(states, [3, 6, _ORBIT], axis=1)
+    # A chord of the orbit passes nearer the Sun than the Earth does, which would raise the flux of neutrinos.
+    position = position * distance / np.linalg.norm(position, axis=1, keepdims=True)
     axes = None
-    if states.shape[1] > 6:
-        left, _, right = np.linalg.svd(states[:, 6:].reshape(-1, 3, 3))
+    if turned.size:
+        left, _, right = np.linalg.svd(turned.reshape(-1, 3, 3))
         axes = left @ right  # the nearest rotation to a mean of rotations
-    return jax.device_put(Epochs(weights, states[:, :3], states[:, 3:6], axes))  # type: ignore[arg-type]
+    return jax.device_put(Epochs(weights, velocity, position, axes))  # type: ignore[arg-type]
 
 
 def _daily_epochs(times: np.ndarray, phase: np.ndarray, weights: np.ndarray, states: np.ndarray) -> Epochs:
