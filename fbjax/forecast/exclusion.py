@@ -12,6 +12,11 @@ METHODS = {
 }
 
 
+def three_digits(place: float) -> str:
+    """A mass or a speed as it is said: 1000, not 1e+03."""
+    return np.format_float_positional(place, 3, fractional=False, trim="-")
+
+
 class _Flags(np.ndarray):
     """An array of flags that is true as a whole if each of them is."""
 
@@ -93,7 +98,8 @@ class LimitCurve(eqx.Module, _Pointwise):
         text += self._verdict
         if not self.gaps.all():
             best = np.nanargmin(self.observed)
-            text += f"\n  strongest: {self.coupling} < {self.observed[best]:.3g} cm^2 at {self.masses[best]:.3g} GeV"
+            text += f"\n  strongest: {self.coupling} < {self.observed[best]:.3g} cm^2"
+            text += f" at {three_digits(self.masses[best])} GeV"
         return text if self.valid else f"{text}\n  {self.message}"
 
 
@@ -130,5 +136,5 @@ class HaloFreeLimit(eqx.Module, _Pointwise):
         if not self.gaps.all():
             best = np.nanargmin(self.observed)
             text += f"\n  strongest, for {float(self.mass):g} GeV: {self.observed[best]:.3g} per day"
-            text += f" at {self.v_min[best]:.3g} km/s"
+            text += f" at {three_digits(self.v_min[best])} km/s"
         return f"{text}\n  {self.covers}" + ("" if self.valid else f"\n  {self.message}")

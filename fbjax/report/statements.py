@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fbjax.forecast.exclusion import METHODS, HaloFreeLimit, LimitCurve
+from fbjax.forecast.exclusion import METHODS, HaloFreeLimit, LimitCurve, three_digits
 from fbjax.forecast.observed import Interval
 from fbjax.recoil.wimp import Wimp
 from fbjax.report.chains import parameter_unit
@@ -51,9 +51,9 @@ def state_limit(limit: LimitCurve | HaloFreeLimit) -> str:
         return f"There is no limit. {limit.message}."
     best = np.nanargmin(limit.observed)
     if isinstance(limit, LimitCurve):
-        text = f"{limit.coupling} < {limit.observed[best]:.3g} cm^2 at {limit.masses[best]:.3g} GeV"
+        text = f"{limit.coupling} < {limit.observed[best]:.3g} cm^2 at {three_digits(limit.masses[best])} GeV"
         text += f" ({level}, {METHODS[limit.method]})"
     else:
-        text = f"{limit.observed[best]:.3g} per day at {limit.v_min[best]:.3g} km/s"
+        text = f"{limit.observed[best]:.3g} per day at {three_digits(limit.v_min[best])} km/s"
         text += f" ({level}, for {float(limit.mass):g} GeV)"
     return f"At its strongest, {text}." + ("" if limit.valid else f" {limit.message}.")

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from fbjax._checks import FbjaxWarning
-from fbjax.forecast.exclusion import HaloFreeLimit, LimitCurve
+from fbjax.forecast.exclusion import HaloFreeLimit, LimitCurve, three_digits
 from fbjax.forecast.observed import Significance, significance
 from fbjax.halo.standard import StandardHalo
 from fbjax.inference.results.fits import Fit
@@ -90,7 +90,7 @@ def largest_excess(tests: Named, limits: Named) -> Excess | None:
         if isinstance(curve, LimitCurve) and curve.significance is not None and not np.isnan(curve.significance).all():
             best = np.nanargmax(curve.significance)
             sigma = float(curve.significance[best])
-            place = f"at {curve.masses[best]:.3g} GeV" if sigma > 0 else "at every mass"
+            place = f"at {three_digits(curve.masses[best])} GeV" if sigma > 0 else "at every mass"
             found.append(Excess(sigma, f"the local, asymptotic significance {place}"))
     return max(found, default=None)
 

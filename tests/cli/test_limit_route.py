@@ -160,6 +160,17 @@ def test_counts_are_simulated_forecast_and_limited_in_their_bins(analysis):
     assert "needs each event's energy" in refused("run", path, "--overwrite")
 
 
+@pytest.mark.usefixtures("no_pictures")
+def test_a_counting_experiment_gives_the_poisson_limit(analysis):
+    """With no event seen, CLs excludes ln 10 events whatever the background."""
+    path = analysis("masses = [1000.0]")
+    text = path.read_text().replace('events = "events.csv"', 'counts = "counts.csv"')
+    path.write_text(text.replace(', mode = "free"', ""))
+    fb.write_counts(path.parent / "counts.csv", fb.Counts(0, [2.0, 50.0]))
+    assert " cm^2 at 1000 GeV" in fbjax("run", path, "--strict").stdout
+    assert pd.read_csv(path.parent / "out/limits.csv")["wimp_events"][0] == pytest.approx(np.log(10), rel=1e-4)
+
+
 @pytest.mark.slow
 def test_the_template_from_its_events_to_the_report(tmp_path):
     fbjax("init", tmp_path, "--template", "limit")

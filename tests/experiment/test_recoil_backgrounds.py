@@ -139,6 +139,28 @@ def test_a_fit_finds_the_slope_behind_a_quenching():
 
 
 @pytest.mark.slow
+def test_the_posterior_of_neutrinos_and_neutrons_that_do_not_overlap():
+    """Each scale then sees only its own count: a Poisson term times its constraint."""
+    neutrons = fb.RecoilBackground(fb.Table([0.0, 60.0, 80.0, 100.0], [0.0, 0.0, 0.01, 0.0]), scale_error=0.3)
+    backgrounds = [fb.Neutrinos("8B", scale_error=0.3), neutrons]
+    options = {"response": fb.Response(quenching=0.4), "readout": "none", "backgrounds": backgrounds}
+    experiment = fb.Experiment("F19", 50.0, (4.0, 40.0), **options)
+    energies = np.linspace(4.1, 6.0, 30), np.linspace(26.0, 38.0, 6)
+    data = [(experiment, fb.Events(np.concatenate(energies)))]
+    posterior = fb.sample(KEY, fb.ParametricLikelihood(HALO, NO_WIMP, data))
+    assert posterior.valid, posterior.message
+
+    scale = np.linspace(1e-3, 3.0, 3000)
+    means = 50.0 * float(backgrounds[0].count(experiment)), 10.0
+    for index, (mean, energy) in enumerate(zip(means, energies, strict=True)):
+        density = stats.poisson.pmf(len(energy), mean * scale) * stats.norm.pdf(scale, 1.0, 0.3)
+        centre = np.average(scale, weights=density)
+        width = np.average((scale - centre) ** 2, weights=density) ** 0.5
+        draws = np.asarray(posterior.parameters[f"experiments[0].backgrounds[{index}].scale"])
+        assert abs(draws.mean() - centre) < 0.15 * width and draws.std() == pytest.approx(width, rel=0.1)
+
+
+@pytest.mark.slow
 def test_simulated_neutrinos_follow_their_rates():
     """All eleven, scaled to equal counts, against energy and the angle to the Sun."""
     run = fb.Run([("2026-07-01", "2026-07-04")])

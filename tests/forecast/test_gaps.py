@@ -90,11 +90,6 @@ def test_no_sensitivity():
     assert (found.signal, found.observed, found.doubts.no_sensitivity) == (0, np.inf, True)
 
 
-def test_counts_are_refused():
-    with pytest.raises(ValueError, match=r"needs the energy of each event.*are Counts"):
-        gap_limits(HALO, LIGHT, [(detector(), fb.Counts(3, [3.0, 150.0]))], "maximum_gap", 0.9, None, False)
-
-
 def test_experiments_lie_end_to_end():
     def limit(*data):
         return gap_limits(HALO, LIGHT, data, "maximum_gap", 0.9, None, False)

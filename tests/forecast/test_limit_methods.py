@@ -167,6 +167,12 @@ def test_a_forecast_sees_a_narrow_line_in_a_template():
     assert information.matrix[0, 0] == pytest.approx(420.0, rel=1e-9)
 
 
+def test_bands_from_too_few_toys_are_doubted():
+    data = [(spectral(3.0), fb.Events([7.0, 30.0, 60.0]))]
+    with pytest.warns(FbjaxWarning, match="Monte Carlo error of an expected band"):
+        assert not fb.limit_curve(HALO, WIMP, data, [20.0], toys=4).valid
+
+
 def test_a_mass_with_no_sensitivity_is_a_gap():
     data = [(spectral(20.0, mode="free"), fb.Events(np.linspace(6.0, 99.0, 20)))]
     with pytest.warns(FbjaxWarning, match="At 1 GeV: no sensitivity"):

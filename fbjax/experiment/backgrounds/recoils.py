@@ -18,6 +18,7 @@ from fbjax.experiment.detector.curves import (
     by_species,
     curve_at,
     sampled,
+    species_keys,
     tables,
     varying,
 )
@@ -125,14 +126,9 @@ class RecoilBackground(Background):
         return [self.spectrum[key] for key in self._keys(target)]
 
     def _keys(self, target: Target) -> list[str]:
-        """The entry of each isotope: its own, or else its element's."""
+        """The entry of each isotope. Each entry must serve one."""
         given = self.spectrum
-        keys = [one if one in given else element for one, element in zip(target.names, target.elements, strict=True)]
-        if missing := sorted(set(keys) - set(given)):
-            raise ValueError(
-                f"{_NAME} is given for {', '.join(given)}, but the target also has {', '.join(missing)}: "
-                "give 0.0 for a species that does not recoil"
-            )
+        keys = species_keys(given, target, _NAME, ": give 0.0 for a species that does not recoil")
         if unused := sorted(set(given) - set(keys)):
             raise ValueError(
                 f"{_NAME} is given for {', '.join(unused)}, which is left with none of the target's isotopes, "

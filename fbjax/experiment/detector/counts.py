@@ -1,5 +1,6 @@
 """Numbers of events in bins, and those bins as the rows of a likelihood."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -197,3 +198,14 @@ def observe_counts(experiment: Detector, counts: Counts) -> tuple[Cells, Array]:
     require_unit(experiment, counts.unit, "the counts")
     numbers = jax.device_get(counts.counts) if _checks.is_concrete(counts.counts) else counts.counts
     return cells_of(experiment, counts.energy_edges, counts.cosine_edges), numbers.ravel()
+
+
+def checked_bins(experiments: Sequence[Detector], bins: Any) -> list[Counts | None]:
+    """The argument ``bins`` of a forecast or of toys: for each experiment, a `Counts` that suits it, or None."""
+    listed = [None] * len(experiments) if bins is None else [bins] if isinstance(bins, Counts) else bins
+    if not isinstance(listed, Sequence) or len(listed) != len(experiments):
+        raise ValueError(f"bins must be a list of {len(experiments)} fb.Counts or None, one for each experiment")
+    for experiment, counts in zip(experiments, listed, strict=True):
+        if counts is not None:
+            observe_counts(experiment, _checks.instance(counts, "bins", Counts))
+    return list(listed)

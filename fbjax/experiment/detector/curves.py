@@ -1,7 +1,7 @@
 """The ways to give a property of a detector: constants, and tables and functions of the true or measured energy."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.quadrature import gauss
 from fbjax._numerics.sample_rules import two_point_rule
+from fbjax.recoil.target import Target
 
 LEAST_ENERGY, MOST_ENERGY = 1e-12, 1e7  # keV
 _PER_EVENT_BINS = 8
@@ -243,6 +244,16 @@ def curve_at(curve: Any, energy: Array) -> Array:
 def value_at(curve: Any, energies: TwoEnergies) -> Array:
     """`curve_at` of a curve that may be `Measured`."""
     return curve_at(unwrapped(curve), energies.argument(curve))
+
+
+def species_keys(given: Mapping[str, Any], target: Target, name: str, advice: str = "") -> list[str]:
+    """The key in ``given`` for each isotope: its own, or else its element's. ``advice`` is for one that has neither."""
+    keys = [one if one in given else element for one, element in zip(target.names, target.elements, strict=True)]
+    if missing := sorted(set(keys) - set(given)):
+        raise ValueError(
+            f"{name} is given for {', '.join(given)}, but the target also has {', '.join(missing)}{advice}"
+        )
+    return keys
 
 
 def by_species(function: Callable[[Any, Any], Array], curves: list[Any], energy: Any) -> Array:

@@ -24,6 +24,7 @@ from fbjax.experiment.detector.curves import (
     TwoEnergies,
     by_scale,
     by_species,
+    species_keys,
     tables,
     value_at,
     varying,
@@ -244,10 +245,7 @@ class Response(eqx.Module):
         given = getattr(self, name)
         if not isinstance(given, dict):
             return [given] * len(target.names)
-        keys = [one if one in given else element for one, element in zip(target.names, target.elements, strict=True)]
-        if missing := sorted(set(keys) - set(given)):
-            raise ValueError(f"{name} is given for {', '.join(given)}, but the target also has {', '.join(missing)}")
-        return [given[key] for key in keys]
+        return [given[key] for key in species_keys(given, target, name)]
 
     def check(self, target: Target, low: np.ndarray, high: np.ndarray) -> None:
         """Refuse what is missing or impossible at the true energies from ``low`` to ``high`` (S,), in keV."""

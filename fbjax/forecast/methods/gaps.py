@@ -54,9 +54,8 @@ def gap_limits(
 
     Only the bands use the experiments' backgrounds, and the ``key``. The optimum interval's own toys have a fixed seed.
     """
-    _checks.choice(method, "method", ("maximum_gap", "optimum_interval"))
     confidence = float(confidence)
-    energies = [_energies(experiment, events, halo, wimp, method) for experiment, events in data]
+    energies = [_energies(experiment, events, halo, wimp) for experiment, events in data]
     experiments = [experiment for experiment, _ in data]
     spectra = [signal_spectrum(experiment, halo, wimp) for experiment in experiments]
     signal = sum(spectrum.total for spectrum in spectra)
@@ -88,13 +87,8 @@ def limits_of(points: np.ndarray, method: str, confidence: float) -> np.ndarray:
     return optimum_interval_limits(points, critical_tail(confidence))
 
 
-def _energies(experiment: Experiment, events: Events | Counts, halo: Halo, wimp: Wimp, method: str) -> np.ndarray:
+def _energies(experiment: Experiment, events: Events | Counts, halo: Halo, wimp: Wimp) -> np.ndarray:
     """The measured energies (1, N) of the events in the energy range."""
-    if isinstance(events, Counts):
-        raise ValueError(
-            f'method "{method}" needs the energy of each event, to find the gaps between them, but the data of '
-            f'{experiment.name!r} are Counts: give Events, or use "cls", "feldman_cousins" or "bayes"'
-        )
     # As with a free mass, an event beyond this WIMP's reach is no mistake.
     selection = select(experiment, events, wimp, halo.v_esc, free=("wimp.mass",))
     return np.asarray(selection.observations.energy)[np.asarray(selection.real)][None]

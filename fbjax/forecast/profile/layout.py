@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from fbjax import _checks
-from fbjax.experiment.detector.counts import Cells, Counts, observe_counts
+from fbjax.experiment.detector.counts import Cells, Counts, checked_bins, observe_counts
 from fbjax.experiment.detector.detector import Detector
 from fbjax.inference.likelihood.selection import Data
 
@@ -33,12 +33,9 @@ class Quadrature(NamedTuple):
 
 def asked_layouts(experiments: Sequence[Detector], species: bool, bins: Any) -> tuple[Layout, ...]:
     """``bins`` is None, or has a `Counts` or None for each experiment. Only their edges are read."""
-    listed = [None] * len(experiments) if bins is None else [bins] if isinstance(bins, Counts) else bins
-    if not isinstance(listed, Sequence) or len(listed) != len(experiments):
-        raise ValueError(f"bins must be a list of {len(experiments)} fb.Counts or None, one for each experiment")
     return tuple(
-        bool(species) if counts is None else observe_counts(experiment, _checks.instance(counts, "bins", Counts))[0]
-        for experiment, counts in zip(experiments, listed, strict=True)
+        bool(species) if counts is None else observe_counts(experiment, counts)[0]
+        for experiment, counts in zip(experiments, checked_bins(experiments, bins), strict=True)
     )
 
 

@@ -12,7 +12,7 @@ from fbjax._numerics import progress as stages
 from fbjax._numerics.keys import typed_key
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
-from fbjax.experiment.detector.counts import Counts
+from fbjax.experiment.detector.counts import Counts, checked_bins
 from fbjax.experiment.experiment import Experiment, as_experiments
 from fbjax.inference.calibration import toys
 from fbjax.inference.parameters import Free, Model
@@ -116,7 +116,7 @@ def coverage(
     true = Model(truth, wimp, as_experiments(experiments))
     sources = toys.simulators(true)
     template = toys.empty_likelihood(model, wimp, sources, free)
-    tables = toys.checked_bins(template, bins)
+    tables = checked_bins(true.experiments, bins)
     parameters = template.intensity.parameters
     kinds: list[Any] = [jax.tree.structure(one) for one in (truth, model)]
     values = _true_values(true, parameters.names, kinds[0] == kinds[1])

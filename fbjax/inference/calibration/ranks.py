@@ -15,7 +15,7 @@ from fbjax._numerics.host_loops import take_rows
 from fbjax._numerics.keys import generator, typed_key
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Basis
-from fbjax.experiment.detector.counts import Counts
+from fbjax.experiment.detector.counts import Counts, checked_bins
 from fbjax.experiment.detector.detector import without_backgrounds
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.readout import has_sense
@@ -214,9 +214,10 @@ def calibrate(
     if isinstance(model, Basis):
         prior = prior or HaloPrior()
         reference = model.project(prior.reference_halo(model))
-    sources = toys.simulators(Model(reference, wimp, as_experiments(experiments)))
+    experiments = as_experiments(experiments)
+    sources = toys.simulators(Model(reference, wimp, experiments))
     template = toys.empty_likelihood(model, wimp, sources, free)
-    tables = toys.checked_bins(template, bins)
+    tables = checked_bins(experiments, bins)
     _require_whole(template, tables)
     if prior is not None and isinstance(model, Basis):
         prior = toys.prior_for(prior, template, tables)

@@ -12,7 +12,7 @@ from fbjax import _checks
 from fbjax._numerics import progress
 from fbjax._numerics.keys import generator
 from fbjax.basis.expansion import Basis
-from fbjax.experiment.detector.counts import Counts, observe_counts
+from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.simulation.simulator import Simulator
 from fbjax.inference.likelihood.likelihood import Likelihood, ParametricLikelihood
@@ -40,19 +40,6 @@ def empty_likelihood(model: Any, wimp: Any, sources: Sequence[Simulator], free: 
     """The likelihood of a basis or of a parametric halo, with no events yet."""
     kind = Likelihood if isinstance(model, Basis) else ParametricLikelihood
     return kind(model, wimp, [(source.experiment, source.events(jax.random.key(0), 0)) for source in sources], free)
-
-
-def checked_bins(template: Any, bins: Any) -> list[Counts | None]:
-    """One for each experiment of the likelihood ``template``."""
-    count = len(template.data)
-    if bins is None:
-        return [None] * count
-    if not (isinstance(bins, Sequence) and len(bins) == count and all(isinstance(one, Counts | None) for one in bins)):
-        raise ValueError(f"bins must be a list with an fb.Counts or None for each of the {count} experiment(s)")
-    for (experiment, _), table in zip(template.data, bins, strict=True):
-        if table is not None:
-            observe_counts(experiment, table)
-    return list(bins)
 
 
 def prior_for(prior: Prior, template: Any, tables: Sequence[Counts | None]) -> Prior:
