@@ -228,7 +228,10 @@ def test_very_many_events_far_from_the_start_are_sampled():
     assert posterior.valid and not posterior.signal_found
     scale = posterior.parameters["experiments[0].backgrounds[0].scale"]
     assert scale.mean() == pytest.approx(100.0, abs=0.03)
-    assert scale.std() == pytest.approx(100 / counts.sum() ** 0.5, rel=0.2)
+    # A faint signal can take some of the events, which widens the scale. It is their sum that has the Poisson width.
+    signal = posterior.amplitudes * (posterior.coefficients @ jax.grad(like.expected_count)(truth()))
+    pulls = (signal + scale * 0.01 * 1e6 * np.ptp(EDGES) - counts.sum()) / counts.sum() ** 0.5
+    assert abs(pulls.mean()) < 0.15 and pulls.std() == pytest.approx(1.0, rel=0.1)
 
 
 @pytest.mark.slow
