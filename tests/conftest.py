@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import fbjax  # noqa: F401  (turns on 64-bit mode before any test builds an array)
 from fbjax.experiment.rates import stream_blocks
@@ -26,9 +27,20 @@ for _kernel in (stream_blocks._each, projected_streams._projected, stream_curves
     _kernel._quick = lambda once, optimised=_optimised: optimised
 
 
+def pytest_configure(config):
+    """Workers and later runs share compiled code, in pytest's cache. It has no bound, whose lock would slow them."""
+    if not hasattr(config, "cache"):
+        return
+    jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compilation_cache.reset_cache()
+    # An entry that another worker is still writing is compiled again.
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache entry")
+
+
 @pytest.fixture
 def compilations():
-    """A list that grows by one whenever XLA compiles."""
+    """A list that grows by one whenever XLA compiles, or takes the code from that cache."""
     seen = []
 
     def listen(event, duration, **_):
