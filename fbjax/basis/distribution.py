@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax._numerics.blocks import map_points
+from fbjax._numerics.blocks import broadcast_points, map_blocks, map_points
 from fbjax._numerics.quadrature import frame, gauss, sphere, sphere_axes
 from fbjax.basis.grid import BallGrid
+from fbjax.basis.rays import rays
 
 
 class Core(NamedTuple):
@@ -64,6 +66,21 @@ class Halo(eqx.Module):
         """The integral of g(v + v_lab) / |v| over |v| > v_min, in (km/s)^-1; v_min (...), v_lab (..., 3) in km/s."""
         return _mean_inverse_speed(self, *speed_arguments(v_min, v_lab))
 
+    def transverse_radon(self, v_min: ArrayLike, direction: ArrayLike, v_lab: ArrayLike) -> Array:
+        """The integral of g(u + v_lab) (u^2 - v_min^2) over the plane u . direction = v_min, in km/s.
+
+        ``v_min`` (...), of either sign, and ``v_lab`` (..., 3) are in km/s, and broadcast with ``direction`` (..., 3).
+        """
+        return _transverse_radon(self, *transverse_arguments(v_min, direction, v_lab))
+
+    def mean_transverse_speed(self, v_min: ArrayLike, v_lab: ArrayLike) -> Array:
+        """The integral of g(u + v_lab) (u^2 - v_min^2) / |u| over |u| > v_min, in km/s.
+
+        ``v_min`` (...) and ``v_lab`` (..., 3), in km/s, broadcast. The integral of `transverse_radon` over directions
+        is 2 pi times this.
+        """
+        return _mean_transverse_speed(self, *speed_arguments(v_min, v_lab))
+
     def speed_distribution(self, speed: ArrayLike) -> Array:
         """v^2 times the integral of g over directions, in (km/s)^-1, at the Galactic-frame ``speed`` (...) in km/s."""
         warn_if_unresolved(self, "the speed distribution")
@@ -108,6 +125,28 @@ def radon_arguments(w: ArrayLike, direction: ArrayLike) -> tuple[Array, Array]:
     return w, direction
 
 
+def transverse_arguments(v_min: ArrayLike, direction: ArrayLike, v_lab: ArrayLike) -> tuple[Array, Array, Array]:
+    v_min = _checks.finite(v_min, "v_min", "km/s")
+    direction = _checks.directions(direction)
+    v_lab = _checks.vectors(v_lab, "v_lab")
+    _checks.broadcast(v_min=v_min.shape, direction=direction.shape[:-1], v_lab=v_lab.shape[:-1])
+    return v_min, direction, v_lab
+
+
+def transverse_rows(v_min: Array, direction: Array, v_lab: Array) -> tuple[tuple[int, ...], tuple[Array, Array, Array]]:
+    """The broadcast shape of the arguments of `Halo.transverse_radon`, and all three as rows."""
+    direction, v_lab = jnp.broadcast_arrays(direction, v_lab)
+    shape, rows = broadcast_points(v_min, direction)
+    return shape, (*rows, broadcast_points(v_min, v_lab)[1][1])
+
+
+def plane_coordinates(v_min: ArrayLike, direction: Array, v_lab: Array) -> tuple[Array, Array]:
+    """The plane's Galactic offset, w = v_min + v_lab . direction, and the part of v_lab across ``direction``."""
+    direction, v_lab = jnp.broadcast_arrays(direction, v_lab)
+    along = jnp.sum(direction * v_lab, axis=-1)
+    return jnp.add(*jnp.broadcast_arrays(v_min, along)), v_lab - along[..., None] * direction
+
+
 def cosine_limit(w: Array, speed: Array, v_esc: Array | float) -> Array:
     """The cosine to v_lab at which w + speed x cosine reaches v_esc. The Radon transform has a kink there."""
     moving = speed > 1e-9
@@ -138,6 +177,60 @@ def _mean_inverse_speed(halo: Halo, v_min: Array, v_lab: Array) -> Array:
         return jnp.stack(parts).sum(0)
 
     return map_points(block, v_min, v_lab, max(1, 8192 // halo.order**2))
+
+
+def disc_rule(rings: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points (2 ``rings``^2, 2) of the unit disc, and their areas."""
+    radii, weights = gauss(rings, 0.0, 1.0)
+    count = 2 * rings
+    # Turning each ring by the golden ratio keeps the rings from meeting the cell walls of a grid in step.
+    angles = 2 * np.pi * (np.arange(count) + 0.618034 * np.arange(rings)[:, None]) / count
+    points = radii[:, None, None] * np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+    return points.reshape(-1, 2), np.repeat(2 * np.pi * radii * weights / count, count)
+
+
+def _integral_over_planes(halo: Halo, v_min: Array, direction: Array, v_lab: Array) -> Array:
+    disc, areas = disc_rule(halo.order + 8)
+    w, across = plane_coordinates(v_min, direction, v_lab)
+    square = (halo.v_esc - w) * (halo.v_esc + w)
+    radius = jnp.sqrt(jnp.where(square > 0, square, 1.0))
+    offsets = radius[:, None, None] * jnp.einsum("pi,bij->bpj", disc, frame(direction)[:, :2], precision="highest")
+    v = jnp.where(square > 0, w, 0.0)[:, None, None] * direction[:, None] + offsets
+    values = halo.density(v) * jnp.sum((offsets - across[:, None]) ** 2, axis=-1)
+    return jnp.where(square > 0, square * jnp.matmul(values, areas, precision="highest"), 0.0)
+
+
+@jax.jit
+def _transverse_radon(halo: Halo, v_min: Array, direction: Array, v_lab: Array) -> Array:
+    def block(*rows: Array) -> Array:
+        return jnp.stack([weight * _integral_over_planes(part, *rows) for weight, part in halo.parts()]).sum(0)
+
+    shape, rows = transverse_rows(v_min, direction, v_lab)
+    return map_blocks(block, rows, max(1, 16384 // halo.order**2)).reshape(shape)
+
+
+def _integral_along_rays(halo: Halo, v_min: Array, v_lab: Array) -> Array:
+    rule = rays(v_min, v_lab, halo.v_esc, halo.order + 8, jnp.zeros(3), halo.v_esc)
+    length = rule.far - rule.near
+
+    @jax.checkpoint
+    def at(share: Array) -> Array:
+        u = rule.near + share * length
+        density = halo.density(v_lab + u[..., None] * rule.directions)
+        return jnp.sum(jnp.where(length > 0, rule.weights * length * density * u * (u - v_min) * (u + v_min), 0.0))
+
+    shares, weights = gauss(halo.order + 8, 0.0, 1.0)
+    return jnp.sum(weights * jax.lax.map(at, shares))
+
+
+@jax.jit
+def _mean_transverse_speed(halo: Halo, v_min: Array, v_lab: Array) -> Array:
+    @jax.checkpoint
+    def at(pair: tuple[Array, Array]) -> Array:
+        return jnp.stack([weight * _integral_along_rays(part, *pair) for weight, part in halo.parts()]).sum()
+
+    shape, pairs = broadcast_points(v_min, v_lab)
+    return jax.lax.map(at, pairs).reshape(shape)
 
 
 @jax.jit

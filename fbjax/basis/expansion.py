@@ -21,15 +21,18 @@ from fbjax.basis.distribution import (
     radon_arguments,
     speed_arguments,
     total_variation,
+    transverse_arguments,
+    transverse_rows,
     warn_if_unresolved,
 )
 from fbjax.basis.functions import ModeFunctions
 from fbjax.basis.grid import BallGrid
 from fbjax.basis.harmonics import degrees, rotate
-from fbjax.basis.inverse_speed import mean_inverse_speed
+from fbjax.basis.inverse_speed import mean_inverse_speed, mean_transverse_speed
 from fbjax.basis.lab import Radon
 from fbjax.basis.modes import Modes, mode_counts
 from fbjax.basis.rejection import rejection_sample
+from fbjax.basis.transverse import transverse_radon
 
 NEGATIVE_MASS_WARNING = 1e-6
 NEGATIVE_MASS_LIMIT = 0.1
@@ -92,6 +95,12 @@ class Expansion(Halo):
 
     def mean_inverse_speed(self, v_min: ArrayLike, v_lab: ArrayLike) -> Array:
         return _mean_inverse_speed(self, *speed_arguments(v_min, v_lab))
+
+    def transverse_radon(self, v_min: ArrayLike, direction: ArrayLike, v_lab: ArrayLike) -> Array:
+        return _transverse_radon(self, *transverse_arguments(v_min, direction, v_lab))
+
+    def mean_transverse_speed(self, v_min: ArrayLike, v_lab: ArrayLike) -> Array:
+        return _mean_transverse_speed(self, *speed_arguments(v_min, v_lab))
 
     def speed_distribution(self, speed: ArrayLike) -> Array:
         return _speed_distribution(self, _checks.non_negative(speed, "speed", "km/s"))
@@ -265,6 +274,17 @@ def _radon(g: Expansion, w: Array, direction: Array) -> Array:
 @jax.jit
 def _mean_inverse_speed(g: Expansion, v_min: Array, v_lab: Array) -> Array:
     return mean_inverse_speed(g.basis.layout, g._padded() / g.v_esc, v_min / g.v_esc, v_lab / g.v_esc)
+
+
+@jax.jit
+def _transverse_radon(g: Expansion, v_min: Array, direction: Array, v_lab: Array) -> Array:
+    shape, rows = transverse_rows(v_min / g.v_esc, direction, v_lab / g.v_esc)
+    return transverse_radon(g.basis.layout, g._padded() * g.v_esc, *rows).reshape(shape)
+
+
+@jax.jit
+def _mean_transverse_speed(g: Expansion, v_min: Array, v_lab: Array) -> Array:
+    return mean_transverse_speed(g.basis.layout, g._padded() * g.v_esc, v_min / g.v_esc, v_lab / g.v_esc)
 
 
 @jax.jit

@@ -11,9 +11,10 @@ from fbjax import _checks
 from fbjax._numerics.blocks import broadcast_points, map_blocks
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis import series
-from fbjax.basis.distribution import radon_arguments
+from fbjax.basis.distribution import plane_coordinates, radon_arguments
 from fbjax.basis.harmonics import degrees, harmonics
 from fbjax.basis.modes import Modes
+from fbjax.basis.transverse import transverse_tables
 
 
 class ModeFunctions(eqx.Module):
@@ -112,6 +113,15 @@ class ModeFunctions(eqx.Module):
         """The Radon transform of Psi over S_lm, in (km/s)^2, at ``w`` (...) in km/s, by slot and l: (..., N, L)."""
         return self.v_esc**2 * series.profiles(self.layout.tables.radon, w / self.v_esc)
 
+    def transverse_profiles(self, w: Array) -> tuple[Array, Array]:
+        """The other two radial parts of the transverse Radon transform at ``w`` (...) in km/s, each (..., N, L).
+
+        With r for `radon_profiles`, and integrals over t from w to ``v_esc``, the first is the integral of r, in
+        (km/s)^3. The second is that of (2 t - l (l + 1) (t - w)) r, in (km/s)^4. Both are zero for |w| > ``v_esc``.
+        """
+        both = series.profiles(np.stack(transverse_tables(self.layout), axis=1), w / self.v_esc)
+        return self.v_esc**3 * both[..., 0, :, :], self.v_esc**4 * both[..., 1, :, :]
+
     def angular(self, vectors: Array) -> Array:
         """The harmonics of vectors (B, 3) that the modes use: (B, H), or (B, L) about an axis."""
         values = harmonics(self.l_max, vectors)
@@ -130,6 +140,17 @@ class ModeFunctions(eqx.Module):
         """``radial`` parts (B, N, L) times the harmonics of ``vectors`` (B, 3), by mode: (B, P)."""
         # Without the barrier XLA forms each harmonic anew for every mode.
         return self.product(radial, jax.lax.optimization_barrier(self.angular(vectors)))
+
+    def transverse_combine(self, radon: Array, first: Array, second: Array, direction: Array, v_lab: Array) -> Array:
+        """The transverse Radon transform by mode, (B, P), in (km/s)^4.
+
+        ``radon``, ``first`` and ``second`` (B, N, L) are from `radon_profiles` and `transverse_profiles`, or sums of
+        those. ``direction`` (B, 3) has unit length, and ``v_lab`` (B, 3) is in km/s.
+        """
+        across = plane_coordinates(0.0, direction, v_lab)[1].astype(direction.dtype)
+        values, slopes = jax.lax.optimization_barrier(jax.jvp(self.angular, (direction,), (-2 * across,)))
+        radial = second + jnp.sum(across**2, axis=-1)[:, None, None] * radon
+        return self.product(radial, values) + self.product(first, slopes)
 
     def functions(self, v: ArrayLike) -> Array:
         """Psi^n_lm, a pure number, at velocities ``v`` (..., 3) in km/s, as (..., P); zero beyond ``v_esc``."""

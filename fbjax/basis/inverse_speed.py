@@ -7,16 +7,19 @@ degree l of the Radon transform along v_lab.
   turns values of Z_l into a series in w.
 - For smaller w the sphere of radius w about v_lab lies inside the ball. A mode's mean over that sphere is its value at
   the centre times j_0(x w), since it obeys Helmholtz's equation, and eta is an integral of that mean.
+
+The mean transverse speed is twice the integral of t eta(t) from w up, which is two more such polynomials.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.chebyshev import chebint, chebvander
 from numpy.polynomial.legendre import legvander
 
 from fbjax._numerics.blocks import map_blocks, map_points
@@ -92,24 +95,77 @@ def _series(modes: Modes, padded: Array, v_lab: Array) -> tuple[Array, Array]:
     return cut, _inner_series(modes, zonal, reach, cut.sum(-1))
 
 
-def _evaluate(modes: Modes, padded: Array, w: Array, v_lab: Array) -> Array:
-    series = map_blocks(partial(_series, modes, padded), (v_lab.reshape(-1, 3),), _BLOCK)
-    speed, reach = _speeds(v_lab)
-    beta, inner = jnp.clip((1 + speed - w) / (2 * reach), 0.0, None), w < 1 - speed
-    beta = jnp.where(beta > 1, 1.0, beta)
-    x = jnp.where(inner, w, 2 * beta - 1)
+def _sum_series(series: tuple[Array, Array], labs: tuple[int, ...], inner: Array, x: Array) -> Array:
+    """The second of two series (labs, K) at x where ``inner`` holds, and the first elsewhere."""
 
     def clenshaw(pair: tuple[Array, Array], terms: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         return (jnp.where(inner, terms[1], terms[0]) + 2 * x * pair[0] - pair[1], pair[0]), None
 
-    cut, inside = (rows.T.reshape(_terms(modes), *speed.shape) for rows in series)
+    cut, inside = (rows.T.reshape(rows.shape[1], *labs) for rows in series)
     (first, second), _ = jax.lax.scan(clenshaw, (0 * x, 0 * x), (cut, inside), reverse=True)
-    return beta * (first - x * second)
+    return first - x * second
+
+
+def _eta(modes: Modes, padded: Array, w: Array, v_lab: Array) -> Array:
+    series = map_blocks(partial(_series, modes, padded), (v_lab.reshape(-1, 3),), _BLOCK)
+    speed, reach = _speeds(v_lab)
+    beta, inner = jnp.clip((1 + speed - w) / (2 * reach), 0.0, None), w < 1 - speed
+    beta = jnp.where(beta > 1, 1.0, beta)
+    return beta * _sum_series(series, speed.shape, inner, jnp.where(inner, w, 2 * beta - 1))
+
+
+@cached_tables
+def _integral_tables(terms: int) -> np.ndarray:
+    """From a series f to three others, (3, K, K + 2).
+
+    They are the integrals of b f and of b^2 f over 0 < b < beta, each over beta^2, and the integral of w f.
+    """
+    nodes, fit = chebyshev_nodes(terms + 2)
+    beta = (nodes[:, None] + 1) / 2
+    share, weights = gauss(terms // 2 + 2, 0.0, 1.0)
+    values = chebvander(2 * beta * share - 1, terms - 1)
+    linear = fit @ ((weights * share) @ values)
+    quadratic = fit @ (beta * ((weights * share**2) @ values))
+    inner = chebint(fit @ (nodes[:, None] * chebvander(nodes, terms - 1)))[:-1]
+    return np.stack([linear.T, quadratic.T, inner.T])
+
+
+def _transverse_series(modes: Modes, padded: Array, v_lab: Array) -> tuple[Array, Array]:
+    """The series (B, K + 2) of the mean transverse speed: over beta^2 in beta, and in w for w < 1 - speed."""
+    eta_cut, eta_inner = _series(modes, padded, v_lab)
+    speed, reach = (x[:, None] for x in _speeds(v_lab))
+    linear, quadratic, integral = _integral_tables(_terms(modes))
+    times = partial(_einsum, "bk,kj->bj")
+    cut = 4 * reach * ((1 + speed) * times(eta_cut, linear) - 2 * reach * times(eta_cut, quadratic))
+    # A lab outside the ball has a constant eta below w = speed - 1. That series is in w / (1 + speed).
+    constant = eta_cut.sum(-1, keepdims=True) * (np.arange(_terms(modes)) == 0)[None]
+    inner = -2 * times(jnp.where(speed < 1, eta_inner, (1 + speed) ** 2 * constant), integral)
+    boundary = jnp.where(speed < 1, 1 - speed, (speed - 1) / (1 + speed))[:, 0]
+    at_boundary = (inner * chebyshev_rows(inner.shape[1], boundary).T).sum(-1)
+    return cut, inner.at[:, 0].add(cut.sum(-1) - at_boundary)
+
+
+def _transverse(modes: Modes, padded: Array, w: Array, v_lab: Array) -> Array:
+    series = map_blocks(partial(_transverse_series, modes, padded), (v_lab.reshape(-1, 3),), _BLOCK)
+    speed, reach = _speeds(v_lab)
+    inner = w < jnp.abs(1 - speed)
+    beta = jnp.where(inner, 1.0, jnp.maximum((1 + speed - w) / (2 * reach), 0.0))
+    x = jnp.where(inner, w / jnp.where(speed < 1, 1.0, 1 + speed), 2 * beta - 1)
+    return beta**2 * _sum_series(series, speed.shape, inner, x)
+
+
+def _at_pairs(evaluate: Callable[[Array, Array], Array], w: Array, v_lab: Array) -> Array:
+    labs, pairs = math.prod(v_lab.shape[:-1]), math.prod(jnp.broadcast_shapes(w.shape, v_lab.shape[:-1]))
+    if labs > _BLOCK and 2 * labs > pairs:  # no speeds share a series, so none need be kept
+        return map_points(evaluate, w, v_lab, _BLOCK)
+    return evaluate(w, v_lab)
 
 
 def mean_inverse_speed(modes: Modes, padded: Array, w: Array, v_lab: Array) -> Array:
     """eta of the sum of padded x Psi, for w (...) and v_lab (..., 3) that broadcast."""
-    labs, pairs = math.prod(v_lab.shape[:-1]), math.prod(jnp.broadcast_shapes(w.shape, v_lab.shape[:-1]))
-    if labs > _BLOCK and 2 * labs > pairs:  # no speeds share a series, so none need be kept
-        return map_points(partial(_evaluate, modes, padded), w, v_lab, _BLOCK)
-    return _evaluate(modes, padded, w, v_lab)
+    return _at_pairs(partial(_eta, modes, padded), w, v_lab)
+
+
+def mean_transverse_speed(modes: Modes, padded: Array, w: Array, v_lab: Array) -> Array:
+    """Twice the integral of t eta(t) from w up, for the same arguments."""
+    return _at_pairs(partial(_transverse, modes, padded), w, v_lab)

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.basis.distribution import Halo, radon_arguments, speed_arguments
+from fbjax.basis.distribution import Halo, radon_arguments, speed_arguments, transverse_arguments
 
 _ORDERS = (16, 24, 32, 48, 64, 96, 128, 192, 256)
 # Constructors refuse a halo that accepts less than this share of its proposals.
@@ -40,6 +40,12 @@ class FormulaHalo(Halo):
         """The integral of g(v) / |v - v_lab| over |v - v_lab| > v_min, in (km/s)^-1; v_min (...,), v_lab (..., 3)."""
         return _compiled(self, "_mean_inverse_speed", *speed_arguments(v_min, v_lab))
 
+    def transverse_radon(self, v_min: ArrayLike, direction: ArrayLike, v_lab: ArrayLike) -> Array:
+        return _compiled(self, "_transverse_radon", *transverse_arguments(v_min, direction, v_lab))
+
+    def mean_transverse_speed(self, v_min: ArrayLike, v_lab: ArrayLike) -> Array:
+        return _compiled(self, "_mean_transverse_speed", *speed_arguments(v_min, v_lab))
+
     def sample(self, key: Array, n: int) -> Array:
         """``n`` independent Galactic velocities, (n, 3) in km/s."""
         return _compiled(self, "_sample", key, _checks.integer(n, "n"))
@@ -52,6 +58,12 @@ class FormulaHalo(Halo):
 
     def _mean_inverse_speed(self, v_min: Array, v_lab: Array) -> Array:
         return Halo.mean_inverse_speed(self, v_min, v_lab)
+
+    def _transverse_radon(self, v_min: Array, direction: Array, v_lab: Array) -> Array:
+        return Halo.transverse_radon(self, v_min, direction, v_lab)
+
+    def _mean_transverse_speed(self, v_min: Array, v_lab: Array) -> Array:
+        return Halo.mean_transverse_speed(self, v_min, v_lab)
 
     @abc.abstractmethod
     def _sample(self, key: Array, n: int) -> Array: ...

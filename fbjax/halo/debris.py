@@ -11,7 +11,8 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax._numerics.quadrature import gauss
-from fbjax.basis.distribution import cosine_limit
+from fbjax.basis.distribution import cosine_limit, plane_coordinates
+from fbjax.halo import isotropic
 from fbjax.halo.base import FormulaHalo, draw_inside, resolving_order
 
 
@@ -63,6 +64,13 @@ class DebrisFlow(FormulaHalo):
         cosines, weights = gauss(2 * self.order, *limits)
         return jnp.sum(weights * self._profile(v_min[..., None] + speed[..., None] * cosines), axis=-1)
 
+    def _transverse_radon(self, v_min: Array, direction: Array, v_lab: Array) -> Array:
+        w, across = plane_coordinates(v_min, direction, v_lab)
+        return self._spread(w) + jnp.sum(across**2, axis=-1) * self._profile(w)
+
+    def _mean_transverse_speed(self, v_min: Array, v_lab: Array) -> Array:
+        return isotropic.mean_transverse_speed(self._shell, self.v_esc, self.order + 8, v_min, v_lab) / self._norm()
+
     def _sample(self, key: Array, n: int) -> Array:
         top = jnp.minimum(self.v_esc, self.speed + 9 * self.dispersion)
 
@@ -88,6 +96,23 @@ class DebrisFlow(FormulaHalo):
         zero = jnp.zeros(())
         ends = self.speed * self._shell(zero) - (self.v_esc + self.speed) * self._shell(self.v_esc)
         return 4 * math.pi * ((self.speed**2 + self.dispersion**2) * self._area(zero) + self.dispersion**2 * ends)
+
+    def _spread(self, w: Array) -> Array:
+        """The transverse Radon transform at rest, 2 pi times the integral of v (v^2 - w^2) g(v) from |w| to v_esc."""
+        low = jnp.abs(w)
+
+        def ends(power: int) -> Array:
+            inner, outer = ((v - self.speed) ** power * self._shell(v) for v in (low, self.v_esc))
+            return self.dispersion**2 * (inner - outer)
+
+        # The moments of the shell's profile in v - speed.
+        zeroth = self._area(low)
+        first = ends(0)
+        second = ends(1) + self.dispersion**2 * zeroth
+        third = ends(2) + 2 * self.dispersion**2 * first
+        gap = self.speed**2 - w**2
+        value = third + 3 * self.speed * second + (2 * self.speed**2 + gap) * first + self.speed * gap * zeroth
+        return 2 * math.pi * jnp.where(low < self.v_esc, jnp.maximum(value, 0.0), 0.0) / self._norm()
 
     def _profile(self, w: Array) -> Array:
         """The Radon transform, 2 pi times the integral of v g(v) from |w| to v_esc."""

@@ -74,6 +74,12 @@ class Mixture(Halo):
         """The integral of g(v) / |v - v_lab| over |v - v_lab| > v_min, in (km/s)^-1; v_min (...,), v_lab (..., 3)."""
         return self._mix(component.mean_inverse_speed(v_min, v_lab) for component in self.components)
 
+    def transverse_radon(self, v_min: ArrayLike, direction: ArrayLike, v_lab: ArrayLike) -> Array:
+        return self._mix(component.transverse_radon(v_min, direction, v_lab) for component in self.components)
+
+    def mean_transverse_speed(self, v_min: ArrayLike, v_lab: ArrayLike) -> Array:
+        return self._mix(component.mean_transverse_speed(v_min, v_lab) for component in self.components)
+
     def sample(self, key: Array, n: int) -> Array:
         """``n`` independent Galactic velocities, (n, 3) in km/s."""
         first, *keys = jax.random.split(key, len(self.components) + 1)

@@ -1,5 +1,7 @@
 """A discrete set of velocities, such as stars or simulation particles."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +21,8 @@ class ParticleHalo(FormulaHalo):
     """g(v) = sum of weights x delta(v - velocities), normalised by the weight slower than ``v_esc``.
 
     ``velocities`` are (N, 3) in km/s on Galactic axes, and ``weights`` (N,) default to equal. Recoils can be simulated
-    from the particles themselves, and `mean_inverse_speed` is exact; `density` and `radon` do not exist.
+    from the particles themselves, and `mean_inverse_speed` and `mean_transverse_speed` are exact. `density`, `radon`
+    and `transverse_radon` do not exist.
     """
 
     velocities: Array
@@ -42,13 +45,24 @@ class ParticleHalo(FormulaHalo):
     def _radon(self, w: Array, direction: Array) -> Array:
         raise TypeError(_NOT_SMOOTH.format("Radon transform"))
 
+    def _transverse_radon(self, v_min: Array, direction: Array, v_lab: Array) -> Array:
+        raise TypeError(_NOT_SMOOTH.format("transverse Radon transform"))
+
     def _mean_inverse_speed(self, v_min: Array, v_lab: Array) -> Array:
+        return self._mean_over_speed(lambda excess: 1.0, v_min, v_lab)
+
+    def _mean_transverse_speed(self, v_min: Array, v_lab: Array) -> Array:
+        return self._mean_over_speed(lambda excess: excess, v_min, v_lab)
+
+    def _mean_over_speed(self, factor: Callable[[Array], ArrayLike], v_min: Array, v_lab: Array) -> Array:
+        """The weighted sum of factor(u^2 - v_min^2) / u over the particles whose lab speed u exceeds v_min."""
         shares = self._shares()
 
         def total(pair: tuple[Array, Array]) -> Array:
             square = jnp.sum((self.velocities - pair[1]) ** 2, axis=-1)
             fast = square > pair[0] ** 2
-            return jnp.sum(jnp.where(fast, shares * jax.lax.rsqrt(jnp.where(fast, square, 1.0)), 0.0))
+            terms = shares * factor(square - pair[0] ** 2) * jax.lax.rsqrt(jnp.where(fast, square, 1.0))
+            return jnp.sum(jnp.where(fast, terms, 0.0))
 
         shape, pairs = broadcast_points(v_min, v_lab)
         return jax.lax.map(total, pairs).reshape(shape)

@@ -10,6 +10,8 @@ from jax.scipy.special import erf, erfc
 from jax.typing import ArrayLike
 
 from fbjax import _checks
+from fbjax.basis.distribution import plane_coordinates
+from fbjax.halo import isotropic
 from fbjax.halo.base import FormulaHalo, draw_inside, resolving_order
 
 _ROOT_PI = math.sqrt(math.pi)
@@ -55,6 +57,19 @@ class StandardHalo(FormulaHalo):
         moving = (self._tail(v_min - speed) - self._tail(v_min + speed)) / speed
         return jnp.where(at_rest, 2 * self._profile(v_min), jnp.maximum(moving, 0.0))
 
+    def _transverse_radon(self, v_min: Array, direction: Array, v_lab: Array) -> Array:
+        w, across = plane_coordinates(v_min, direction, v_lab)
+        depth = jnp.where(jnp.abs(w) < self.v_esc, (self.v_esc - w) * (self.v_esc + w), 0.0) / self.v0**2
+        moment = self.v0**2 * _second_gamma(depth) - jnp.sum(across**2, axis=-1) * jnp.expm1(-depth)
+        return moment * jnp.exp(-((w / self.v0) ** 2)) / (self._inside() * _ROOT_PI * self.v0)
+
+    def _mean_transverse_speed(self, v_min: Array, v_lab: Array) -> Array:
+        def bell(speed: Array) -> Array:
+            return jnp.exp(-((speed / self.v0) ** 2))
+
+        total = isotropic.mean_transverse_speed(bell, self.v_esc, self.order + 8, v_min, v_lab)
+        return total / (self._inside() * (_ROOT_PI * self.v0) ** 3)
+
     def _sample(self, key: Array, n: int) -> Array:
         dispersion = self.v0 / math.sqrt(2)
         return draw_inside(key, n, self.v_esc, lambda key: dispersion * jax.random.normal(key, (n, 3)))
@@ -75,3 +90,13 @@ class StandardHalo(FormulaHalo):
         x = jnp.clip(w / self.v0, -z, z)
         value = ((erfc(x) - erfc(z)) / 2 - (z - x) * jnp.exp(-(z**2)) / _ROOT_PI) / self._inside()
         return jnp.where(w < self.v_esc, value, 0.0)
+
+
+def _second_gamma(x: Array) -> Array:
+    """The integral of t exp(-t) from 0 to x >= 0, by a series where 1 - (1 + x) exp(-x) cancels."""
+    near = x < 0.1
+    small = jnp.where(near, x, 0.0)
+    series = jnp.zeros_like(x)
+    for k in range(11, 1, -1):
+        series = series * small + 1 / math.factorial(k)
+    return jnp.where(near, small**2 * series * jnp.exp(-x), -jnp.expm1(-x) - x * jnp.exp(-x))

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.blocks import map_points
 from fbjax._numerics.quadrature import frame, gauss, sphere
+from fbjax.basis.distribution import disc_rule
 from fbjax.halo.base import LEAST_ACCEPTANCE, FormulaHalo, draw_inside
 
 
@@ -54,12 +55,7 @@ class GridHalo(FormulaHalo):
         return jnp.where(jnp.sum(v**2, axis=-1) < self.v_esc**2, value, 0.0)
 
     def _radon(self, w: Array, direction: Array) -> Array:
-        radii, weights = gauss(self.order, 0.0, 1.0)
-        count = 2 * self.order
-        # Turning each ring by the golden ratio keeps the rings from meeting the cell walls in step.
-        angles = 2 * np.pi * (np.arange(count) + 0.618034 * np.arange(self.order)[:, None]) / count
-        disc = (radii[:, None, None] * np.stack([np.cos(angles), np.sin(angles)], axis=-1)).reshape(-1, 2)
-        areas = np.repeat(2 * np.pi * radii * weights / count, count)
+        disc, areas = disc_rule(self.order)
 
         def block(w: Array, q: Array) -> Array:
             square = self.v_esc**2 - w**2
