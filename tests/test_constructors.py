@@ -34,6 +34,7 @@ def full_experiment(x):
 
 # Each takes a number near 1.
 MAKERS = {
+    "Anapole": lambda x: fb.Anapole(x),
     "Basis": lambda x: fb.Basis(544 * x, 6.0, edge=True, axis=(x, 1.0, 0.0)),
     "BinnedBackground": lambda x: fb.BinnedBackground([x, 2.0], [x, 5.0, 9.0], errors=[0.1 * x, 0.0]),
     "BlurMixture": lambda x: fb.BlurMixture([15 * x, 60.0], [0.8 * x, 0.2]),
@@ -42,6 +43,7 @@ MAKERS = {
     "Counts": lambda x: fb.Counts([[1, 2]], [x, 9.0], [-1.0, x / 2, 1.0]),
     "CustomBackground": lambda x: fb.CustomBackground(lambda energy, direction: 1 / energy, scale=x),
     "DebrisFlow": lambda x: fb.DebrisFlow(340 * x),
+    "ElectricDipole": lambda x: fb.ElectricDipole(x),
     "Events": lambda x: fb.Events(x * np.ones(3), x * DIRECTIONS, ["2024-01-05"] * 3, species=["He", "F", "He"]),
     "Events.concatenate": lambda x: fb.Events.concatenate([fb.Events([x], species=["He"])] * 2),
     "Expansion": lambda x: fb.Expansion(fb.Basis(544.0, 4.0), x * np.ones(1)),
@@ -53,10 +55,13 @@ MAKERS = {
     "GaussianPrior": lambda x: fb.GaussianPrior(fb.StandardHalo(238 * x), fluctuation=x, tolerance=x),
     "GridHalo": lambda x: fb.GridHalo([np.linspace(-200.0, 200.0, 4) * x] * 3, x * BUMP, 544 * x),
     "HaloPrior": lambda x: fb.HaloPrior(smoothness=fb.Free(x, 3.0), amplitude_spread=x),
+    "LightMediator": lambda x: fb.LightMediator({8: (x, 0.0)}, 0.01 * x, 0.02 * x),
     "Likelihood": lambda x: fb.Likelihood(fb.Basis(544.0, 4.0), fb.Wimp(50 * x, 1e-45), data(x)),
     "Lindhard": lambda x: fb.Lindhard(0.15 * x),
     "LogNormalPrior": lambda x: fb.LogNormalPrior(smoothness=fb.Free(x, 3.0), amplitude_spread=x),
+    "MagneticDipole": lambda x: fb.MagneticDipole(x),
     "Measured": lambda x: fb.Measured(fb.Table([x, 9.0], [0.5, x])),
+    "Millicharge": lambda x: fb.Millicharge(x),
     "Mixture": lambda x: fb.Mixture([fb.StandardHalo(238 * x), fb.s1_stream()], [x, 0.2]),
     "Neutrinos": lambda x: (fb.Neutrinos("pep", 1.44, 1e8 * x), fb.Neutrinos("atmosphere", scale=x)),
     "ParametricLikelihood": lambda x: fb.ParametricLikelihood(

@@ -23,6 +23,7 @@ from fbjax.experiment.detector.response_inputs import PROPERTY_UNITS
 from fbjax.experiment.detector.run import Run
 from fbjax.experiment.detector.table_warnings import warn_of_poor_tables
 from fbjax.experiment.rates import measure, stored
+from fbjax.experiment.rates.signal_notes import warn_if_divergent
 from fbjax.recoil.earth import SUN_VELOCITY
 from fbjax.recoil.target import Target
 from fbjax.recoil.times import to_datetime, to_seconds
@@ -153,7 +154,9 @@ class Experiment(Detector):
 
     def expected_count(self, halo: Halo, wimp: Wimp) -> Array:
         """The expected number of events in the energy range, backgrounds included."""
-        return jnp.asarray(stored.counts(*self._checked(halo, wimp, "the count")).sum())
+        arguments = self._checked(halo, wimp, "the count")
+        warn_if_divergent(wimp, self)
+        return jnp.asarray(stored.counts(*arguments).sum())
 
     def expected_counts(
         self, halo: Halo, wimp: Wimp, energy_edges: ArrayLike, cosine_edges: ArrayLike | None = None
@@ -163,7 +166,9 @@ class Experiment(Detector):
         ``energy_edges`` (E + 1,) and ``cosine_edges`` (C + 1,) are as for `Counts`.
         """
         cells = cells_of(self, *bin_edges(energy_edges, cosine_edges))
-        return measure.binned_counts(*self._checked(halo, wimp, "the counts"), cells)
+        arguments = self._checked(halo, wimp, "the counts")
+        warn_if_divergent(wimp, self)
+        return measure.binned_counts(*arguments, cells)
 
     def _checked(self, halo: Halo, wimp: Wimp, what: str) -> tuple[Detector, Halo, Wimp]:
         """The arguments of a compiled call."""

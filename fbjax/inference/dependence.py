@@ -47,10 +47,15 @@ def is_affine(name: str, model: Model) -> bool:
     return bool(_AFFINE.fullmatch(name))
 
 
+def only_sigma_si(wimp: Any) -> bool:
+    """Whether the whole rate is proportional to the spin-independent cross section."""
+    return wimp.sigma_sd is None and wimp.operators is None
+
+
 def only_weights(name: str, model: Model) -> bool:
     """Whether this parameter leaves every column as it is."""
     if name == "wimp.sigma_si":
-        return model.wimp.sigma_sd is None
+        return only_sigma_si(model.wimp)
     weight = any(pattern.fullmatch(name) for pattern in (_SCALE, _AFFINE, _WEIGHT))
     return weight or name.startswith(_fractions(model.halo, "halo"))
 
@@ -103,13 +108,13 @@ def manner(name: str) -> Literal["mass", "scale", "width", "linear"] | None:
 def unit_flux(wimp: Any) -> Any:
     """The WIMP for which columns are computed: that whose `signal_weight` is the exposure."""
     wimp = eqx.tree_at(lambda old: old.density, wimp, np.ones(()))
-    return wimp if wimp.sigma_sd is not None else eqx.tree_at(lambda old: old.sigma_si, wimp, np.array(CROSS_SECTION))
+    return eqx.tree_at(lambda old: old.sigma_si, wimp, np.array(CROSS_SECTION)) if only_sigma_si(wimp) else wimp
 
 
 def signal_weight(model: Model, index: int) -> Array:
     """Exposure x flux: what multiplies every column of the WIMP's in experiment ``index``."""
     wimp = model.wimp
-    flux = wimp.density * (wimp.sigma_si / CROSS_SECTION if wimp.sigma_sd is None else 1.0)
+    flux = wimp.density * (wimp.sigma_si / CROSS_SECTION if only_sigma_si(wimp) else 1.0)
     return model.experiments[index].exposure * flux
 
 

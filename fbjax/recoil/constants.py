@@ -6,6 +6,8 @@ ELECTRON_MASS = 0.510_998_95e-3  # GeV
 ATOMIC_MASS = 0.931_494_102_42  # GeV
 HBAR_C = 0.197_326_980_4  # GeV fm
 FERMI_CONSTANT = 1.166_378_7e-5  # 1/GeV^2
+FINE_STRUCTURE = 7.297_352_569_3e-3
+G_PROTON, G_NEUTRON = 5.5857, -3.8261  # twice their magnetic moments, in nuclear magnetons
 
 KEV = 1e-6  # GeV
 TONNE = 5.609_588_603e29  # GeV

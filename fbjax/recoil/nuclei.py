@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import periodictable
 
+from fbjax import _checks
 from fbjax.recoil.constants import ATOMIC_MASS, ELECTRON_MASS
 
 _SYMBOLS = {element.symbol: element for element in periodictable.elements if element.number > 0}
@@ -25,6 +26,11 @@ class Isotope(NamedTuple):
         return f"{self.element}{self.mass_number}"
 
     @property
+    def spinless(self) -> bool:
+        """Whether Z and N are both even, so that the nucleus is sure to have no spin."""
+        return self.charge % 2 == self.mass_number % 2 == 0
+
+    @property
     def atomic_mass(self) -> float:
         """In atomic mass units."""
         return _SYMBOLS[self.element][self.mass_number].mass
@@ -33,6 +39,14 @@ class Isotope(NamedTuple):
     def nuclear_mass(self) -> float:
         """The atom less its electrons, GeV."""
         return self.atomic_mass * ATOMIC_MASS - self.charge * ELECTRON_MASS
+
+
+def checked_spin(value: Any, name: str) -> float:
+    _checks.require_concrete(value, name)
+    spin = float(_checks.finite(value, name, "", ()))
+    if spin < 0 or (2 * spin) % 1:
+        raise ValueError(f"{name} must be 0 or a positive multiple of 1/2, got {spin}")
+    return spin
 
 
 def isotope(name: str) -> Isotope:

@@ -1,5 +1,7 @@
 """True recoil rates, before any detector."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +10,7 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT, TONNE, YEAR
+from fbjax.recoil.effective_theory import operator_cross_sections
 from fbjax.recoil.form_factors import cross_section
 from fbjax.recoil.kinematics import v_min
 from fbjax.recoil.target import Target
@@ -17,13 +20,45 @@ from fbjax.recoil.wimp import Wimp
 _UNITS = SPEED_OF_LIGHT**2 * 1e5 * YEAR * TONNE * KEV
 
 
-def rate_factor(wimp: Wimp, target: Target, energy: ArrayLike) -> Array:
-    """What multiplies the Radon transform (s/km) in each species' rate per tonne year keV sr, (..., S).
+class Factors(NamedTuple):
+    """What multiplies each transform in a rate."""
 
-    It is the mass fraction times rho sigma_N F^2(E) / (4 pi m mu_N^2). ``energy`` (keV) broadcasts to (..., S).
+    radon: Array  # per s/km
+    transverse: Array | None = None  # per km/s; None unless the WIMP's scattering depends on its velocity
+
+    def times(self, weight: Any) -> "Factors":
+        return Factors(weight * self.radon, None if self.transverse is None else weight * self.transverse)
+
+    def at(self, transverse_squared: Any) -> Array:
+        """Their sum for one collision, with this v^2 - v_min^2 in (km/s)^2."""
+        return self.radon if self.transverse is None else self.radon + self.transverse * transverse_squared
+
+
+def rate_factors(wimp: Wimp, target: Target, energy: ArrayLike) -> Factors:
+    """Those of each species' rate per tonne year keV sr, (..., S).
+
+    With cross sections there is one: the mass fraction times rho sigma_N F^2(E) / (4 pi m mu_N^2). ``energy`` (keV)
+    broadcasts to (..., S).
     """
     number_density = wimp.density / wimp.mass
-    return _UNITS / (4 * jnp.pi) * number_density * target.mass_fractions * cross_section(wimp, target, energy)
+    common = _UNITS / (4 * jnp.pi) * number_density * target.mass_fractions
+    if wimp.operators is None:
+        return Factors(common * cross_section(wimp, target, energy))
+    return Factors(*operator_cross_sections(wimp, target, energy)).times(common)
+
+
+def rate_factor(wimp: Wimp, target: Target, energy: ArrayLike, what: str = "this calculation") -> Array:
+    """The factor of the Radon transform, for code that knows no other. The refusal calls that code ``what``."""
+    require_velocity_independent(wimp, what)
+    return rate_factors(wimp, target, energy).radon
+
+
+def require_velocity_independent(wimp: Wimp, what: str) -> None:
+    if numbers := sorted({term.left for term in wimp.terms if term.transverse}):
+        raise ValueError(
+            f"{what} cannot be combined with operator {', '.join(map(str, numbers))}, "
+            "whose scattering depends on the WIMP's velocity"
+        )
 
 
 def directional_rate(
@@ -32,7 +67,8 @@ def directional_rate(
     """dR/dE dOmega = rho sigma_N F^2 / (4 pi m mu_N^2) ghat(v_min + v_lab.q, q), per tonne year keV sr.
 
     The species are summed over. ``energy`` (...) is in keV; the recoil's ``direction`` (..., 3) and ``v_lab``
-    (..., 3), in km/s, are in Galactic axes. The three broadcast, to the result's shape.
+    (..., 3), in km/s, are in Galactic axes. The three broadcast, to the result's shape. Operators may add a second
+    term, in `Halo.transverse_radon`.
 
     Example:
         >>> import fbjax as fb
@@ -65,14 +101,28 @@ def energy_rate(halo: Halo, wimp: Wimp, target: Target, energy: ArrayLike, v_lab
 
 @eqx.filter_jit
 def _directional_rate(halo: Halo, wimp: Wimp, target: Target, energy: Array, direction: Array, v_lab: Array) -> Array:
-    w = v_min(wimp, target, energy[..., None]) + jnp.sum(v_lab * direction, axis=-1, keepdims=True)
-    return jnp.sum(rate_factor(wimp, target, energy[..., None]) * halo.radon(w, direction[..., None, :]), axis=-1)
+    least = v_min(wimp, target, energy[..., None])
+    factors = rate_factors(wimp, target, energy[..., None])
+    w = least + jnp.sum(v_lab * direction, axis=-1, keepdims=True)
+    rates = factors.radon * halo.radon(w, direction[..., None, :])
+    if factors.transverse is not None:
+        rates += factors.transverse * halo.transverse_radon(least, direction[..., None, :], v_lab[..., None, :])
+    return jnp.sum(rates, axis=-1)
 
 
 @eqx.filter_jit
 def _energy_rate(halo: Halo, wimp: Wimp, target: Target, energy: Array, v_lab: Array) -> Array:
-    eta = halo.mean_inverse_speed(jnp.abs(v_min(wimp, target, energy[..., None])), v_lab[..., None, :])
-    return 2 * jnp.pi * jnp.sum(rate_factor(wimp, target, energy[..., None]) * eta, axis=-1)
+    least = v_min(wimp, target, energy[..., None])
+    factors = rate_factors(wimp, target, energy[..., None])
+    return 2 * jnp.pi * jnp.sum(over_directions(halo, least, factors, v_lab[..., None, :]), axis=-1)
+
+
+def over_directions(halo: Halo, least: Array, factors: Factors, v_lab: Array) -> Array:
+    """The integral over directions, over 2 pi, of each factor times its transform at v_min = ``least``."""
+    rates = factors.radon * halo.mean_inverse_speed(jnp.abs(least), v_lab)
+    if factors.transverse is None:
+        return rates
+    return rates + factors.transverse * halo.mean_transverse_speed(jnp.abs(least), v_lab)
 
 
 def _require_arguments(wimp: Wimp, target: Target, **shapes: tuple[int, ...]) -> None:

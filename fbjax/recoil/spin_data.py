@@ -6,8 +6,9 @@
 [M] Estimated here from the nuclear g factor (Stone, INDC(NDS)-0658, read from EasySpin's isotope table).
 """
 
-_G_PROTON, _G_NEUTRON = 5.5857, -3.8261
-_DEUTERON = (0.857_438 - 1 / 2) / (_G_PROTON + _G_NEUTRON - 1)  # its proton and neutron are alike
+from fbjax.recoil.constants import G_NEUTRON, G_PROTON
+
+_DEUTERON = (0.857_438 - 1 / 2) / (G_PROTON + G_NEUTRON - 1)  # its proton and neutron are alike
 
 # (J, <S_p>, <S_n>)
 SPINS = {
@@ -22,8 +23,8 @@ SPINS = {
     "Na23": (1.5, 0.224, 0.024),  # [K]
     "Al27": (2.5, 0.326, 0.038),  # [K]
     "Si29": (0.5, 0.016, 0.156),  # [K]
-    "S33": (1.5, 0.0, 1.5 * 0.429_214 / _G_NEUTRON),  # [M], giving all of the moment to the odd neutrons
-    "Ca43": (3.5, 0.0, 3.5 * -0.376_37 / _G_NEUTRON),  # [M], likewise
+    "S33": (1.5, 0.0, 1.5 * 0.429_214 / G_NEUTRON),  # [M], giving all of the moment to the odd neutrons
+    "Ca43": (3.5, 0.0, 3.5 * -0.376_37 / G_NEUTRON),  # [M], likewise
     "Ge73": (4.5, 0.031, 0.439),  # [K]
     "I127": (2.5, 0.342, 0.031),  # [K]
     "Xe129": (0.5, 0.010, 0.329),  # [K]

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from fbjax.recoil.constants import HBAR_C
 from fbjax.recoil.kinematics import momentum
+from fbjax.recoil.nuclear_responses import oscillator_length_squared
 from fbjax.recoil.spin_data import SPINS, STRUCTURE
 from fbjax.recoil.target import Target
 
@@ -44,8 +45,8 @@ def spin_response(target: Target, couplings: Array, energy: ArrayLike) -> Array:
 
 
 def _spins(target: Target) -> np.ndarray:
-    """(S, 3) J, <S_p> and <S_n>. A nucleus with even Z and N has no spin."""
-    spinless = {one.name: (0.0, 0.0, 0.0) for one in target.isotopes if one.charge % 2 == one.mass_number % 2 == 0}
+    """(S, 3) J, <S_p> and <S_n>."""
+    spinless = {one.name: (0.0, 0.0, 0.0) for one in target.isotopes if one.spinless}
     known = spinless | SPINS | dict(target.spins)
     if missing := [name for name in target.names if name not in known]:
         raise ValueError(
@@ -65,10 +66,7 @@ def _shape(target: Target, q: Array) -> Array:
 
 def _structure_factor(target: Target, a_0: ArrayLike, a_1: ArrayLike, q: ArrayLike) -> Array:
     """S(q), (..., S), at the momentum transfer in GeV. The polynomial keeps its last value beyond the fit."""
-    mass_number = target.mass_numbers
-    oscillator_energy = 45 * mass_number ** (-1 / 3) - 25 * mass_number ** (-2 / 3)  # MeV
-    b_squared = (mass_number > 1) * 41.467 / oscillator_energy  # fm^2; a lone proton has no form factor
-    u = (jnp.asarray(q) / HBAR_C) ** 2 * b_squared / 2
+    u = (jnp.asarray(q) / HBAR_C) ** 2 * oscillator_length_squared(target.mass_numbers) / 2
 
     fits = [STRUCTURE.get(name, _NO_FIT) for name in target.names]
     held = jnp.minimum(u, np.array([fit[0] for fit in fits]))

@@ -1,6 +1,6 @@
 """The material that a WIMP scatters on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax.recoil import nuclei
+from fbjax.recoil import nuclear_responses, nuclei
+from fbjax.recoil.nuclear_responses import Nucleus
+from fbjax.recoil.wimp import Wimp
 
 FormFactor = Callable[[Array, Array], Array]
 _GAS_CONSTANT = 62.363_598  # Torr litre / (mol K)
@@ -31,6 +33,10 @@ class Target(eqx.Module):
             get one-body currents.
         spin_currents: "two_body" takes spin-dependent rates from the structure factors of Klos et al., for the nuclei
             that they cover. "one_body" takes them from <S_p> and <S_n>, as gas and bubble-chamber results do.
+        responses: for a WIMP with operators, ``{isotope: {"J": spin, response: {indices: coefficients}}}``, to add to
+            the built-in nuclear responses or replace an isotope's. The manual's page on operators gives the form.
+        missing_responses: what to do if an isotope lacks a response that such a WIMP needs: "refuse", or "omit" that
+            isotope from the signal. `left_out` then gives its share.
 
     Attributes:
         names: the S isotopes, such as ("He3", "He4", "F19", ...); every per-species array follows this order.
@@ -52,6 +58,8 @@ class Target(eqx.Module):
     by: str = eqx.field(static=True)
     spins: tuple[tuple[str, tuple[float, ...]], ...] = eqx.field(static=True)
     spin_currents: str = eqx.field(static=True)
+    own_nuclei: tuple[tuple[str, Nucleus], ...] = eqx.field(static=True)
+    missing_responses: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -62,6 +70,8 @@ class Target(eqx.Module):
         spin_form_factor: FormFactor | None = None,
         spins: Mapping[str, tuple[float, float, float]] | None = None,
         spin_currents: str = "two_body",
+        responses: Mapping[str, Mapping[str, Any]] | None = None,
+        missing_responses: str = "refuse",
     ):
         mixture = {material: 1.0} if isinstance(material, str) else material
         if not isinstance(mixture, Mapping) or not all(isinstance(name, str) for name in mixture):
@@ -79,11 +89,20 @@ class Target(eqx.Module):
         self.form_factor = _as_pytree(form_factor, "form_factor")
         self.spin_form_factor = _as_pytree(spin_form_factor, "spin_form_factor")
         self.spins = tuple(_spin_entry(name, values, self.names) for name, values in dict(spins or {}).items())
+        self.own_nuclei = _own_nuclei(responses or {}, self.names)
+        self.missing_responses = _checks.choice(missing_responses, "missing_responses", ("refuse", "omit"))
+        if missing_responses == "omit" and _checks.is_concrete(self.amounts):
+            self._tell_of_gaps()
 
     @property
     def material(self) -> dict[str, Array]:
         """The amount of each component, by name."""
         return dict(zip(self.components, self.amounts, strict=True))
+
+    @property
+    def responses(self) -> dict[str, dict[str, Any]]:
+        """The nuclear responses that were given."""
+        return {name: nucleus.as_given() for name, nucleus in self.own_nuclei}
 
     @property
     def isotopes(self) -> tuple[nuclei.Isotope, ...]:
@@ -124,6 +143,34 @@ class Target(eqx.Module):
         temperature = _checks.positive(temperature, "temperature", "K")
         return self.amounts @ self._grams_per_mole().sum(axis=1) / (_GAS_CONSTANT * temperature)
 
+    def left_out(self, wimp: Wimp) -> dict[str, float]:
+        """The share of the target's mass in each isotope that lacks a nuclear response for this ``wimp``."""
+        return self._shares(self.lacking(term.response for term in _checks.instance(wimp, "wimp", Wimp).terms))
+
+    def lacking(self, responses: Iterable[str]) -> dict[str, list[str]]:
+        """Which of these nuclear ``responses`` are unknown, for each isotope that lacks any."""
+        wanted = list(dict.fromkeys(responses))
+        gaps = {}
+        for name, one in zip(self.names, self.isotopes, strict=True):
+            known = self.nucleus(name) or Nucleus(0.0 if one.spinless else np.inf, ())
+            gaps[name] = [response for response in wanted if known.lacks(response)]
+        return {name: missing for name, missing in gaps.items() if missing}
+
+    def nucleus(self, name: str) -> Nucleus | None:
+        """The spin and the nuclear responses of the isotope with this ``name``, if there are any."""
+        return dict(self.own_nuclei).get(name) or nuclear_responses.built_in().get(name)
+
+    def _shares(self, names: Iterable[str]) -> dict[str, float]:
+        with jax.ensure_compile_time_eval():
+            return {name: float(np.asarray(self.mass_fractions)[self.names.index(name)]) for name in names}
+
+    def _tell_of_gaps(self) -> None:
+        if shares := self._shares(self.lacking(nuclear_responses.LEAST_SPIN)):
+            _checks.tell(
+                f"{', '.join(shares)}, {100 * sum(shares.values()):.2g}% of the target's mass, will be left out "
+                "of the signal wherever operators need a nuclear response that is missing"
+            )
+
     def _grams_per_mole(self) -> np.ndarray:
         """(C, S) the mass of each isotope in a mole of each component."""
         molecules = map(nuclei.atoms, self.components)
@@ -139,12 +186,22 @@ def _as_pytree(function: FormFactor | None, name: str) -> FormFactor | None:
     return jax.tree_util.Partial(function)
 
 
-def _spin_entry(name: str, values: Any, names: tuple[str, ...]) -> tuple[str, tuple[float, ...]]:
+def _member(name: str, names: tuple[str, ...], argument: str) -> str:
     name = nuclei.isotope(name).name
     if name not in names:
-        raise ValueError(f"spins names {name}, which is not in the target ({', '.join(names)})")
+        raise ValueError(f"{argument} names {name}, which is not in the target ({', '.join(names)})")
+    return name
+
+
+def _spin_entry(name: str, values: Any, names: tuple[str, ...]) -> tuple[str, tuple[float, ...]]:
+    name = _member(name, names, "spins")
     _checks.require_concrete(values, "spins")
     spin, proton, neutron = np.asarray(_checks.finite(values, f"spins[{name!r}]", "", (3,))).tolist()
-    if spin < 0 or (2 * spin) % 1:
-        raise ValueError(f"the spin J of {name} must be 0 or a positive multiple of 1/2, got {spin}")
-    return name, (spin, proton, neutron)
+    return name, (nuclei.checked_spin(spin, f"the spin J of {name}"), proton, neutron)
+
+
+def _own_nuclei(responses: Any, names: tuple[str, ...]) -> tuple[tuple[str, Nucleus], ...]:
+    if not isinstance(responses, Mapping):
+        raise TypeError(f"responses must map isotopes to their nuclear responses, got {responses!r:.80}")
+    by_name = {_member(name, names, "responses"): given for name, given in responses.items()}
+    return tuple((name, nuclear_responses.checked_nucleus(name, by_name[name])) for name in sorted(by_name))

@@ -24,6 +24,8 @@ from fbjax.experiment.detector.roughness import FEW_KNOTS
 from fbjax.recoil.target import Target
 
 _ROUND_A_PEAK = 12  # panels, for a rough response
+_STEEP_PANELS = 8  # more, even in log E, for a steep spectrum
+_SOFTEST = 1e-4  # of the last sqrt(E): the least at which those begin
 
 
 class _Smearing(NamedTuple):
@@ -187,26 +189,27 @@ def count_nodes(
     breaks: tuple[Array, ...] = (),
     order: int = 16,
     knots: Array | None = None,
+    steep: bool = False,
 ) -> tuple[Array, Array]:
     """True energies and weights, (..., K, S), such that sum(weight x true rate) is the rate in the energy range.
 
     The true rate must vanish outside ``low`` and ``high`` (..., S), and be smooth between the ``breaks`` and the
-    ``knots`` (K,), which all species share.
+    ``knots`` (K,), which all species share. It is ``steep`` if it may grow like 1 / E^2 towards the threshold.
     """
     corners = _corners(experiment, knots)
     limits = [limit[..., None, :] for limit in jnp.broadcast_arrays(low, high, *breaks)]
     if not (widths := per_event(experiment, directional=False).get("energy_resolution")):
-        return _count_rule(experiment, limits, corners, None, order)
+        return _count_rule(experiment, limits, corners, None, order, steep)
 
     # One rule for each width that an event may have, side by side on the axis of the nodes.
-    rules = jax.vmap(lambda own: _count_rule(experiment, limits, corners, own, order), out_axes=-3)
+    rules = jax.vmap(lambda own: _count_rule(experiment, limits, corners, own, order, steep), out_axes=-3)
     energy, weight = rules(widths.values)
     shape = (*energy.shape[:-3], -1, energy.shape[-1])
     return energy.reshape(shape), (widths.weights[:, None, None] * weight).reshape(shape)
 
 
 def _count_rule(
-    experiment: Detector, limits: list[Array], corners: list[Array], own: Array | None, order: int
+    experiment: Detector, limits: list[Array], corners: list[Array], own: Array | None, order: int, steep: bool
 ) -> tuple[Array, Array]:
     """Gauss panels in sqrt(E), with weights dE x the chance of being measured in range x efficiency."""
     response, target = experiment.response, experiment.target
@@ -223,6 +226,9 @@ def _count_rule(
 
     first, last = (jnp.sqrt(jnp.maximum(jnp.clip(end, low, high), LEAST_ENERGY)) for end in (first, last))
     inner = [jnp.clip(jnp.sqrt(jnp.maximum(energy, LEAST_ENERGY)), first, last) for energy in breaks]
+    if steep:
+        softest = jnp.maximum(first, _SOFTEST * last)
+        inner.append(jnp.exp(_even_edges(jnp.log(softest), jnp.log(last), _STEEP_PANELS))[..., :-1, :])
     energy, weight = _root_rule(jnp.concatenate([_even_edges(first, last, 4 + order // 8), *inner], axis=-2), 8)
     if response.smears_energy:
         mean = response.measured_energy(target, energy)

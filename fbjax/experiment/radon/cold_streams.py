@@ -34,6 +34,9 @@ class _Boosted(Halo):
         w, direction = radon_arguments(w, direction)
         return self.halo.radon(w + jnp.sum(direction * self.centre, axis=-1), direction)
 
+    def transverse_radon(self, v_min: ArrayLike, direction: ArrayLike, v_lab: ArrayLike) -> Array:
+        return self.halo.transverse_radon(v_min, direction, v_lab + self.centre)
+
     def sample(self, key: Array, n: int) -> Array:
         return self.halo.sample(key, n) - self.centre
 

@@ -10,10 +10,11 @@ They are tabulated at a few nodes in w, and for a run at a few velocities. So th
     i  a node of the table         L, M  the harmonic (l and m in an einsum)
 
 In a shape, N, D, K, S and I are the numbers of these. The modes of a basis each have one M, so their table has other
-columns: see `basis_moments`.
+columns: see `basis_moments`. What a velocity-dependent WIMP adds is in the weights too: see `transverse`.
 """
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -24,7 +25,8 @@ from jax import Array
 from fbjax._numerics.quadrature import frame
 from fbjax.basis.harmonics import azimuthal_rows, polar_rows
 from fbjax.experiment.detector.angular_blur import Blur
-from fbjax.experiment.radon import interpolation
+from fbjax.experiment.radon import interpolation, transverse
+from fbjax.recoil.rates import Factors
 
 ROOT_FOUR_PI = np.sqrt(4 * np.pi)  # the integral of S_00 over the sphere
 
@@ -123,12 +125,14 @@ class Moments(eqx.Module):
             return weights
         return (weights[..., None, :] * self.velocity_weights(v_lab)[:, :, None]).reshape(*weights.shape[:-1], -1)
 
-    def spectrum(self, w: Array, weight: Array, v_lab: Array) -> Array:
+    def spectrum(self, w: Array, weight: Factors, v_lab: Array) -> Array:
         """The sum over nodes (N, K, S) of weight x the integral of the transform at w over all directions."""
-        weights = self.with_velocity(self._radial(w, weight, v_lab).sum(1), v_lab)
-        return self.over_sphere(weights @ self.table[0], v_lab)
+        weights = self._gathered(lambda radial: radial.sum(1)[None], w, weight, v_lab)
+        return self.over_sphere(self.with_velocity(weights[0], v_lab) @ self.table[0], v_lab)
 
-    def series(self, w: Array, weight: Array, blur: Blur, v_lab: Array, directions: tuple[Array, np.ndarray]) -> Array:
+    def series(
+        self, w: Array, weight: Factors, blur: Blur, v_lab: Array, directions: tuple[Array, np.ndarray]
+    ) -> Array:
         """rate[e, d], with an axis (P,) for the modes of a basis.
 
         Args:
@@ -139,19 +143,29 @@ class Moments(eqx.Module):
         """
         return self.along(self.node_weights(w, weight, blur, v_lab), self.harmonics(v_lab, directions), v_lab)
 
-    def node_weights(self, w: Array, weight: Array, blur: Blur, v_lab: Array) -> Array:
+    def node_weights(self, w: Array, weight: Factors, blur: Blur, v_lab: Array) -> Array:
         """weight[L, e, i], for all the table's rows."""
-        return self.with_velocity(gather_degrees(self._radial(w, weight, v_lab), w, blur), v_lab)
+        return self.with_velocity(
+            self._gathered(lambda radial: gather_degrees(radial, w, blur), w, weight, v_lab), v_lab
+        )
 
     def harmonics(self, v_lab: Array, directions: tuple[Array, np.ndarray]) -> Array:
         """S_LM (L, M, N, D) in each row's own axes."""
         local = jnp.einsum("eij,edaj->edai", self.motion.axes(v_lab), directions[0])
         return summed_harmonics(self.degree, self.m_max, local, directions[1])
 
-    def _radial(self, w: Array, weight: Array, v_lab: Array) -> Array:
+    def _gathered(self, gather: Callable[[Array], Array], w: Array, weight: Factors, v_lab: Array) -> Array:
+        """The weights (L, N, I) of the nodes in w, for both transforms. ``gather`` sums those of `_radial`."""
+        weights = gather(self._radial(w, weight.radon, v_lab))
+        if weight.transverse is None:
+            return weights
+        own = gather(self._radial(w, weight.transverse, v_lab, transverse.POWER))
+        return weights + transverse.table_weights(own, self.v_esc, self.motion.speed(v_lab), self.sizes)
+
+    def _radial(self, w: Array, weight: Array, v_lab: Array, power: int = 2) -> Array:
         """(N, K S, I): energy_weight x interpolant_i(|w|)."""
         w, weight = jax.lax.optimization_barrier([x.reshape(len(v_lab), -1) for x in (jnp.abs(w), weight)])
-        return interpolation.panel_weights(w, weight, self.v_esc, self.motion.speed(v_lab)[:, None], self.sizes)
+        return interpolation.panel_weights(w, weight, self.v_esc, self.motion.speed(v_lab)[:, None], self.sizes, power)
 
 
 def gather_degrees(radial: Array, w: Array, blur: Blur) -> Array:

@@ -14,6 +14,7 @@ from fbjax.experiment.radon.halo_moments import HaloMoments, Spectrum
 from fbjax.experiment.radon.moments import Moments, Motion
 from fbjax.halo.particles import ParticleHalo
 from fbjax.halo.standard import StandardHalo
+from fbjax.recoil.rates import Factors
 
 
 class HaloSource(eqx.Module):
@@ -39,9 +40,13 @@ class HaloSource(eqx.Module):
     def density(self, v: Array) -> Array:
         return self.halo.density(v)
 
-    def radon_sum(self, w: Array, weight: Array, direction: Array) -> Array:
-        """The sum over nodes (N, K, S) of weight x the Radon transform at w along the row's ``direction`` (N, 3)."""
-        return jnp.sum(weight * self.halo.radon(w, direction[:, None, None]), axis=(1, 2))
+    def radon_sum(self, v_min: Array, weight: Factors, direction: Array, v_lab: Array) -> Array:
+        """The sum over nodes (N, K, S) of weight x the lab-frame transforms, along each row's ``direction`` (N, 3)."""
+        terms = weight.radon * self.halo.radon(_distance(v_min, direction, v_lab), direction[:, None, None])
+        if weight.transverse is not None:
+            across = self.halo.transverse_radon(v_min, direction[:, None, None], v_lab[:, None, None])
+            terms += weight.transverse * across
+        return jnp.sum(terms, axis=(1, 2))
 
     def moments(self, motion: Motion, degree: int) -> Moments | Spectrum:
         if not degree and isinstance(self.halo, StandardHalo | ParticleHalo):
@@ -77,9 +82,17 @@ class BasisSource(eqx.Module):
             return Expansion(self.basis, self.coefficients).density(v)
         return weighted(self.basis, None, self.basis.functions(v))
 
-    def radon_sum(self, w: Array, weight: Array, direction: Array) -> Array:
-        radial = jnp.sum(weight[..., None, None] * self.basis.radon_profiles(w), axis=(1, 2))
-        return weighted(self.basis, self.coefficients, self.basis.combine(radial, direction))
+    def radon_sum(self, v_min: Array, weight: Factors, direction: Array, v_lab: Array) -> Array:
+        def summed(weight: Array, profiles: Array) -> Array:
+            return jnp.sum(weight[..., None, None] * profiles, axis=(1, 2))
+
+        w = _distance(v_min, direction, v_lab)
+        profiles = self.basis.radon_profiles(w)
+        rows = self.basis.combine(summed(weight.radon, profiles), direction)
+        if weight.transverse is not None:
+            radial = (summed(weight.transverse, one) for one in (profiles, *self.basis.transverse_profiles(w)))
+            rows += self.basis.transverse_combine(*radial, direction, v_lab)
+        return weighted(self.basis, self.coefficients, rows)
 
     def moments(self, motion: Motion, degree: int) -> Moments:
         return BasisMoments(self.basis, self.coefficients, motion, degree)
@@ -90,6 +103,11 @@ class BasisSource(eqx.Module):
 
 
 Source = HaloSource | BasisSource
+
+
+def _distance(v_min: Array, direction: Array, v_lab: Array) -> Array:
+    """That of each node's plane from the Galaxy's origin."""
+    return v_min + jnp.sum(v_lab * direction, axis=-1)[:, None, None]
 
 
 def sources(halo: Halo) -> list[tuple[Any, Source]]:

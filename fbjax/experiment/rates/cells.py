@@ -27,8 +27,9 @@ from fbjax.experiment.radon.moments import Moments, gather_degrees
 from fbjax.experiment.radon.sources import Source
 from fbjax.experiment.rates import folding, sharp_sectors
 from fbjax.experiment.rates.cell_grid import Grid, at_rows, by_band, grid_of, mean_blur, sector_factors
-from fbjax.experiment.rates.focusing import FocusedMoments
+from fbjax.experiment.rates.focusing import FOCUSING, FocusedMoments
 from fbjax.halo.gaussian import GaussianHalo
+from fbjax.recoil.rates import require_velocity_independent
 from fbjax.recoil.wimp import Wimp
 
 _EPOCHS = 8  # in one block
@@ -78,6 +79,7 @@ def _from_moments(experiment: Detector, source: Source, wimp: Wimp, grid: Grid) 
 
 def _focused_excess(experiment: Detector, source: Source, wimp: Wimp, grid: Grid) -> Array:
     """What focusing adds to them. Its moments are in Galactic axes."""
+    require_velocity_independent(wimp, FOCUSING)
     moments = FocusedMoments(source, mean_lab_velocity(experiment), grid.cosines is not None)
     degree = moments.degree
     sectors = None if grid.cosines is None else sector_factors(experiment, grid.cosines, degree)[degrees(degree)]

@@ -31,9 +31,11 @@ from fbjax.experiment.rates import folding
 from fbjax.recoil.constants import ASTRONOMICAL_UNIT
 from fbjax.recoil.deflection import GM_SUN, incoming_direction, outward_and_potential
 from fbjax.recoil.earth import SUN_VELOCITY, Ephemeris
+from fbjax.recoil.rates import Factors, require_velocity_independent
 from fbjax.recoil.times import to_seconds
 from fbjax.recoil.wimp import Wimp
 
+FOCUSING = "the Sun's focusing (focusing=True)"
 _ECCENTRICITY, _PERIHELION = 0.016_71, np.radians(102.94)
 _GAIN = 3.0  # km/s: the most that falling towards the Sun adds to the fastest speed
 # Some recoils lie beyond the unfocused escape cut, at a rate below the error of the series. They get this share of
@@ -179,20 +181,21 @@ class FocusedMoments(eqx.Module):
 
         self.table = jax.lax.map(jax.checkpoint(at), _orbit(2 * degree + 1)).swapaxes(0, 1)
 
-    def spectrum(self, w: Array, weight: Array, position: Array) -> Array:
+    def spectrum(self, w: Array, weight: Factors, position: Array) -> Array:
         """Like `Moments.spectrum`, at the Earth's positions (N, 3)."""
         return ROOT_FOUR_PI * self._moments(self._radial(w, weight).sum(axis=1)[None], position)[0]
 
     def series(
-        self, w: Array, weight: Array, factors: angular_blur.Blur, position: Array, directions: tuple[Array, Any]
+        self, w: Array, weight: Factors, factors: angular_blur.Blur, position: Array, directions: tuple[Array, Any]
     ) -> Array:
         """Like `Moments.series`, at the Earth's positions (N, 3)."""
         moments = self._moments(gather_degrees(self._radial(w, weight), w, factors), position)
         return jnp.einsum("ndh,hn...->nd...", directions[1] @ harmonics(self.degree, directions[0]), moments)
 
-    def _radial(self, w: Array, weight: Array) -> Array:
+    def _radial(self, w: Array, weight: Factors) -> Array:
+        assert weight.transverse is None
         x = (2 * jnp.minimum(jnp.abs(w) / self.top, 1.0) - 1).reshape(len(w), -1)
-        return (weight.reshape(x.shape) * (x < 1))[..., None] * interpolation.cardinal(x, self.table.shape[2])
+        return (weight.radon.reshape(x.shape) * (x < 1))[..., None] * interpolation.cardinal(x, self.table.shape[2])
 
     def _moments(self, weights: Array, position: Array) -> Array:
         """(H, N, ...) from the weights (L, N, I) of the nodes in w."""
@@ -204,6 +207,7 @@ class FocusedMoments(eqx.Module):
 
 def focused_rate(experiment: Detector, source: Source, wimp: Wimp, observations: Observations) -> Array:
     """`folding.fold_rate` with focusing."""
+    require_velocity_independent(wimp, FOCUSING)
     directional = observations.direction is not None
     moments = FocusedMoments(source, mean_lab_velocity(experiment), directional)
     unblurred = directional and observations.normal is None and not experiment.response.degree
@@ -222,7 +226,7 @@ def focused_rate(experiment: Detector, source: Source, wimp: Wimp, observations:
         v_lab = lab_velocities(experiment, rows)
         along = jnp.einsum("ni,ndi->nd", v_lab, rows.direction)[..., None, None]
         along = along if angular_blur.knows_sense(experiment) else -jnp.abs(along)
-        within = jnp.any((jnp.abs(w[:, None] + along) < source.v_esc) & (weight[:, None] > 0), axis=(2, 3))
+        within = jnp.any((jnp.abs(w[:, None] + along) < source.v_esc) & (weight.radon[:, None] > 0), axis=(2, 3))
         stray = _STRAY / (4 * np.pi) * unfocused.spectrum(w, weight, v_lab)[:, None]
         return jnp.where(within.reshape(within.shape + (1,) * (rate.ndim - 2)), rate, stray)
 
@@ -234,6 +238,7 @@ def focused_rate(experiment: Detector, source: Source, wimp: Wimp, observations:
 
 def focused_count(experiment: Detector, source: Source, wimp: Wimp) -> Array:
     """`folding.fold_count` with focusing."""
+    require_velocity_independent(wimp, FOCUSING)
     assert experiment.run is not None
     weights, v_lab = folding.run_states(experiment)
     moments = FocusedMoments(source, experiment.run.sun_velocity, directional=False)

@@ -2,11 +2,12 @@
 
 The rate at a measured energy E' and direction q' is the sum over isotopes of the integral over the true energy E of
 
-    efficiency(E) Normal(E' | E) rate_factor(E)  x  sum over L, M of blur_L(E) fhat_LM(v_min(E)) S_LM(q')
+    efficiency(E) Normal(E' | E) rate_factors(E)  x  sum over L, M of blur_L(E) fhat_LM(v_min(E)) S_LM(q')
 
 The first two factors are the weights of `energy_smearing`, and `recoil_nodes` adds the third. `angular_blur` gives
 blur_L, and `moments` sums the series over the moments fhat_LM of the lab-frame Radon transform. With no blur that
-series is the transform itself, which a readout in three dimensions then uses directly.
+series is the transform itself, which a readout in three dimensions then uses directly. A velocity-dependent
+WIMP has a second factor, for the transverse Radon transform, which takes the same steps.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,7 @@ from fbjax.experiment.radon.halo_moments import Spectrum
 from fbjax.experiment.radon.moments import Moments, Motion
 from fbjax.experiment.radon.sources import Source
 from fbjax.recoil.kinematics import energy_limits, v_min
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import Factors, rate_factors
 from fbjax.recoil.wimp import Wimp
 
 _ROOM = 4_000_000  # numbers in the largest array of a block
@@ -91,8 +92,8 @@ def _unblurred(experiment: Detector, source: Source, wimp: Wimp, rows: Observati
         low = jnp.where((least > 0) & (wimp.delta <= 0), energy_limits(wimp, target, jnp.maximum(least, 0.0))[1], low)
 
         def integral(energy: Array, weight: Array) -> Array:
-            weight = weight * share(energy) * rate_factor(wimp, target, energy)
-            return source.radon_sum(v_min(wimp, target, energy) + along[..., None], weight, direction)
+            factors = rate_factors(wimp, target, energy).times(weight * share(energy))
+            return source.radon_sum(v_min(wimp, target, energy), factors, direction, v_lab)
 
         rate = integral(*event_nodes(experiment, rows, low, high, source.order))
         if not experiment.response.smears_energy:
@@ -134,7 +135,7 @@ def _from_moments(
 
     def sharp(direction: Array, share: Callable[[Array], Array]) -> Array:
         def at(q: Array) -> Array:
-            return source.radon_sum(w + jnp.sum(v_lab * q, axis=-1)[:, None, None], weight * common * share(energy), q)
+            return source.radon_sum(w, weight.times(common * share(energy)), q, v_lab)
 
         return at(direction) if direction.ndim == 2 else jax.lax.map(at, direction.swapaxes(0, 1)).swapaxes(0, 1)
 
@@ -151,12 +152,12 @@ def series_blur(experiment: Detector, rows: Observations, energy: Array, degree:
     return angular_blur.split_blur(experiment, rows, energy, degree)
 
 
-def recoil_nodes(experiment: Detector, source: Source, wimp: Wimp, rows: Observations) -> tuple[Array, Array, Array]:
-    """True energies, their v_min, and the weights that multiply the Radon transform there, each (N, K, S)."""
+def recoil_nodes(experiment: Detector, source: Source, wimp: Wimp, rows: Observations) -> tuple[Array, Array, Factors]:
+    """True energies, their v_min, and the weights that multiply the transforms there, each (N, K, S)."""
     target = experiment.target
     speed = motion_of(experiment).speed(lab_velocities(experiment, rows))[:, None]
     energy, weight = event_nodes(experiment, rows, *energy_limits(wimp, target, source.v_esc + speed), source.order)
-    return energy, v_min(wimp, target, energy), weight * rate_factor(wimp, target, energy)
+    return energy, v_min(wimp, target, energy), rate_factors(wimp, target, energy).times(weight)
 
 
 def run_states(experiment: Detector) -> tuple[Array, Array]:
@@ -168,7 +169,7 @@ def run_states(experiment: Detector) -> tuple[Array, Array]:
 
 def range_energies(
     experiment: Detector, source: Source, wimp: Wimp, v_lab: Array, order: int = 0
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Factors]:
     """True energies, v_min and weights, (T, K, S), that integrate over the energy range at each v_lab (T, 3).
 
     The rule suits a source of this ``order``, if that is above the source's own.
@@ -178,11 +179,12 @@ def range_energies(
     breaks: tuple[Array, ...] = energy_limits(wimp, target, middle)
     for share in source.outer_breaks:
         breaks += energy_limits(wimp, target, middle + share * (end - middle))
-    energy, weight = count_nodes(experiment, *energy_limits(wimp, target, end), breaks, max(order, source.order))
-    return energy, v_min(wimp, target, energy), weight * rate_factor(wimp, target, energy)
+    limits = energy_limits(wimp, target, end)
+    energy, weight = count_nodes(experiment, *limits, breaks, max(order, source.order), steep=wimp.long_range)
+    return energy, v_min(wimp, target, energy), rate_factors(wimp, target, energy).times(weight)
 
 
-def range_nodes(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Array]:
+def range_nodes(experiment: Detector, source: Source, wimp: Wimp, v_lab: Array) -> tuple[Array, Factors]:
     """`range_energies` without the energies."""
     return range_energies(experiment, source, wimp, v_lab)[1:]
 

@@ -21,7 +21,7 @@ from fbjax.experiment.detector.energy_smearing import count_nodes, event_nodes
 from fbjax.experiment.detector.observations import Observations, averaged, direction_nodes
 from fbjax.experiment.rates.cell_grid import at_rows, by_band, grid_of, mean_blur, sector_factors
 from fbjax.recoil.kinematics import energy_limits, v_min
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
 from fbjax.recoil.wimp import Wimp
 
 SPREAD = 7.0  # degrees
@@ -58,7 +58,8 @@ def velocity_counts(experiment: Detector, wimp: Wimp, speeds: Array) -> Array:
 
 def _in_range(experiment: Detector, wimp: Wimp, speeds: Array, degree: int) -> Array:
     """The moments (L, U) of the whole energy range."""
-    energy, weight = count_nodes(experiment, *energy_limits(wimp, experiment.target, speeds[:, None]), (), _DEGREE)
+    limits = energy_limits(wimp, experiment.target, speeds[:, None])
+    energy, weight = count_nodes(experiment, *limits, (), _DEGREE, steep=wimp.long_range)
     blur = mean_blur(experiment, energy, degree) if degree else _UNBLURRED
     return _moments(experiment, wimp, speeds[:, None, None], (energy, weight), blur)
 
@@ -79,7 +80,8 @@ def _moments(experiment: Detector, wimp: Wimp, speed: Array, nodes: tuple[Array,
     energy, weight = nodes
     l = np.arange(len(blur.factors))[:, None, None]
     cosine = v_min(wimp, experiment.target, energy) / speed
-    weight = jnp.where(jnp.abs(cosine) <= 1, weight * rate_factor(wimp, experiment.target, energy) / speed, 0.0)
+    factor = rate_factors(wimp, experiment.target, energy).at(speed**2 * (1 - cosine**2))
+    weight = jnp.where(jnp.abs(cosine) <= 1, weight * factor / speed, 0.0)
     ring = legendre_rows(len(l), jnp.clip(cosine, -1.0, 1.0)) * weight[None]
     ring = jnp.where(l[..., None] % 2, ring * blur.contrast, ring).reshape(len(l), len(energy), -1)
     spread = np.exp(-l * (l + 1) * np.radians(SPREAD) ** 2 / 2)
