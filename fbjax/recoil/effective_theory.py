@@ -48,7 +48,7 @@ def _contracted(
 ) -> Array:
     """The sum over isospin of left W right, without W's exponential."""
     terms = max(nuclear_responses.term_count(nucleus, response) for nucleus in nuclei)
-    table = np.stack([nuclear_responses.coefficients(nucleus, response, terms) for nucleus in nuclei], axis=-1)
+    table = np.stack([nuclear_responses.response_table(nucleus, response, terms) for nucleus in nuclei], axis=-1)
     total = jnp.zeros_like(y)
     for first, second in np.ndindex(2, 2):
         if (polynomial := table[:, first, second]).any():

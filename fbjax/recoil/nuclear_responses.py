@@ -76,7 +76,7 @@ def _nucleus(spin: float, tables: Mapping[str, Mapping[str, tuple[float, ...]]])
     return Nucleus(spin, tuple((response, polynomials(response)) for response in LEAST_SPIN if response in tables))
 
 
-def coefficients(nucleus: Nucleus | None, response: str, terms: int) -> np.ndarray:
+def response_table(nucleus: Nucleus | None, response: str, terms: int) -> np.ndarray:
     """Those of each power of y, (terms, 2, 2); zero where there are none."""
     rows = dict(nucleus.responses if nucleus else ()).get(response, ((0.0,),) * 4)
     return np.array([np.pad(row, (0, terms - len(row))) for row in rows]).T.reshape(terms, 2, 2)
@@ -124,7 +124,7 @@ def _checked_table(table: Any, response: Any, where: str) -> dict[str, tuple[flo
 
 def _warn_if_negative(nucleus: Nucleus, response: str, where: str) -> None:
     y = np.linspace(0.0, 10.0, 201)
-    matrices = np.polynomial.polynomial.polyval(y, coefficients(nucleus, response, term_count(nucleus, response)))
+    matrices = np.polynomial.polynomial.polyval(y, response_table(nucleus, response, term_count(nucleus, response)))
     eigenvalues = np.linalg.eigvalsh(np.moveaxis(matrices * np.exp(-2 * y), -1, 0))
     negative = eigenvalues[:, 0] < -_ROUNDING * eigenvalues.max()
     if negative.any():

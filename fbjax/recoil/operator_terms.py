@@ -8,7 +8,9 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 
-class Term(NamedTuple):
+class Product(NamedTuple):
+    """One term: a nuclear response between the couplings of two operators."""
+
     response: str
     left: int
     right: int
@@ -18,41 +20,41 @@ class Term(NamedTuple):
 
 
 TERMS = (
-    Term("M", 1, 1, 1.0, 0),
-    Term("M", 5, 5, 1 / 3, 1, transverse=True),
-    Term("M", 8, 8, 1 / 3, 0, transverse=True),
-    Term("M", 11, 11, 1 / 3, 1),
-    Term("Phi2", 3, 3, 1 / 4, 2),
-    Term("Phi2", 12, 12, 1 / 12, 1),
-    Term("Phi2", 12, 15, -1 / 6, 2),
-    Term("Phi2", 15, 15, 1 / 12, 3),
-    Term("MPhi2", 1, 3, 1.0, 1),
-    Term("MPhi2", 11, 12, 1 / 3, 1),
-    Term("MPhi2", 11, 15, -1 / 3, 2),
-    Term("PhiTilde1", 12, 12, 1 / 12, 1),
-    Term("PhiTilde1", 13, 13, 1 / 12, 2),
-    Term("Sigma2", 4, 4, 1 / 12, 0),
-    Term("Sigma2", 4, 6, 1 / 6, 1),
-    Term("Sigma2", 6, 6, 1 / 12, 2),
-    Term("Sigma2", 10, 10, 1 / 4, 1),
-    Term("Sigma2", 12, 12, 1 / 12, 0, transverse=True),
-    Term("Sigma2", 13, 13, 1 / 12, 1, transverse=True),
-    Term("Sigma1", 3, 3, 1 / 8, 1, transverse=True),
-    Term("Sigma1", 4, 4, 1 / 12, 0),
-    Term("Sigma1", 7, 7, 1 / 8, 0, transverse=True),
-    Term("Sigma1", 9, 9, 1 / 12, 1),
-    Term("Sigma1", 12, 12, 1 / 24, 0, transverse=True),
-    Term("Sigma1", 12, 15, -1 / 12, 1, transverse=True),
-    Term("Sigma1", 15, 15, 1 / 24, 2, transverse=True),
-    Term("Sigma1", 14, 14, 1 / 24, 1, transverse=True),
-    Term("Delta", 5, 5, 1 / 3, 2),
-    Term("Delta", 8, 8, 1 / 3, 1),
-    Term("Sigma1Delta", 4, 5, 1 / 3, 1),
-    Term("Sigma1Delta", 9, 8, -1 / 3, 1),
+    Product("M", 1, 1, 1.0, 0),
+    Product("M", 5, 5, 1 / 3, 1, transverse=True),
+    Product("M", 8, 8, 1 / 3, 0, transverse=True),
+    Product("M", 11, 11, 1 / 3, 1),
+    Product("Phi2", 3, 3, 1 / 4, 2),
+    Product("Phi2", 12, 12, 1 / 12, 1),
+    Product("Phi2", 12, 15, -1 / 6, 2),
+    Product("Phi2", 15, 15, 1 / 12, 3),
+    Product("MPhi2", 1, 3, 1.0, 1),
+    Product("MPhi2", 11, 12, 1 / 3, 1),
+    Product("MPhi2", 11, 15, -1 / 3, 2),
+    Product("PhiTilde1", 12, 12, 1 / 12, 1),
+    Product("PhiTilde1", 13, 13, 1 / 12, 2),
+    Product("Sigma2", 4, 4, 1 / 12, 0),
+    Product("Sigma2", 4, 6, 1 / 6, 1),
+    Product("Sigma2", 6, 6, 1 / 12, 2),
+    Product("Sigma2", 10, 10, 1 / 4, 1),
+    Product("Sigma2", 12, 12, 1 / 12, 0, transverse=True),
+    Product("Sigma2", 13, 13, 1 / 12, 1, transverse=True),
+    Product("Sigma1", 3, 3, 1 / 8, 1, transverse=True),
+    Product("Sigma1", 4, 4, 1 / 12, 0),
+    Product("Sigma1", 7, 7, 1 / 8, 0, transverse=True),
+    Product("Sigma1", 9, 9, 1 / 12, 1),
+    Product("Sigma1", 12, 12, 1 / 24, 0, transverse=True),
+    Product("Sigma1", 12, 15, -1 / 12, 1, transverse=True),
+    Product("Sigma1", 15, 15, 1 / 24, 2, transverse=True),
+    Product("Sigma1", 14, 14, 1 / 24, 1, transverse=True),
+    Product("Delta", 5, 5, 1 / 3, 2),
+    Product("Delta", 8, 8, 1 / 3, 1),
+    Product("Sigma1Delta", 4, 5, 1 / 3, 1),
+    Product("Sigma1Delta", 9, 8, -1 / 3, 1),
 )
 OPERATORS = (1, *range(3, 16))
 WITH_WIMP_SPIN = (4, 5, 6, 8, 9, 11, 12, 13, 14, 15)  # their terms have the factor j (j + 1)
 
 
-def terms_of(operators: Collection[int]) -> list[Term]:
+def terms_of(operators: Collection[int]) -> list[Product]:
     return [term for term in TERMS if term.left in operators and term.right in operators]

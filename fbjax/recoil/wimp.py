@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax.recoil import couplings, nuclei
-from fbjax.recoil.operator_terms import Term, terms_of
+from fbjax.recoil.operator_terms import Product, terms_of
 
 
 class Wimp(eqx.Module):
@@ -83,7 +83,7 @@ class Wimp(eqx.Module):
             raise ValueError("sigma_sd acts on the WIMP's spin, but spin is 0")
 
     @property
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[Product]:
         """The terms of the squared amplitude that its operators have, interference included."""
         return [] if self.operators is None else terms_of(couplings.numbers_of(self.operators))
 

@@ -6,7 +6,7 @@ from scipy.special import roots_legendre
 from scipy.stats import norm
 
 from fbjax.recoil.kinematics import energy_limits, v_min
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
 
 
 def panels(edges, points=8):
@@ -31,8 +31,11 @@ def cone(axis, opening=np.pi, rings=96, spokes=96):
 @jax.jit
 def true_rates(halo, wimp, target, energy, q, v_lab):
     """(energies, directions, species)."""
-    w = v_min(wimp, target, energy[:, None, None]) + (q @ v_lab)[:, None]
-    return rate_factor(wimp, target, energy[:, None, None]) * halo.radon(w, q[:, None])
+    least, factors = v_min(wimp, target, energy[:, None, None]), rate_factors(wimp, target, energy[:, None, None])
+    rates = factors.radon * halo.radon(least + (q @ v_lab)[:, None], q[:, None])
+    if factors.transverse is None:
+        return rates
+    return rates + factors.transverse * halo.transverse_radon(least, q[:, None], v_lab)
 
 
 def von_mises_fisher(kappa, cosine):
