@@ -22,7 +22,8 @@ from fbjax.experiment.simulation.rejection import BATCH, MARGIN, UNIFORMS, Steps
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
 from fbjax.recoil.deflection import far_velocity
 from fbjax.recoil.kinematics import energy_limits, momentum, reduced_mass
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
+from fbjax.recoil.target import Target
 from fbjax.recoil.wimp import Wimp
 
 BINS = 512
@@ -102,7 +103,8 @@ class RecoilSpectrum(eqx.Module):
 class WimpProposal(Proposal):
     """Collisions of WIMPs that are drawn from the halo, with lab-frame speeds from ``slowest`` to ``fastest``.
 
-    The mean weight is the rate per tonne year over 2 pi.
+    The mean weight is the rate per tonne year over 2 pi. Where the cross section grows with the velocity across the
+    recoil, ``spectrum`` has that of the fastest WIMP, and each collision is weighted by its own share of that.
     """
 
     halo: Halo
@@ -113,10 +115,10 @@ class WimpProposal(Proposal):
 
     def __init__(self, halo: Halo, wimp: Wimp, experiment: Detector, fastest: Array):
         self.halo, self.wimp, self.fastest = halo, wimp, fastest
-        target, factor = experiment.target, jax.tree_util.Partial(rate_factor, wimp)
+        target, factor = experiment.target, jax.tree_util.Partial(_collision_factor, wimp, fastest)
         self.spectrum = RecoilSpectrum(factor, experiment, *energy_limits(wimp, target, fastest))
         easiest = reduced_mass(wimp.mass, target.masses) * jnp.abs(wimp.delta) / target.masses
-        needed = jnp.abs(self._speed_along(experiment, jnp.clip(easiest, *self.spectrum.reach)))
+        needed = jnp.abs(_speed_along(wimp, target, jnp.clip(easiest, *self.spectrum.reach)))
         self.slowest = jnp.fmin(jnp.nanmin(needed), fastest)
 
     def propose(self, experiment: Detector, key: Array, uniform: Array) -> tuple[Recoils, Array]:
@@ -125,7 +127,12 @@ class WimpProposal(Proposal):
         speed = jnp.linalg.norm(velocity, axis=-1)
         limits = energy_limits(self.wimp, experiment.target, speed[:, None])
         energy, species, cross_section = self.spectrum.draw(experiment, uniform[1:3], *limits)
-        along = pick(self._speed_along(experiment, energy[:, None]), species, len(experiment.target.names))
+        target, width = experiment.target, len(experiment.target.names)
+        along = pick(_speed_along(self.wimp, target, energy[:, None]), species, width)
+        if self.wimp.velocity_dependent:
+            own = _collision_factor(self.wimp, speed[:, None], target, energy[:, None])
+            largest = self.spectrum.cross_section(target, energy[:, None])
+            cross_section *= pick(ratio(own, largest), species, width)
         direction = directions_about(velocity / speed[:, None], along / speed, uniform[3])
         # The flux grows as v, and the cross section per unit of recoil energy falls as 1 / v^2.
         return Recoils(energy, direction, seconds, species), ratio(weight * cross_section, speed)
@@ -143,10 +150,19 @@ class WimpProposal(Proposal):
         """A bound on the rate of recorded recoils from WIMPs of ``speed`` (n,), up to a constant."""
         return ratio(self.spectrum.total(*energy_limits(self.wimp, experiment.target, speed[:, None])), speed)
 
-    def _speed_along(self, experiment: Detector, energy: Array) -> Array:
-        """v cos(angle), from p.q / m = q^2 / 2m + E + delta, which conserves energy and momentum."""
-        q = momentum(experiment.target, energy)
-        return SPEED_OF_LIGHT * (q**2 / (2 * self.wimp.mass) + KEV * (energy + self.wimp.delta)) / q
+
+def _speed_along(wimp: Wimp, target: Target, energy: Array) -> Array:
+    """v cos(angle), from p.q / m = q^2 / 2m + E + delta, which conserves energy and momentum."""
+    q = momentum(target, energy)
+    return SPEED_OF_LIGHT * (q**2 / (2 * wimp.mass) + KEV * (energy + wimp.delta)) / q
+
+
+def _collision_factor(wimp: Wimp, speed: Array, target: Target, energy: Array) -> Array:
+    """The sum of the `rate_factors` (n, S) for a WIMP of this ``speed``."""
+    factors = rate_factors(wimp, target, energy)
+    if factors.transverse is None:
+        return factors.radon
+    return factors.at(jnp.maximum(speed**2 - _speed_along(wimp, target, energy) ** 2, 0.0))
 
 
 class WimpDensityProposal(WimpProposal):

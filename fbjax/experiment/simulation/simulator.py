@@ -23,6 +23,8 @@ from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.rates import stored
+from fbjax.experiment.rates.focusing import FOCUSING
+from fbjax.experiment.rates.signal_notes import warn_if_divergent
 from fbjax.experiment.simulation.as_measured import MeasuredProposal
 from fbjax.experiment.simulation.proposals import (
     Proposal,
@@ -34,6 +36,7 @@ from fbjax.experiment.simulation.recoiling import NeutrinoProposal, RecoilPropos
 from fbjax.experiment.simulation.recording import Recoils, directions_about, record
 from fbjax.experiment.simulation.rejection import MOST_PROPOSALS, accept, choose
 from fbjax.halo.particles import ParticleHalo
+from fbjax.recoil.rates import require_velocity_independent
 from fbjax.recoil.wimp import Wimp
 
 _CHUNK = 16_384  # events a compiled call, whatever number is asked for
@@ -108,6 +111,9 @@ class Simulator(eqx.Module):
         _checks.instance(wimp, "wimp", Wimp)
         self.experiment = _checks.instance(experiment, "experiment", Experiment)
         experiment = unnamed(experiment)
+        if experiment.focusing:
+            require_velocity_independent(wimp, FOCUSING)
+        warn_if_divergent(wimp, experiment)
         for _, part in halo.parts():
             if isinstance(part, Expansion):
                 part.require_nearly_positive()
