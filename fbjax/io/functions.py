@@ -62,6 +62,15 @@ class FormFactorTables(eqx.Module):
         return jnp.stack([table.held(momentum[..., i]) for i, table in enumerate(self.tables)], axis=-1)
 
 
+class CouplingTable(eqx.Module):
+    """An operator's coupling, in GeV^-2, from a ``table`` against the momentum transfer in keV."""
+
+    table: Table
+
+    def __call__(self, momentum: Array) -> Array:
+        return self.table.held(momentum / KEV)
+
+
 class Lobe(eqx.Module):
     """A ``spectrum`` per tonne year keV, spread about a ``direction`` with a von Mises-Fisher ``width`` in degrees."""
 

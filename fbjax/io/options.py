@@ -48,7 +48,7 @@ def _path(location: Iterable[Any], value: Any) -> str:
     """Pydantic puts the branch of a union into the location; ours are tagged <like this>, or by their kind."""
     path = ""
     for part in location:
-        if str(part).startswith("<") or (isinstance(value, Mapping) and part == value.get("kind")):
+        if str(part).startswith(("<", "[key]")) or (isinstance(value, Mapping) and part == value.get("kind")):
             continue
         path += f"[{part}]" if isinstance(part, int) else f".{part}"
         try:

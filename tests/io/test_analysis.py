@@ -9,7 +9,7 @@ import pytest
 from examples import assert_same
 
 import fbjax as fb
-from fbjax.io.analysis import analysis, experiments, methods, read_analysis, response
+from fbjax.io.analysis import analysis, experiments, methods, read_analysis, response, wimp
 from fbjax.io.analysis.section import Section
 from fbjax.io.functions import FormFactorTables, Lobe, ResolutionTerms
 
@@ -217,7 +217,7 @@ def test_a_mistake_gets_one_line(read, text, message):
     ("section", "makers", "elsewhere"),
     [
         (analysis._Basis, [fb.Basis], ""),
-        (analysis._Wimp, [fb.Wimp], ""),
+        (wimp.WimpSection, [fb.Wimp], ""),
         (experiments.ExperimentSection, [fb.Experiment, fb.Target], "material by"),
         (experiments._Run, [fb.Run], ""),
         (experiments._Site, [fb.Site], ""),

@@ -25,7 +25,9 @@ from fbjax.io.analysis.methods import (
     SampleSection,
     TestSection,
 )
+from fbjax.io.analysis.nuclei import require_operators
 from fbjax.io.analysis.section import Section, Vector, at, by_path
+from fbjax.io.analysis.wimp import WimpSection
 from fbjax.io.atomic import PathLike, file_checksum
 from fbjax.io.decoding import read_text
 from fbjax.recoil import Wimp
@@ -40,16 +42,6 @@ class _Basis(Section):
     axis: Vector | None = None
 
 
-class _Wimp(Section):
-    mass: float
-    sigma_si: float | None = None
-    density: float | None = None
-    fn_over_fp: float | None = None
-    sigma_sd: float | None = None
-    spin_couplings: tuple[float, float] | None = None
-    delta: float | None = None
-
-
 class Analysis(Section):
     """An analysis file, checked. Nothing that it names is read until a ``build_`` method is called."""
 
@@ -57,7 +49,7 @@ class Analysis(Section):
     seed: int = Field(0, ge=0, lt=2**32)
     model: Literal["expansion", "parametric"] = "expansion"
     basis: _Basis | None = None
-    wimp: _Wimp
+    wimp: WimpSection
     experiments: list[ExperimentSection] = Field(min_length=1)
     halo: HaloSection | None = None
     component: HaloSection | None = None
@@ -112,9 +104,10 @@ class Analysis(Section):
         with self.at("basis"):
             return Basis(**section.given())
 
-    def build_wimp(self) -> Wimp:
+    def build_wimp(self, mass: float | None = None) -> Wimp:
+        """The [wimp], with this ``mass`` in GeV if one is given."""
         with self.at("wimp"):
-            return Wimp(**self.wimp.given())
+            return self.wimp.build(mass)
 
     def build_halo(self, name: str = "halo") -> Halo:
         """The [halo], or the [component]."""
@@ -123,10 +116,14 @@ class Analysis(Section):
             return section.build(self.basis.v_esc if self.basis else None)
 
     def build_experiments(self) -> list[Experiment]:
+        """The experiments, each of which must be able to see the operators of the [wimp]."""
+        wimp = None if self.wimp.operators is None else self.build_wimp()
         experiments = []
         for index, (section, name) in enumerate(zip(self.experiments, self.names, strict=True)):
             with self.at(f"experiments[{index}]"):
                 experiments.append(section.build(name))
+                if wimp is not None:
+                    require_operators(wimp, experiments[-1])
         return experiments
 
     def build_free(self, of_halo: bool = False) -> dict[str, Free]:
@@ -177,10 +174,10 @@ class Analysis(Section):
 
     def build_likelihood(self, *, data: Data | None = None) -> Likelihood | ParametricLikelihood:
         """The likelihood of the events, which are read unless ``data`` has them already."""
+        data = self.build_data() if data is None else data
         shape = self.build_basis() if self.model == "expansion" else self.build_halo()
         component = self.build_halo("component") if self.component else None
         wimp, free, devices = self.build_wimp(), self.build_free(), self.devices("events")
-        data = self.build_data() if data is None else data
         if isinstance(shape, Halo):
             return ParametricLikelihood(shape, wimp, data, free, devices=devices)
         return Likelihood(shape, wimp, data, free, component=component, dtype=self.dtype, devices=devices)

@@ -13,6 +13,7 @@ from fbjax.experiment.detector.readout import has_sense
 from fbjax.experiment.detector.response import Response
 from fbjax.io import ignored
 from fbjax.io.analysis.backgrounds import BackgroundSection, Setting, written_out
+from fbjax.io.analysis.nuclei import NuclearResponses
 from fbjax.io.analysis.response import ResponseSection, Tables, TableSection
 from fbjax.io.analysis.section import File, FileSection, Section, Vector, at, text_or_else
 from fbjax.io.bins import BinFormat
@@ -125,6 +126,8 @@ class ExperimentSection(Section):
     spin_currents: Literal["two_body", "one_body"] = "two_body"
     form_factor: Tables | None = None
     spin_form_factor: Tables | None = None
+    responses: NuclearResponses | None = None
+    missing_responses: Literal["refuse", "omit"] = "refuse"
     exposure: float
     exposure_unit: Literal["tonne year", "tonne day", "kg year", "kg day"] = "tonne year"
     energy_range: tuple[float, float]
@@ -158,7 +161,15 @@ class ExperimentSection(Section):
         for name in ("form_factor", "spin_form_factor"):
             with at(name):
                 factors[name] = getattr(self, name) and _form_factor(getattr(self, name), plain, top)
-        return Target(self.target, by=self.target_by, spins=self.spins, spin_currents=self.spin_currents, **factors)
+        return Target(
+            self.target,
+            by=self.target_by,
+            spins=self.spins,
+            spin_currents=self.spin_currents,
+            responses={name: nucleus.given() for name, nucleus in (self.responses or {}).items()},
+            missing_responses=self.missing_responses,
+            **factors,
+        )
 
     def build(self, name: str) -> Experiment:
         parts: dict[str, Any] = {"backgrounds": []}
