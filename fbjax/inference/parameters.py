@@ -183,6 +183,16 @@ def background_parameters(experiments: tuple[Any, ...]) -> dict[str, Free]:
     return free
 
 
+def _require_effect(name: str, wimp: Any) -> None:
+    """Refuse a parameter of the standard interactions for a WIMP that has operators in their place."""
+    instead = {"wimp.sigma_si": 1, "wimp.fn_over_fp": 1, "wimp.sigma_sd": 4, "wimp.spin_couplings": 4}
+    if (number := instead.get(name.partition("[")[0])) and wimp.operators is not None:
+        raise ValueError(
+            f"{name} cannot be free, since it has no effect on a WIMP with operators: free a coupling instead, "
+            f'such as "wimp.operators[{number}]"'
+        )
+
+
 class ParameterSet(eqx.Module):
     """The free parameters of a model, as one unconstrained vector. Free and constrained backgrounds join unasked."""
 
@@ -194,6 +204,8 @@ class ParameterSet(eqx.Module):
         free = dict(free or {})
         if backgrounds:
             free |= {name: spec for name, spec in background_parameters(model.experiments).items() if name not in free}
+        for name in free:
+            _require_effect(name, model.wimp)
         self.names, self.specs = tuple(free), tuple(free.values())
         self.start = tuple(model.get(name) for name in free)
         for name, spec, value in zip(self.names, self.specs, self.start, strict=True):

@@ -16,7 +16,7 @@ from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.rates import stored
 from fbjax.experiment.rates.cells import warn_of_cold_streams
-from fbjax.inference.dependence import manner, reshaping, unit_flux
+from fbjax.inference.dependence import is_coupling, manner, reshaping, unit_flux
 from fbjax.inference.likelihood.columns import background_columns, halo_columns, mode_columns
 from fbjax.inference.likelihood.intensity import Intensity, Term
 from fbjax.inference.likelihood.matrices import Dense
@@ -44,7 +44,7 @@ def _stored_modes(intensity: Intensity, index: int, basis: Basis, dtype: Any, fo
     # A sharp rate has kinks in the mass, and is quick to compute afresh. Its table serves only to steer a sampler.
     if experiment.response.sharp and "mass" in map(manner, names) and not for_sampler:
         return None
-    if (axes := axes_for(names, intensity.parameters, experiment, basis)) is None:
+    if (axes := axes_for(names, intensity.parameters, model.wimp, experiment, basis)) is None:
         return None
     term = intensity.terms[index]
     rows = intensity.rows
@@ -63,16 +63,33 @@ def _stored_modes(intensity: Intensity, index: int, basis: Basis, dtype: Any, fo
     return tabulated(build, model, axes, intensity.mesh)
 
 
+def _stored_halo(intensity: Intensity, index: int) -> Dense | None:
+    """The columns of a parametric halo, if nothing but couplings reshapes them."""
+    model = intensity.model
+    names = reshaping(intensity.parameters.names, model, "halo", index)
+    if not all(is_coupling(name, model.wimp) for name in names):
+        return None
+    if (axes := axes_for(names, intensity.parameters, model.wimp, model.experiments[index], None)) is None:
+        return None
+
+    def build(model: Any) -> Dense:
+        rows = intensity.terms[index].observations
+        return halo_columns(model.experiments[index], model.halo, model.wimp, rows, intensity.mesh)
+
+    return tabulated(build, model, axes, intensity.mesh)
+
+
 def _stored_backgrounds(intensity: Intensity, index: int) -> Dense | None:
-    names = reshaping(intensity.parameters.names, intensity.model, "backgrounds", index)
-    if (axes := axes_for(names, intensity.parameters, intensity.model.experiments[index], None)) is None:
+    model = intensity.model
+    names = reshaping(intensity.parameters.names, model, "backgrounds", index)
+    if (axes := axes_for(names, intensity.parameters, model.wimp, model.experiments[index], None)) is None:
         return None
 
     def build(model: Any) -> Dense:
         rows = intensity.terms[index].observations
         return background_columns(model.experiments[index], rows, intensity.mesh, node_count(axes) >= _MANY_NODES)
 
-    return tabulated(build, intensity.model, axes, intensity.mesh)
+    return tabulated(build, model, axes, intensity.mesh)
 
 
 def precompute(intensity: Intensity, dtype: Any, for_sampler: bool = False) -> Intensity:
@@ -84,8 +101,8 @@ def precompute(intensity: Intensity, dtype: Any, for_sampler: bool = False) -> I
             signal = _stored_modes(intensity, i, intensity.basis, dtype, for_sampler)
         if halo is None and term.projected and intensity.projection is not None:
             halo = _stored_modes(intensity, i, intensity.projection.basis, dtype, for_sampler)
-        elif halo is None and model.halo is not None and not reshaping(intensity.parameters.names, model, "halo", i):
-            halo = halo_columns(experiment, model.halo, model.wimp, term.observations, intensity.mesh)
+        elif halo is None and model.halo is not None:
+            halo = _stored_halo(intensity, i)
         if backgrounds is None and experiment.backgrounds:
             backgrounds = _stored_backgrounds(intensity, i)
         terms.append(dataclasses.replace(term, signal=signal, halo=halo, backgrounds=backgrounds))

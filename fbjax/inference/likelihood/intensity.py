@@ -174,7 +174,7 @@ class Intensity(eqx.Module):
     @property
     def tabulated(self) -> tuple[str, ...]:
         """The parameters in which some part is interpolated."""
-        return tuple(dict.fromkeys(axis.name for columns in self.columns for axis in columns.axes))
+        return tuple(dict.fromkeys(name for columns in self.columns for name in columns.interpolated))
 
     def with_columns(self, change: Callable[[Dense], Dense | None]) -> "Intensity":
         """The same with ``change`` applied to all that is stored."""
@@ -200,7 +200,7 @@ class Intensity(eqx.Module):
 
     def untabulated(self) -> "Intensity":
         """The same without interpolation."""
-        return self.with_columns(lambda columns: None if columns.axes else columns)
+        return self.with_columns(lambda columns: None if columns.interpolated else columns)
 
     def _expansion_part(self, model: Model, index: int, coefficients: Array) -> Part:
         assert self.basis is not None

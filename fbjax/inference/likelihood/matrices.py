@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from fbjax._numerics.polynomials import chebyshev_nodes
 from fbjax._numerics.sharding import take_columns
+from fbjax.inference.likelihood.coupling_axis import CouplingAxis
 from fbjax.inference.parameters import Model
 
 
@@ -52,6 +53,38 @@ class Axis(eqx.Module):
         """What is taken out of the map before it is interpolated: the number of WIMPs."""
         return 1.0 if self.nucleus is None else 1 / value
 
+    def settings(self, model: Model) -> list[tuple[dict[str, Any], float]]:
+        """For each node, the parameter's value by name, and the `factor` there."""
+        return [({self.name: value}, self.factor(value)) for value in self.nodes()]
+
+    def weights(self, model: Model) -> Array:
+        """Those of the nodes, (terms,), at the model's value."""
+        value = model.get(self.name)
+        return self.cardinals(self.variable(value)) * self.factor(value)
+
+
+class MediatorAxis(Axis):
+    """A mediator's mass m, by y = log((m^2 + q_low^2) / (m^2 + q_high^2)).
+
+    Over that range of momentum transfers, 1 / (m^2 + q^2) has its poles at an imaginary part of pi in y.
+    """
+
+    momenta: Any  # (3,) GeV^2: the squares of q_low, q_high and the mediator's reference
+
+    def nodes(self) -> np.ndarray:
+        low, high, _ = np.asarray(self.momenta)
+        ratio = np.exp(super().nodes())
+        return np.sqrt((ratio * high - low) / (1 - ratio))
+
+    def variable(self, value: Any, xp: Any = jnp) -> Any:
+        low, high, _ = xp.asarray(self.momenta)
+        return -xp.log1p((high - low) / (value**2 + low))
+
+    def factor(self, value: Any) -> Any:
+        """The square of the propagator in the middle of the range."""
+        low, high, reference = value**2 + self.momenta
+        return reference**2 / (low * high)
+
 
 class Dense(eqx.Module):
     """A part's C columns per tonne year, and without the weights that `dependence` gives.
@@ -61,7 +94,12 @@ class Dense(eqx.Module):
 
     blocks: tuple[Array, ...]  # (K C, n) each, side by side. XLA multiplies long rows half again as fast
     counts: Array  # (K C,)
-    axes: tuple[Axis, ...] = ()
+    axes: tuple[Axis | CouplingAxis, ...] = ()
+
+    @property
+    def interpolated(self) -> tuple[str, ...]:
+        """The parameters in which it is not exact."""
+        return tuple(axis.name for axis in self.axes if isinstance(axis, Axis))
 
     @property
     def matrix(self) -> Array:
@@ -70,8 +108,7 @@ class Dense(eqx.Module):
 
     def node_weights(self, model: Model) -> Array | None:
         """(K,) at the model's values, if there are axes."""
-        values = [model.get(axis.name) for axis in self.axes]
-        weights = [axis.cardinals(axis.variable(x)) * axis.factor(x) for axis, x in zip(self.axes, values, strict=True)]
+        weights = [axis.weights(model) for axis in self.axes]
         return functools.reduce(jnp.kron, weights) if weights else None
 
     def rates(self, vector: Array) -> Array:
@@ -90,7 +127,7 @@ class Dense(eqx.Module):
         """The same with only these rows."""
         return dataclasses.replace(self, blocks=(jax.device_put(self.on_host(index)),))
 
-    def _mixed(self, mixing: Array, axes: tuple[Axis, ...]) -> "Dense":
+    def _mixed(self, mixing: Array, axes: tuple[Axis | CouplingAxis, ...]) -> "Dense":
         """The map whose nodes are ``mixing`` (new, K) times these."""
 
         def mix(array: Array) -> Array:
@@ -104,14 +141,19 @@ class Dense(eqx.Module):
         return self if (nodes := self.node_weights(model)) is None else self._mixed(nodes[None], ())
 
     def tangent_at(self, model: Model) -> "Dense":
-        """The map with two nodes on each axis, which has the same value and slopes at the model's values."""
-        mixings, axes = [], []
+        """The map with two nodes on each `Axis`, which has the same value and slopes at the model's values."""
+        mixings = []
+        axes: list[Axis | CouplingAxis] = []
         for axis in self.axes:
+            if isinstance(axis, CouplingAxis):
+                mixings.append(jnp.eye(axis.terms))
+                axes.append(axis)
+                continue
             ends = axis.variable(model.get(axis.name)) + 1e-3 * (axis.ends - axis.ends.mean())
             nodes = ends.mean() + chebyshev_nodes(2)[0] * (ends[1] - ends[0]) / 2
             mixings.append(jax.vmap(axis.cardinals)(nodes))
             axes.append(dataclasses.replace(axis, ends=ends, terms=2))
-        return self._mixed(functools.reduce(jnp.kron, mixings), tuple(axes)) if self.axes else self
+        return self._mixed(functools.reduce(jnp.kron, mixings), tuple(axes)) if self.interpolated else self
 
 
 class Part(NamedTuple):

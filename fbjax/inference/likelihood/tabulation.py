@@ -13,15 +13,17 @@ from jax import Array
 
 from fbjax import _checks
 from fbjax._numerics import progress
-from fbjax._numerics.compiling import brief_jit
+from fbjax._numerics.compiling import brief_jit, outermost
 from fbjax._numerics.sharding import split_columns, to_host
 from fbjax.basis.expansion import Basis
 from fbjax.experiment.detector.curves import PerEvent
 from fbjax.experiment.detector.detector import Detector, top_speed
 from fbjax.experiment.detector.response import FINEST, Response
 from fbjax.inference import dependence
-from fbjax.inference.likelihood.matrices import Axis, Dense
+from fbjax.inference.likelihood.coupling_axis import CouplingAxis, coupling_axis
+from fbjax.inference.likelihood.matrices import Axis, Dense, MediatorAxis
 from fbjax.inference.parameters import Model, ParameterSet
+from fbjax.recoil.kinematics import momentum
 from fbjax.recoil.target import Target
 
 MOST_NODES = 64
@@ -29,13 +31,18 @@ _SPARE = 8  # terms in the mass, beyond those that follow the fastest mode
 _WIDTH_ERROR = 3e-5
 _BANDWIDTH = math.sqrt(-2 * math.log(_WIDTH_ERROR))  # where a unit Gaussian's Fourier transform falls to that error
 _SPARE_SCALE = 4  # terms in the quenching's scale, beyond those that follow that frequency
+_MOMENTUM_MARGIN = 1.5  # by which a recoil's q may lie beyond those of the energy range
+
+Axes = tuple[Axis | CouplingAxis, ...]
 
 
-def _axis(name: str, parameters: ParameterSet, experiment: Detector, basis: Basis | None) -> Axis | None:
+def _axis(name: str, parameters: ParameterSet, wimp: Any, experiment: Detector, basis: Basis | None) -> Axis | None:
     spec, manner = parameters.by_name[name], dependence.manner(name)
     if manner is None or not all(spec.bounded) or parameters.nominal()[name].ndim:
         return None
     bounds = np.array([float(spec.low), float(spec.high)])
+    if manner == "mediator":
+        return _mediator_axis(bounds, float(wimp.operators.reference), experiment)
     if manner != "linear" and not bounds[0] > 0:
         return None
     nucleus = np.asarray(experiment.target.masses).max() if manner == "mass" else None
@@ -53,6 +60,24 @@ def _axis(name: str, parameters: ParameterSet, experiment: Detector, basis: Basi
         terms = _SPARE_SCALE + math.ceil(_BANDWIDTH * (high - low) / 2 / _finest_width(parameters, experiment, bounds))
     margin = 1e-3 * (high - low)  # keeps the bounds away from where the cardinals' derivatives lose digits
     return jax.device_put(dataclasses.replace(axis, ends=np.array([low - margin, high + margin]), terms=terms))
+
+
+def _mediator_axis(bounds: np.ndarray, reference: float, experiment: Detector) -> Axis | None:
+    ends = np.asarray(_momenta(experiment.response, experiment.target, experiment.energy_range))
+    momenta = np.array([ends.min() / _MOMENTUM_MARGIN, ends.max() * _MOMENTUM_MARGIN, reference]) ** 2
+    axis = MediatorAxis(bounds, None, dependence.MEDIATOR_MASS, False, 2, momenta)
+    low, high = axis.variable(bounds, np)
+    if not (bounds[0] >= 0 and low < high):
+        return None
+    # Between the bounds a column may fall by a factor exp(high - low), and its smaller end must be as accurate.
+    terms = 2 + math.ceil((high - low - math.log(_WIDTH_ERROR)) / math.asinh(2 * np.pi / (high - low)))
+    margin = 0.1 * (high - low) / terms**2  # less than the gap to the outermost node, whose mass must be real
+    return jax.device_put(dataclasses.replace(axis, ends=np.array([low - margin, high + margin]), terms=terms))
+
+
+@brief_jit
+def _momenta(response: Response, target: Target, measured: Array) -> Array:
+    return momentum(target, response.true_energy(target, measured[:, None]))
 
 
 def _finest_width(parameters: ParameterSet, experiment: Detector, scales: np.ndarray) -> float:
@@ -81,28 +106,38 @@ def _least_width(response: Response, target: Target, measured: Array, scale: Arr
 
 
 def axes_for(
-    names: list[str], parameters: ParameterSet, experiment: Detector, basis: Basis | None
-) -> tuple[Axis, ...] | None:
-    """One for each of the parameters; None unless each has bounds and a known manner, and the nodes are few."""
+    names: list[str], parameters: ParameterSet, wimp: Any, experiment: Detector, basis: Basis | None
+) -> Axes | None:
+    """One for all the couplings, and one for each other parameter.
+
+    None unless each of the others has bounds and a known manner, and their nodes are few.
+    """
     if names and not _checks.is_concrete(parameters, experiment, basis):
         return None
-    axes: Any = tuple(_axis(name, parameters, experiment, basis) for name in names)
-    return axes if all(axis is not None for axis in axes) and node_count(axes) <= MOST_NODES else None
+    if any(name.startswith("wimp.operators") for name in names) and not outermost():
+        return None
+    others = [name for name in names if not dependence.is_coupling(name, wimp)]
+    axes: Any = tuple(_axis(name, parameters, wimp, experiment, basis) for name in others)
+    if any(axis is None for axis in axes) or node_count(axes) > MOST_NODES:
+        return None
+    couplings = coupling_axis(names, wimp, experiment)
+    return axes if couplings is None else (*axes, couplings)
 
 
-def node_count(axes: tuple[Axis, ...]) -> int:
+def node_count(axes: Axes) -> int:
     return math.prod(axis.terms for axis in axes)
 
 
-def tabulated(build: Callable[[Model], Dense], model: Model, axes: tuple[Axis, ...], mesh: Any) -> Dense:
+def tabulated(build: Callable[[Model], Dense], model: Model, axes: Axes, mesh: Any) -> Dense:
     """``build`` at every node of the axes."""
     if not axes:
         return build(model)
-    nodes = list(itertools.product(*(axis.nodes() for axis in axes)))
+    nodes = list(itertools.product(*(axis.settings(model) for axis in axes)))
+    names = ", ".join(axis.name if isinstance(axis, Axis) else "the couplings" for axis in axes)
     matrices, counts = None, []
-    for k, values in enumerate(progress.counted(nodes, f"Tabulating in {', '.join(axis.name for axis in axes)}")):
-        node = to_host(build(model.with_values({axis.name: x for axis, x in zip(axes, values, strict=True)})))
-        factor = math.prod(axis.factor(x) for axis, x in zip(axes, values, strict=True))
+    for k, settings in enumerate(progress.counted(nodes, f"Tabulating in {names}")):
+        node = to_host(build(model.with_values({name: x for values, _ in settings for name, x in values.items()})))
+        factor = math.prod(float(factor) for _, factor in settings)
         matrix = node.blocks[0] if len(node.blocks) == 1 else np.concatenate(node.blocks, axis=1)
         matrices = np.empty((len(nodes), *matrix.shape), matrix.dtype) if matrices is None else matrices
         np.divide(matrix, factor, out=matrices[k])

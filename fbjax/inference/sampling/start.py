@@ -61,7 +61,9 @@ _single = brief_jit(lambda block: block.astype(jnp.float32))
 
 def _with_light_tables(term: Term) -> Term:
     """The rounding errors of many events average out. Those of a bin with as many do not."""
-    return term if term.binned else term.with_columns(lambda columns: _lightened(columns) if columns.axes else columns)
+    if term.binned:
+        return term
+    return term.with_columns(lambda columns: _lightened(columns) if columns.interpolated else columns)
 
 
 def _stored_forms(intensity: Intensity) -> tuple[Intensity, Intensity]:
@@ -73,7 +75,7 @@ def _stored_forms(intensity: Intensity) -> tuple[Intensity, Intensity]:
     intensity = dataclasses.replace(intensity, terms=tuple(map(_with_light_tables, intensity.terms)))
     fast = precompute(intensity, np.dtype("float32"), for_sampler=True)
     terms = [
-        quick if own.signal is None and quick.signal is not None and not quick.signal.axes else own
+        quick if own.signal is None and quick.signal is not None and not quick.signal.interpolated else own
         for own, quick in zip(intensity.terms, fast.terms, strict=True)
     ]
     if not compressible(fast):
