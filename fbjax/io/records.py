@@ -1,10 +1,12 @@
 """Objects as JSON records and named arrays, and back. Only the kinds of `registry` are ever built."""
 
+import contextlib
 import hashlib
+import logging
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -36,10 +38,26 @@ def _unstorable(value: Any, path: str) -> TypeError:
     return TypeError(f"{path} is a {type(value).__name__}, which a result file cannot hold")
 
 
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For building an object again: its warnings and notices were given the first time."""
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    notices = logging.getLogger("fbjax.io")
+    notices.addFilter(drop)
+    try:
+        with warnings.catch_warnings(action="ignore", category=_checks.FbjaxWarning):
+            yield
+    finally:
+        notices.removeFilter(drop)
+
+
 def _require_loadable(kind: Kind, arguments: Mapping[str, Any], attributes: Mapping[str, Any], path: str) -> None:
     """A gradient or a batch from vmap has a class's shape but may not pass its checks. Say so now, not years later."""
     try:
-        with warnings.catch_warnings(action="ignore", category=_checks.FbjaxWarning):
+        with quietly():
             kind.create(arguments, attributes)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path} could not be loaded again ({error}): save its arrays instead") from error
@@ -69,6 +87,8 @@ class Encoder:
             return {type(value).__name__: [self.encode(item, f"{path}[{i}]") for i, item in enumerate(value)]}
         if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
             return {"dict": self._encode_all(value, path)}
+        if isinstance(value, Mapping) and all(type(key) is int for key in value):
+            return {"numbered": {str(key): self.encode(item, f"{path}[{key}]") for key, item in value.items()}}
         if type(value) not in NAMES:
             raise _unstorable(value, path)
         kind = KINDS[NAMES[type(value)]]
@@ -142,6 +162,8 @@ def decode(record: Any, read: Callable[[str], np.ndarray]) -> Any:
             return tuple(decode(item, read) for item in items)
         case {"dict": items}:
             return decode_all(items)
+        case {"numbered": items}:
+            return {int(key): item for key, item in decode_all(items).items()}
         case {"kind": name, "arguments": arguments}:
             if name not in KINDS:
                 raise ValueError(f"it holds a {name!r:.60}, which this release does not know: update fbjax")

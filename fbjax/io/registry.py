@@ -22,6 +22,7 @@ from fbjax.forecast.profile import hypothesis, validity
 from fbjax.inference.calibration import predictive
 from fbjax.inference.priors.streams import Gaussians
 from fbjax.io import functions
+from fbjax.recoil.couplings import _Multiple
 from fbjax.recoil.nuclei import with_plain_counts
 
 Getters = Mapping[str, Callable[[Any], Any]]
@@ -111,6 +112,12 @@ KINDS = {
     "ParticleHalo": Kind(halo.ParticleHalo),
     "Mixture": Kind(halo.Mixture, exact=("fractions",)),
     "Wimp": Kind(recoil.Wimp),
+    "LightMediator": Kind(recoil.LightMediator),
+    "Millicharge": Kind(recoil.Millicharge),
+    "ElectricDipole": Kind(recoil.ElectricDipole),
+    "MagneticDipole": Kind(recoil.MagneticDipole),
+    "Anapole": Kind(recoil.Anapole),
+    "ScaledCoupling": Kind(_Multiple),
     "Target": Kind(recoil.Target, migrate=_target),
     "Site": Kind(recoil.Site, exact=("axes",)),
     "Table": Kind(experiment.Table),
@@ -137,6 +144,7 @@ KINDS = {
     "ResolutionTerms": Kind(functions.ResolutionTerms),
     "SaturatingQuenching": Kind(functions.SaturatingQuenching),
     "FormFactorTables": Kind(functions.FormFactorTables),
+    "CouplingTable": Kind(functions.CouplingTable),
     "Lobe": Kind(functions.Lobe, exact=("direction",)),
     "Free": Kind(inference.Free),
     "Likelihood": Kind(inference.Likelihood, costly=True),

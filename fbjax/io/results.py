@@ -17,12 +17,13 @@ from fbjax._numerics import progress as stages
 from fbjax.io import draws
 from fbjax.io.atomic import PathLike, replacing
 from fbjax.io.options import nearest
-from fbjax.io.records import Encoder, decode
+from fbjax.io.records import Encoder, decode, quietly
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 CONVENTIONS = {
     "units": "km/s, keV, GeV, cm^2, GeV/cm^3, tonne x Julian year, degrees; times are Unix seconds (UTC)",
     "axes": "Galactic: x to the centre, y along the rotation, z to the north pole; detector: the Site's axes",
+    "couplings": "(c_p, c_n) of an operator in GeV^-2; nuclear responses are for c^0 = c_p + c_n, c^1 = c_p - c_n",
     "direction": "that of the recoiling nucleus",
     "basis": "Psi^n_lm = 4 pi c_ln j_l(x_ln v / v_esc) S_lm; S_11 is along -x, S_1,-1 along -y, S_10 along +z",
     "coefficients": "g = sum of coefficient x Psi / (integral of Psi^2), ordered by l, n, m; n = 0 is the edge mode",
@@ -120,7 +121,10 @@ def load(path: PathLike, name: str | None = None, *, progress: bool = False) -> 
             _checks.require_memory(2 * file[place].nbytes, f"Loading {place}", "load one entry at a time")
             return file[place][()]
 
-        return decode(record, read)
+        # The release that wrote an older format may not have had today's warnings.
+        is_current = np.asarray(file.attrs["fbjax_format_version"]).item() == FORMAT_VERSION
+        with quietly() if is_current else contextlib.nullcontext():
+            return decode(record, read)
 
 
 def read_provenance(path: PathLike) -> dict[str, Any]:

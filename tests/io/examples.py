@@ -10,7 +10,7 @@ from fbjax.forecast.information.information import Eigenmodes, Estimate
 from fbjax.forecast.observed import Interval, Significance
 from fbjax.forecast.profile.validity import Doubts
 from fbjax.forecast.toys import Toys
-from fbjax.io.functions import FormFactorTables, Lobe, ResolutionTerms, SaturatingQuenching
+from fbjax.io.functions import CouplingTable, FormFactorTables, Lobe, ResolutionTerms, SaturatingQuenching
 
 DIRECTIONS = np.array([[1.0, -2.0, 0.5], [0.3, -1.0, 2.0], [-0.7, -3.0, 0.1], [0.1, 0.2, -0.3]])
 
@@ -105,6 +105,26 @@ def quenched():
         "limit_curve": fb.LimitCurve(masses, limits, bands, *counted, messages, "cls", 0.9, "sigma_si"),
         "halo_free_limit": fb.HaloFreeLimit(masses, limits * 1e15, masses / 10, messages, "Any halo.", 50.0, 0.9),
     }
+
+
+def operators():
+    """WIMPs with operators in each form that is data, and a target with nuclear responses of its own."""
+    in_kev = CouplingTable(fb.Table([0.0, 5e4, 1e5, 4e5], [4e-6, 2e-6, 1e-6, 0.0]))
+    in_gev = fb.Table([0.0, 0.4], [1e-9, -1e-9], hold_ends=True)
+    forms = {
+        "anapole": fb.Anapole(1e-5),
+        "electric_dipole": fb.ElectricDipole(1e-9),
+        "magnetic_dipole": fb.MagneticDipole(-1e-7),
+        "millicharge": fb.Millicharge(1e-10),
+        "mediator": fb.LightMediator({1: (1e-8, -2e-9), 11: 1e-7}, 0.0, reference=0.05),
+        "mediated_anapole": fb.LightMediator(fb.Anapole(1e-5), 0.02),
+        "tabulated": {1: (in_gev, 3e-9), 4: in_kev},
+    }
+    wimps = {name: fb.Wimp(50.0, operators=form) for name, form in forms.items()}
+    wimps["vector"] = fb.Wimp(30.0, operators={8: (1e-5, 0.0), 4: 2e-6, 12: (-1e-6, 1e-6)}, spin=1, delta=-5.0)
+    wimps["scaled"] = wimps["tabulated"].scaled(3.0)
+    carbon = {"J": 0.5, "M": {"00": [6.72, -8.0, 2.5], "11": [0.04]}, "Phi2": {"00": [0.1]}, "MPhi2": {"01": [-0.01]}}
+    return {"wimps": wimps, "own_responses": fb.Target("CF4", responses={"C13": carbon}, missing_responses="omit")}
 
 
 def figures():

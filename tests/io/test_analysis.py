@@ -123,6 +123,16 @@ def test_halos_from_files(read, tmp_path):
         assert_same(read(f"halo = {{{keys}}}\n{PLAIN}").build_halo(), expected)
 
 
+def test_a_saved_posterior_keeps_its_stream_sharp(read):
+    path = Path(__file__).parent / "data/format_3.nc"
+    halo = read(f"halo = {{kind = 'saved', file = '{path}', entry = 'stream_posterior'}}\n{PLAIN}").build_halo()
+    series, *streams = halo.components
+    assert isinstance(series, fb.Expansion)
+    # It was drawn with a dispersion of 15 km/s about this velocity, and its basis resolves 280 km/s.
+    np.testing.assert_allclose(streams[0].mean, (-60.0, 40.0, 290.0), atol=30)
+    assert streams[0].dispersion.max() < 60
+
+
 def test_free_parameters_and_priors(read):
     settings = read(
         PLAIN
@@ -236,10 +246,11 @@ def test_every_argument_of_the_library_has_a_key(section, makers, elsewhere):
 
 
 def test_the_examples_of_the_manual_are_valid(read):
-    whole, free, limit = re.findall(
+    whole, responses, free, limit = re.findall(
         r"(?s)```toml(.*?)```", (Path(__file__).parents[2] / "docs/analysis.md").read_text()
     )
     assert read(whole).names == ["gas", "xenon"]
+    assert list(read(PLAIN.replace("F19", "CF4") + responses).build_experiments()[0].target.responses) == ["C13"]
     assert len(read(PLAIN + free).build_free()) == 4
     assert read(PLAIN + limit).limit.method == "cls"
 

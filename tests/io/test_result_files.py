@@ -3,6 +3,7 @@
 import inspect
 import json
 import os
+import warnings
 
 import examples
 import h5py
@@ -21,7 +22,7 @@ from fbjax.io import atomic, registry
 
 @pytest.fixture(scope="module")
 def objects():
-    return examples.halos() | examples.detector() | examples.quenched() | examples.figures()
+    return examples.halos() | examples.detector() | examples.quenched() | examples.operators() | examples.figures()
 
 
 def test_every_kind_comes_back_bit_for_bit(tmp_path, objects):
@@ -37,7 +38,12 @@ _arrays = hnp.arrays(
 )
 _values = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**62), 2**62) | st.floats() | st.text() | _arrays,
-    lambda inner: st.lists(inner, max_size=3) | st.tuples(inner, inner) | st.dictionaries(st.text(), inner, max_size=3),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.tuples(inner, inner)
+        | st.dictionaries(st.text(), inner, max_size=3)
+        | st.dictionaries(st.integers(), inner, max_size=2)
+    ),
     max_leaves=6,
 )
 
@@ -50,7 +56,9 @@ def test_any_nest_of_data_and_any_basis_come_back(tmp_path_factory, value, x_max
     assert_same(fb.load(path), saved)
 
 
-_names = st.sampled_from(["wimp.mass", "halo.components[1].mean", "experiments[0].response.efficiency['F']"])
+_names = st.sampled_from(
+    ["wimp.mass", "halo.components[1].mean", "experiments[0].response.efficiency['F']", "wimp.operators[8][0]"]
+)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True, database=None)
@@ -84,7 +92,7 @@ def test_every_public_class_can_be_stored():
 def test_provenance(tmp_path):
     fb.save(tmp_path / "a.nc", jax.random.key(7), notes={"seed": 7})
     provenance = fb.read_provenance(tmp_path / "a.nc")
-    assert (provenance["format_version"], provenance["notes"]) == (4, {"seed": 7})
+    assert (provenance["format_version"], provenance["notes"]) == (5, {"seed": 7})
     assert provenance["versions"]["jax"] == jax.__version__
     assert "keV" in provenance["conventions"]["units"]
     assert fb.load(tmp_path / "a.nc") == jax.random.key(7)
@@ -97,6 +105,11 @@ def test_what_cannot_be_stored_is_named_and_leaves_no_file(tmp_path):
     response = fb.Response(efficiency={"F": lambda energy: energy / (energy + 1)})
     with pytest.raises(TypeError, match=r"r\.efficiency\.F is a Python function.*fb\.Table"):
         fb.save(tmp_path / "a.nc", {"r": response})
+    wimp = fb.Wimp(50.0, operators=fb.LightMediator({8: (0.0, lambda q: q)}, 0.1))
+    with pytest.raises(TypeError, match=r"wimp\.operators\.operators\[8\]\[1\] is a Python function"):
+        fb.save(tmp_path / "a.nc", wimp)
+    with pytest.raises(TypeError, match=r"operators\[8\]\[1\]\.function is a Python function"):
+        fb.save(tmp_path / "a.nc", wimp.scaled(4.0))
     with pytest.raises(TypeError, match="is a Mine"):
         fb.save(tmp_path / "a.nc", Mine())
     with pytest.raises(ValueError, match=r"could not be loaded again.*mass must be positive"):
@@ -106,6 +119,18 @@ def test_what_cannot_be_stored_is_named_and_leaves_no_file(tmp_path):
     with pytest.raises(TypeError, match="path first"):
         fb.save(fb.Wimp(50.0), tmp_path / "a.nc")
     assert not list(tmp_path.iterdir())
+
+
+def test_what_was_said_when_an_object_was_made_is_not_said_again(tmp_path, caplog):
+    with pytest.warns(fb.FbjaxWarning, match="check the table's convention"):
+        target = fb.Target("CF4", responses={"F19": {"J": 0.5, "M": {"00": [1.0]}}}, missing_responses="omit")
+    assert len(caplog.records) == 1
+    with warnings.catch_warnings(action="error"):
+        fb.save(tmp_path / "a.nc", target)
+        assert_same(fb.load(tmp_path / "a.nc"), target)
+    assert len(caplog.records) == 1
+    fb.Target("CF4", missing_responses="omit")
+    assert len(caplog.records) == 2
 
 
 def rewrite(old, new):
@@ -130,7 +155,7 @@ def alter_coefficients(file):
         (rewrite('"edge": true', '"edge": false'), "modes of its Basis"),
         (rewrite('"edge"', '"hedge"'), "hedge"),
         (alter_coefficients, "has changed since it was saved"),
-        (lambda file: file.attrs.create("fbjax_format_version", 5), "version 5.*update fbjax"),
+        (lambda file: file.attrs.create("fbjax_format_version", 6), "version 6.*update fbjax"),
         (lambda file: file.attrs.clear(), "fb.save did not write it"),
     ],
 )

@@ -8,6 +8,7 @@ from pydantic import Discriminator, Field, Tag
 
 from fbjax import halo
 from fbjax.basis import Halo
+from fbjax.inference import Posterior
 from fbjax.io.analysis.section import File, FileSection, Section, Vector, at
 from fbjax.io.particles import ParticleFormat, read_particles
 from fbjax.io.results import load
@@ -111,7 +112,8 @@ class _Saved(Section):
 
     def build(self, v_esc: float | None) -> Halo:
         value = load(self.file, self.entry)
-        if not isinstance(found := getattr(value, "expansion", value), Halo):
+        found = value.halo if isinstance(value, Posterior) else getattr(value, "expansion", value)
+        if not isinstance(found, Halo):
             hint = f": set entry to one of {', '.join(value)}" if isinstance(value, dict) else ""
             raise ValueError(f"{self.file} holds a {type(value).__name__}, not a halo, a fit or a posterior{hint}")
         return found
