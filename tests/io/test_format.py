@@ -7,19 +7,21 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from examples import assert_same
+from examples import assert_same, operators
 
 import fbjax as fb
 from fbjax.io import atomic, registry
 from fbjax.io.results import FORMAT_VERSION
 
 DATA = Path(__file__).parent / "data"
+COUPLING = "wimp.operators[8][0]"
 CHECKSUMS = {
     "format_1.nc": "7d8426dfb06e07477a30b012c3e555d26d773407d4fa09247e2529a76429c870",
     "format_1_targets.nc": "4f75335b31398c38c51af5c7130c54e7428aff9ea0872a45739a7e6f558c2475",
     "format_2.nc": "c9f53646ab40b0aa93a59211c6e3bba94e76ddf443518ab844475cbf867fd128",
     "format_3.nc": "d4bbb8671bf6cf3dff8fb966196d0afcd0dbd007de18f17c33f9fe3a30ab6cb4",
     "format_4.nc": "1553bc3ac7a07b36d3ecef56e747716ecd013f9a4dfc9d370a18b6a11955106d",
+    "format_5.nc": "31041dc8907d979d1d46b76dd05ff2d3712c6fe9a4308c95ca2bf5cbc8d1a1f4",
 }
 
 
@@ -74,7 +76,8 @@ def test_nothing_is_lost(kept, saved_again):
 def test_the_numbers_mean_what_they_meant(kept, loaded):
     notes, (likelihood, fit, posterior) = fb.read_provenance(kept)["notes"], list(loaded.values())[:3]
     assert loaded["expansion"].density(notes["velocity"]) == pytest.approx(notes["density"], rel=1e-9, abs=0)
-    assert loaded["information"].errors["wimp.sigma_si"] == pytest.approx(notes["sigma_si_error"], rel=1e-9, abs=0)
+    name, note = ("wimp.sigma_si", "sigma_si_error") if "sigma_si_error" in notes else (COUPLING, "coupling_error")
+    assert loaded["information"].errors[name] == pytest.approx(notes[note], rel=1e-9, abs=0)
     # The expected count of about 100 is promised to 1e-5.
     best = likelihood.log_prob(fit.amplitude * fit.coefficients, fit.parameters)
     assert best == pytest.approx(fit.log_likelihood, abs=2e-3)
@@ -116,6 +119,18 @@ def test_counts_and_quenchings_mean_what_they_meant(tmp_path):
     assert_same(fb.load(tmp_path / "a.nc"), posterior)
     with h5py.File(tmp_path / "a.nc") as file:
         assert file["observed_data/counts"][()].tolist() == [[5, 22], [6, 31], [7, 17]]
+
+
+def test_operators_and_responses_are_those_that_were_saved():
+    path, made = DATA / "format_5.nc", operators()
+    assert_same({name: fb.load(path, name) for name in made}, made)
+    with h5py.File(path) as file:
+        np.testing.assert_array_equal(file["posterior"][COUPLING], fb.load(path, "posterior").parameters[COUPLING])
+
+
+def test_older_files_have_no_operators_or_responses():
+    wimp, target = (fb.load(DATA / "format_4.nc", name) for name in ("wimp", "one_body"))
+    assert (wimp.operators, wimp.spin, target.responses, target.missing_responses) == (None, 0.5, {}, "refuse")
 
 
 def test_older_files_have_no_unit_quenching_or_axes():
