@@ -112,6 +112,7 @@ MISTAKES = [
         (O8, "focusing = true\nrun.intervals = [[2024-01-01, 2024-01-02]]"),
         r"experiments\[0\]: focusing = true cannot be combined with operator 8",
     ),
+    (("operators.4 = { energy = [0, 0.3], values = [2, 1], hold_ends = true }",), "ends at 0.3 keV.*energy_unit"),
     # q = sqrt(2 m E), with m = 121.9 GeV
     ((f"operators.4 = {TABLE}", "", "Xe131"), r"operator 4 .* 0 to 100000 keV, but 2.70.e\+04 to 1.91.e\+05 keV"),
 ]

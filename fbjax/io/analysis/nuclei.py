@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, StrictFloat, create_model
 
-from fbjax.experiment import Experiment
+from fbjax.experiment import Experiment, Table
 from fbjax.io.analysis.response import ResponseSection
 from fbjax.io.analysis.section import Section, at
 from fbjax.io.analysis.wimp import coupling_tables
@@ -14,6 +14,8 @@ from fbjax.recoil import Target, Wimp
 from fbjax.recoil.constants import KEV
 from fbjax.recoil.nuclear_responses import LEAST_SPIN
 from fbjax.recoil.rates import require_velocity_independent
+
+_LEAST_REACH = 0.05  # of the greatest momentum transfer
 
 _Polynomials: Any = dict[Literal["00", "01", "10", "11"], list[StrictFloat]] | None
 _RESPONSES: dict[str, Any] = dict.fromkeys(LEAST_SPIN, (_Polynomials, None))
@@ -42,7 +44,17 @@ def require_operators(wimp: Wimp, experiment: Experiment) -> None:
     with at("target"):
         _require_responses(wimp, experiment.target)
     for number, coupling in coupling_tables(wimp.operators):
-        coupling.table.require_cover(*_momenta(experiment), f"the table of operator {number} against momentum")
+        _require_momenta(coupling.table, experiment, f"the table of operator {number} against momentum")
+
+
+def _require_momenta(table: Table, experiment: Experiment, name: str) -> None:
+    least, greatest = _momenta(experiment)
+    # With hold_ends, a table in MeV or GeV that does not say so would pass for a constant.
+    if (end := float(np.asarray(table.energy)[-1])) < _LEAST_REACH * greatest:
+        raise ValueError(
+            f"{name} ends at {end:g} keV, and recoils reach {greatest:.4g} keV: give its energy_unit, such as 'GeV'"
+        )
+    table.require_cover(least, greatest, name)
 
 
 def _require_responses(wimp: Wimp, target: Target) -> None:

@@ -12,7 +12,7 @@ from fbjax.io.functions import CouplingTable
 from fbjax.recoil import Anapole, ElectricDipole, LightMediator, MagneticDipole, Millicharge, Wimp
 from fbjax.recoil.operator_terms import OPERATORS
 
-_MOMENTS = {"anapole": Anapole, "electric_dipole": ElectricDipole, "magnetic_dipole": MagneticDipole}
+_MOMENTS: dict[str, Any] = {"anapole": Anapole, "electric_dipole": ElectricDipole, "magnetic_dipole": MagneticDipole}
 _FORMS = 'give couplings, as in { 8 = [1e-5, 0.0] }, or a model, as in { kind = "anapole", moment = 1e-5 }'
 
 
@@ -69,7 +69,7 @@ class _Moment(Section):
     moment: float
 
     def build(self) -> Anapole | ElectricDipole | MagneticDipole:
-        return _MOMENTS[self.kind](self.moment)  # type: ignore[return-value]
+        return _MOMENTS[self.kind](self.moment)
 
 
 class _Millicharge(Section):
