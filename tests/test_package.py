@@ -17,12 +17,12 @@ ParametricFit ParametricLikelihood ParametricPosterior ParticleHalo PerEvent Pla
 RoundBlur Run Site SolarNeutrinos StandardHalo Stream StreamSearch Table TabulatedBackground Target TimeHarmonics Wimp
 cache_compilations calibrate continuous_coefficients continuous_functions coverage dark_disk directional_rate
 energy_rate event_moments expected_limit expected_moments expected_significance find_streams fisher fit fit_toys
-focused_density fourier_transform from_complex gaunt halo_free_limit invert_events invert_gondolo invert_laplacian
-lab_velocity limit_curve load plot_convergence plot_corner plot_directions plot_inverse_speed plot_limits
-plot_parameter plot_power plot_sky plot_slice plot_spectrum plot_speeds plot_streams plot_trace predictive_check
-profile_interval project_lab radial_kernel rate_moments read_background read_counts read_events read_particles
-read_provenance read_table required_exposure s1_stream s2_stream sample save shm_plus_plus significance simulate
-time_harmonics to_complex total_variation upper_limit write_counts write_events write_report
+focused_density fourier_laguerre fourier_transform from_complex gaunt halo_free_limit invert_events invert_gondolo
+invert_laplacian lab_velocity limit_curve load plot_convergence plot_corner plot_directions plot_inverse_speed
+plot_limits plot_parameter plot_power plot_sky plot_slice plot_spectrum plot_speeds plot_streams plot_trace
+predictive_check profile_interval project_lab radial_kernel rate_moments read_background read_counts read_events
+read_particles read_provenance read_table required_exposure s1_stream s2_stream sample save shm_plus_plus significance
+simulate time_harmonics to_complex total_variation upper_limit write_counts write_events write_report
 """
 LAYERS = ["_checks", "_numerics", *fb._LAYERS, "cli", "__main__"]
 FOLDERS = {

@@ -6,6 +6,7 @@ from fbjax.basis.coupling import from_complex, gaunt, to_complex
 from fbjax.basis.distribution import Halo, total_variation
 from fbjax.basis.expansion import Basis, Expansion
 from fbjax.basis.kernels import radial_kernel
+from fbjax.basis.laguerre import fourier_laguerre
 
 __all__ = [
     "Basis",
@@ -14,6 +15,7 @@ __all__ = [
     "Halo",
     "continuous_coefficients",
     "continuous_functions",
+    "fourier_laguerre",
     "fourier_transform",
     "from_complex",
     "gaunt",

@@ -63,7 +63,9 @@ def _polar_rule(v_min: Array, speed: Array, v_esc: Array, low: Array, high: Arra
     crossing = jnp.arccos(jnp.clip(cosine, -1.0, 1.0))
     entering = v_min**2 < speed**2 - v_esc**2
     last = jnp.maximum(jnp.minimum(high, jnp.where(entering, edge, crossing)), low)
-    middle = jnp.where(entering & (low < crossing) & (crossing < last), crossing, (low + last) / 2)
+    # The chords have a kink there, and nearly have one at a right angle for a lab just inside the cut.
+    kink = jnp.where(entering, crossing, jnp.pi / 2)
+    middle = jnp.where((low < kink) & (kink < last), kink, (low + last) / 2)
     breaks = jnp.stack([low, middle, last])
     # A chord vanishes as a square root at the grazing angle, and is smooth in psi, where theta = grazing x sin(psi).
     breaks = jnp.where(outside, jnp.arcsin(jnp.minimum(breaks / edge, 1.0)), breaks)
@@ -79,7 +81,8 @@ def rays(v_min: Array, v_lab: Array, v_esc: Array, order: int, centre: Array, ra
     speed, axes = axes_to_origin(v_lab)
     axes = jnp.where(speed > v_esc, axes, stop_gradient(axes))  # only the grazing rays need follow the lab
     polar, azimuth, cone, half_turn = view_of_ball(axes, centre - v_lab, radius)
-    theta, weights = _polar_rule(v_min, speed, v_esc, jnp.maximum(polar - cone, 0.0), polar + cone, order)
+    # From a lab near the cut, the far end of a chord turns twice as fast as the ray, and needs the extra nodes.
+    theta, weights = _polar_rule(v_min, speed, v_esc, jnp.maximum(polar - cone, 0.0), polar + cone, 3 * order // 2)
     count = 2 * order + 8
     directions = fan(axes, theta, azimuth, half_turn, count)
     solid_angles = weights * jnp.sin(theta) * 2 * half_turn / count

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.quadrature import gauss
 from fbjax.basis.distribution import cosine_limit, plane_coordinates
-from fbjax.halo import isotropic
 from fbjax.halo.base import FormulaHalo, draw_inside, resolving_order
+from fbjax.halo.isotropic import transverse_speed_of_shells
 
 
 class DebrisFlow(FormulaHalo):
@@ -69,7 +69,7 @@ class DebrisFlow(FormulaHalo):
         return self._spread(w) + jnp.sum(across**2, axis=-1) * self._profile(w)
 
     def _mean_transverse_speed(self, v_min: Array, v_lab: Array) -> Array:
-        return isotropic.mean_transverse_speed(self._shell, self.v_esc, self.order + 8, v_min, v_lab) / self._norm()
+        return transverse_speed_of_shells(self._shell, self.v_esc, self.order + 8, v_min, v_lab) / self._norm()
 
     def _sample(self, key: Array, n: int) -> Array:
         top = jnp.minimum(self.v_esc, self.speed + 9 * self.dispersion)

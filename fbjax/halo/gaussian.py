@@ -1,6 +1,8 @@
 """An anisotropic, off-centre Gaussian cut at the escape speed: streams, a dark disk, the sausage."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,9 +17,10 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.blocks import broadcast_points
 from fbjax._numerics.quadrature import frame, gauss
-from fbjax.basis.distribution import Core, Halo
+from fbjax.basis import rays
+from fbjax.basis.distribution import Core, Halo, plane_coordinates
 from fbjax.halo.base import LEAST_ACCEPTANCE, FormulaHalo, draw_inside, resolving_order
-from fbjax.halo.cut_normal import REACH, in_ball, in_disc, normal_density
+from fbjax.halo.cut_normal import MOMENT_REACH, REACH, in_ball, in_disc, normal_density, spread_in_disc
 
 _CORE = 7.0  # standard deviations; 1e-10 of the mass lies beyond
 _CLEAR = 4.5  # a cut that is this many standard deviations away need not be an end of a quadrature
@@ -94,8 +97,17 @@ class GaussianHalo(FormulaHalo):
         return jnp.where(x * x + y * y + z * z < self.v_esc**2, self._peak() * jnp.exp(log_bell(self, x, y, z)), 0.0)
 
     def _radon(self, w: Array, direction: Array) -> Array:
-        # The uncut Gaussian's transform, times the probability that a point of the plane is bound.
-        x, y, z = jnp.unstack(frame(direction), axis=-2)
+        return self._over_plane(w, frame(direction), in_disc)
+
+    def _transverse_radon(self, v_min: Array, direction: Array, v_lab: Array) -> Array:
+        direction, v_lab = jnp.broadcast_arrays(direction, v_lab)
+        axes = frame(direction)
+        lab = jnp.sum(axes[..., 0, :] * v_lab, axis=-1), jnp.sum(axes[..., 1, :] * v_lab, axis=-1)
+        return self._over_plane(plane_coordinates(v_min, direction, v_lab)[0], axes, partial(spread_in_disc, lab))
+
+    def _over_plane(self, w: Array, axes: Array, over_disc: Callable[..., Array]) -> Array:
+        """The uncut Gaussian's Radon transform, times a mean over the bound part of the plane, such as `in_disc`."""
+        x, y, z = jnp.unstack(axes, axis=-2)
 
         def moment(a: Array, b: Array) -> Array:
             return jnp.sum(a * b * self.widths**2, axis=-1)
@@ -105,12 +117,18 @@ class GaussianHalo(FormulaHalo):
         mean = jnp.sum(x * self.mean, axis=-1) + xz * offset / zz, jnp.sum(y * self.mean, axis=-1) + yz * offset / zz
         covariance = moment(x, x) - xz * xz / zz, moment(x, y) - xz * yz / zz, moment(y, y) - yz * yz / zz
         square = (self.v_esc - w) * (self.v_esc + w)
-        bound = in_disc(jnp.sqrt(jnp.where(square > 0, square, 1.0)), mean, covariance)
+        bound = over_disc(jnp.sqrt(jnp.where(square > 0, square, 1.0)), mean, covariance)
         return jnp.where(square > 0, normal_density(offset, jnp.sqrt(zz)) * bound, 0.0) / self.bound_fraction()
 
     def _mean_inverse_speed(self, v_min: Array, v_lab: Array) -> Array:
+        return self._at_pairs(self._along_rays, v_min, v_lab)
+
+    def _mean_transverse_speed(self, v_min: Array, v_lab: Array) -> Array:
+        return self._at_pairs(self._transverse_along_rays, v_min, v_lab)
+
+    def _at_pairs(self, integral: Callable[[Array, Array], Array], v_min: Array, v_lab: Array) -> Array:
         shape, pairs = broadcast_points(v_min, v_lab)
-        flux = jax.lax.map(jax.checkpoint(lambda pair: self._along_rays(*pair)), pairs)
+        flux = jax.lax.map(jax.checkpoint(lambda pair: integral(*pair)), pairs)
         return self._peak() * flux.reshape(shape)
 
     def _sample(self, key: Array, n: int) -> Array:
@@ -119,35 +137,45 @@ class GaussianHalo(FormulaHalo):
     def _peak(self) -> Array:
         return 1 / ((2 * math.pi) ** 1.5 * jnp.prod(self.widths) * self.bound_fraction())
 
-    def _along_rays(self, v_min: Array, v_lab: Array) -> Array:
-        """The integral over directions n of the integral of r exp(-chi^2(v_lab + r n) / 2) from v_min to the cut."""
-        n, weights = self._rays(v_min, v_lab)
-        along = jnp.sum(n * v_lab, axis=-1)
-        square = along**2 + self.v_esc**2 - jnp.sum(v_lab**2)
-        half_chord = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
-        near = jnp.maximum(-along - half_chord, v_min)
-        far = jnp.maximum(-along + half_chord, near)
+    def _on_rays(self, n: Array, v_lab: Array) -> tuple[Array, Array, Array]:
+        """Along v_lab + r n, exp(-chi^2 / 2) is height x exp(-curvature (r - closest)^2 / 2). These three."""
         centre = (self.mean - v_lab) / self.widths
         curvature = jnp.sum((n / self.widths) ** 2, axis=-1)
         closest = jnp.sum(n / self.widths * centre, axis=-1) / curvature
+        return jnp.exp((curvature * closest**2 - jnp.sum(centre**2)) / 2), curvature, closest
+
+    def _along_rays(self, v_min: Array, v_lab: Array) -> Array:
+        """The integral over directions n of the integral of r exp(-chi^2(v_lab + r n) / 2) from v_min to the cut."""
+        n, weights = self._rays(v_min, v_lab)
+        near, far = rays.chords(n, v_min, v_lab, self.v_esc)
+        height, curvature, closest = self._on_rays(n, v_lab)
         scale = jnp.sqrt(curvature / 2)
 
         def beyond(r: Array) -> Array:
             z = scale * (r - closest)
             return jnp.exp(-(z**2)) / curvature + closest * math.sqrt(math.pi) / (2 * scale) * erfc(z)
 
-        miss = jnp.exp((curvature * closest**2 - jnp.sum(centre**2)) / 2)
-        return jnp.maximum(jnp.sum(weights * miss * (beyond(near) - beyond(far))), 0.0)
+        return jnp.maximum(jnp.sum(weights * height * (beyond(near) - beyond(far))), 0.0)
+
+    def _transverse_along_rays(self, v_min: Array, v_lab: Array) -> Array:
+        """The same for r (r^2 - v_min^2) in place of r."""
+        rule = rays.rays(v_min, v_lab, self.v_esc, self.core_order, self.mean, MOMENT_REACH * jnp.max(self.widths))
+        height, curvature, closest = self._on_rays(rule.directions, v_lab)
+        scale = jnp.sqrt(curvature / 2)
+        excess = (closest - v_min) * (closest + v_min)
+
+        def beyond(r: Array) -> Array:
+            z = scale * (r - closest)
+            ends = (r * (r + closest) + excess + 2 / curvature) * jnp.exp(-(z**2)) / curvature
+            return ends + closest * (excess + 3 / curvature) * math.sqrt(math.pi) / (2 * scale) * erfc(z)
+
+        terms = jnp.where(rule.far > rule.near, height * (beyond(rule.near) - beyond(rule.far)), 0.0)
+        return jnp.maximum(jnp.sum(rule.weights * terms), 0.0)
 
     def _rays(self, v_min: Array, v_lab: Array) -> tuple[Array, Array]:
         """A rule over the directions from the lab that point at the Gaussian and leave the ball beyond v_min."""
-        speed = jnp.sqrt(jnp.maximum(jnp.sum(v_lab**2), 1e-12))
-        axes = frame(jnp.where(speed > 1e-5, -v_lab / speed, jnp.array([0.0, 0.0, 1.0])))
-        x, y, z = stop_gradient(jnp.sum(axes * (self.mean - v_lab), axis=-1))
-        reach = stop_gradient(REACH * jnp.max(self.widths))
-        polar, distance = jnp.arctan2(jnp.hypot(x, y), z), jnp.sqrt(x * x + y * y + z * z)
-        cone = jnp.where(reach < distance, jnp.arcsin(reach / distance), jnp.pi)
-        half_turn = jnp.where(reach < jnp.hypot(x, y), jnp.arcsin(reach / jnp.hypot(x, y)), jnp.pi)
+        speed, axes = rays.axes_to_origin(v_lab)
+        polar, azimuth, cone, half_turn = rays.view_of_ball(axes, self.mean - v_lab, REACH * jnp.max(self.widths))
         # The integrand has a kink where the ray leaves the ball at v_min, so the rule ends there.
         cosine = (v_min**2 + speed**2 - self.v_esc**2) / (2 * speed * jnp.maximum(v_min, 1e-9))
         inside = jnp.abs(cosine) < 1
@@ -155,10 +183,8 @@ class GaussianHalo(FormulaHalo):
         last = jnp.where(speed < self.v_esc, last, jnp.pi / 2)
         first = jnp.maximum(polar - cone, 0.0)
         theta, weights = gauss(self.order + 8, first, jnp.maximum(jnp.minimum(polar + cone, last), first))
-        count = 2 * self.order  # equal steps are spectrally accurate, whether the range is a turn or ends in tails
-        phi = jnp.arctan2(y, x) + half_turn * (2 * np.arange(count) + 1 - count) / count
-        ring = jnp.cos(phi)[:, None] * axes[0] + jnp.sin(phi)[:, None] * axes[1]
-        n = jnp.sin(theta)[:, None, None] * ring + jnp.cos(theta)[:, None, None] * axes[2]
+        count = 2 * self.order
+        n = rays.fan(axes, theta, azimuth, half_turn, count)
         return n, (weights * jnp.sin(theta) * 2 * half_turn / count)[:, None]
 
 

@@ -11,7 +11,7 @@ from fbjax._numerics.quadrature import gauss
 _BLOCK = 512
 
 
-def mean_transverse_speed(
+def transverse_speed_of_shells(
     density: Callable[[Array], Array], v_esc: Array, nodes: int, v_min: Array, v_lab: Array
 ) -> Array:
     """For the ``density`` as a function of the speed below ``v_esc``, by a Gauss rule on each of three stretches.

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from fbjax import _checks
 from fbjax.basis.distribution import plane_coordinates
-from fbjax.halo import isotropic
 from fbjax.halo.base import FormulaHalo, draw_inside, resolving_order
+from fbjax.halo.isotropic import transverse_speed_of_shells
 
 _ROOT_PI = math.sqrt(math.pi)
 
@@ -67,7 +67,7 @@ class StandardHalo(FormulaHalo):
         def bell(speed: Array) -> Array:
             return jnp.exp(-((speed / self.v0) ** 2))
 
-        total = isotropic.mean_transverse_speed(bell, self.v_esc, self.order + 8, v_min, v_lab)
+        total = transverse_speed_of_shells(bell, self.v_esc, self.order + 8, v_min, v_lab)
         return total / (self._inside() * (_ROOT_PI * self.v0) ** 3)
 
     def _sample(self, key: Array, n: int) -> Array:

@@ -28,7 +28,14 @@ def test_halos(name):
     def results():
         halo, labs = HALOS[name](), np.array([1.0, 0.0, 1e-4, 0.01])[:, None] * V_LAB
         coefficients = fb.Basis(544.0, 9.0, edge=True).project(halo).coefficients
-        return halo.density(W[:, None] * Q), halo.radon(W, Q), halo.mean_inverse_speed(W, labs), coefficients
+        transverse = halo.transverse_radon(W, Q, labs), halo.mean_transverse_speed(W, labs)
+        return (
+            halo.density(W[:, None] * Q),
+            halo.radon(W, Q),
+            halo.mean_inverse_speed(W, labs),
+            coefficients,
+            *transverse,
+        )
 
     with jax.enable_x64(False):
         single = results()
