@@ -37,9 +37,9 @@ def fourier_laguerre(
     """The coefficients of g in the functions K_p(v) S_lm, by Gauss-Laguerre quadrature, and g^u_lm from them.
 
     K_p(v) = sqrt(p! / ((p + 2)! scale^3)) exp(-x / 2) L_p^(2)(x), with x = v / scale. Both results are exact if g is
-    band-limited: a sum of these functions up to ``p_max`` and ``l_max``. Otherwise higher orders alias into those, by
-    about the result's ``error``. No halo with a sharp cut is band-limited, and its error falls only slowly with
-    ``p_max``: use `continuous_coefficients` for such a halo.
+    band-limited: a sum of these functions up to ``p_max`` and ``l_max``. Otherwise higher orders alias into those, and
+    the result's ``error`` gives the order of magnitude. No halo with a sharp cut is band-limited: the standard halo's
+    g^u_lm are off by 1% of the largest at ``p_max`` = 31, and improve only slowly. Use `continuous_coefficients` there.
 
     Args:
         halo: a halo, or a function from velocities (..., 3) in km/s to g (...) in (km/s)^-3.

@@ -142,6 +142,12 @@ def test_a_very_cold_stream_has_one_transverse_speed():
     assert_close(halo.mean_transverse_speed(v_min, LABS), (s > v_min) * (s**2 + 0.25 - v_min**2) / s, 1e-9)
 
 
+def test_a_long_stream_that_meets_the_cut_seen_from_near_the_cut():
+    halo, v_lab = fb.GaussianHalo((0.0, 100.0, 100.0), (200.0, 68.0, 68.0), order=24), np.array([0.0, 543.0, 0.0])
+    values = halo.mean_transverse_speed(np.zeros((6, 1)), np.array([v_lab] * 4))
+    assert_close(values, over_ball(halo.density, 0.0, v_lab, nodes=48), 1e-8)
+
+
 def test_the_standard_halo_keeps_its_digits_at_the_endpoint():
     halo, gaps = fb.StandardHalo(), np.array([1e-4, 1e-2, 1.0, 5.0, 6.0, 100.0])
     peak = float(halo.density(np.zeros(3)))
@@ -176,6 +182,15 @@ def test_each_mode(axis):
     planes = zip((w - (DIRECTIONS * LABS).sum(1))[:3], DIRECTIONS, LABS, strict=False)
     assert_close(values[:3], [over_plane(basis.functions, *plane, nodes=16) for plane in planes], 1e-12)
     assert not values[3].any()
+
+
+def test_a_grid():
+    axis = np.linspace(-560.0, 560.0, 21)
+    x, y, z = np.meshgrid(axis, axis, axis, indexing="ij")
+    halo = fb.GridHalo([axis] * 3, np.exp(-(x**2 + (y - 50) ** 2 + 2 * (z + 80) ** 2) / 200**2))
+    plane = 100.0, -DIRECTIONS[3], V_LAB
+    assert_close(halo.transverse_radon(*plane), over_plane(halo.density, *plane, nodes=200), 1e-3)
+    assert_close(halo.mean_transverse_speed(100.0, V_LAB), over_ball(halo.density, 100.0, V_LAB), 1e-3)
 
 
 def test_particles():
