@@ -1,4 +1,8 @@
-"""Ready-made models for a WIMP's ``operators``: a light mediator, and the four ways of coupling to the photon."""
+"""Ready-made models for a WIMP's ``operators``: a light mediator, and the four ways of coupling to the photon.
+
+The signs of operators 5 and 9 follow that of q, in which papers differ. Here they are those that go with the tables:
+a nucleus's spin and orbital currents then add up to its magnetic moment.
+"""
 
 import math
 from collections.abc import Mapping
@@ -132,7 +136,7 @@ class MagneticDipole(_Moment):
         return {
             1: charges / (2 * mass),
             4: moments / PROTON_MASS,
-            5: 2 * charges * PROTON_MASS / q**2,
+            5: -2 * charges * PROTON_MASS / q**2,
             6: -moments * PROTON_MASS / q**2,
         }
 
@@ -152,7 +156,7 @@ class Anapole(_Moment):
     long_range: ClassVar[bool] = False
 
     def couplings(self, q: Array, mass: Array) -> dict[int, Array]:
-        return {8: 2 * _E * self.moment * _like(q, _CHARGES), 9: -_E * self.moment * _like(q, _G_FACTORS)}
+        return {8: 2 * _E * self.moment * _like(q, _CHARGES), 9: _E * self.moment * _like(q, _G_FACTORS)}
 
 
 def _like(q: Array, pair: np.ndarray) -> Array:

@@ -114,10 +114,10 @@ def _directional_rate(halo: Halo, wimp: Wimp, target: Target, energy: Array, dir
 def _energy_rate(halo: Halo, wimp: Wimp, target: Target, energy: Array, v_lab: Array) -> Array:
     least = v_min(wimp, target, energy[..., None])
     factors = rate_factors(wimp, target, energy[..., None])
-    return 2 * jnp.pi * jnp.sum(over_directions(halo, least, factors, v_lab[..., None, :]), axis=-1)
+    return 2 * jnp.pi * jnp.sum(direction_integral(halo, least, factors, v_lab[..., None, :]), axis=-1)
 
 
-def over_directions(halo: Halo, least: Array, factors: Factors, v_lab: Array) -> Array:
+def direction_integral(halo: Halo, least: Array, factors: Factors, v_lab: Array) -> Array:
     """The integral over directions, over 2 pi, of each factor times its transform at v_min = ``least``."""
     rates = factors.radon * halo.mean_inverse_speed(jnp.abs(least), v_lab)
     if factors.transverse is None:

@@ -21,7 +21,7 @@ from fbjax.experiment.radon import interpolation
 from fbjax.experiment.radon.moments import ROOT_FOUR_PI, Moments, Motion, cosine_count, polar_sums
 from fbjax.halo.debris import DebrisFlow
 from fbjax.halo.standard import StandardHalo
-from fbjax.recoil.rates import Factors, over_directions
+from fbjax.recoil.rates import Factors, direction_integral
 
 
 class HaloMoments(Moments):
@@ -72,7 +72,7 @@ class Spectrum(eqx.Module):
     sizes: ClassVar[interpolation.Sizes] = (1, 1)
 
     def spectrum(self, w: Array, weight: Factors, v_lab: Array) -> Array:
-        return 2 * np.pi * jnp.sum(over_directions(self.halo, w, weight, v_lab[:, None, None]), axis=(1, 2))
+        return 2 * np.pi * jnp.sum(direction_integral(self.halo, w, weight, v_lab[:, None, None]), axis=(1, 2))
 
 
 def _is_isotropic(halo: Halo) -> bool:

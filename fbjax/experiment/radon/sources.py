@@ -88,10 +88,14 @@ class BasisSource(eqx.Module):
 
         w = _distance(v_min, direction, v_lab)
         profiles = self.basis.radon_profiles(w)
-        rows = self.basis.combine(summed(weight.radon, profiles), direction)
-        if weight.transverse is not None:
-            radial = (summed(weight.transverse, one) for one in (profiles, *self.basis.transverse_profiles(w)))
-            rows += self.basis.transverse_combine(*radial, direction, v_lab)
+        plain = summed(weight.radon, profiles)
+        if weight.transverse is None:
+            return weighted(self.basis, self.coefficients, self.basis.combine(plain, direction))
+        radon, first, second = (
+            summed(weight.transverse, one) for one in (profiles, *self.basis.transverse_profiles(w))
+        )
+        # The second part multiplies S_lm alone, as the Radon transform's own term does.
+        rows = self.basis.transverse_combine(radon, first, second + plain, direction, v_lab)
         return weighted(self.basis, self.coefficients, rows)
 
     def moments(self, motion: Motion, degree: int) -> Moments:
