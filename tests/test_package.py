@@ -27,7 +27,17 @@ simulate time_harmonics to_complex total_variation upper_limit write_counts writ
 LAYERS = ["_checks", "_numerics", *fb._LAYERS, "cli", "__main__"]
 FOLDERS = {
     "experiment": ["detector", "backgrounds", "radon", "rates", "quadrature", "experiment", "modulation", "simulation"],
-    "inference": ["parameters", "dependence", "priors", "likelihood", "results", "fitting", "sampling", "calibration"],
+    "inference": [
+        "parameters",
+        "dependence",
+        "quadratic_form",
+        "priors",
+        "likelihood",
+        "results",
+        "fitting",
+        "sampling",
+        "calibration",
+    ],
     "forecast": ["profile", "sketch", "monte_carlo", "information", "methods"],
 }
 ROOT = Path(fb.__file__).parent

@@ -16,6 +16,7 @@ from fbjax.basis.expansion import Expansion
 from fbjax.experiment.quadrature import bins
 from fbjax.inference import dependence
 from fbjax.inference.dependence import Part
+from fbjax.inference.likelihood.coupling_axis import CouplingAxis, coupling_axis
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.parameters import Model
@@ -29,10 +30,10 @@ def _part(draws: Ensemble, index: int, rule: bins.Rule, part: Part, weights: np.
     """The counts (D, energy bins, direction cells) of the "expansion", the "halo" or the "backgrounds".
 
     ``weights`` (D, X) multiply its X columns. Unless a parameter reshapes those, one evaluation serves all the draws.
+    If only couplings do, so does one at each node of their axis.
     """
 
-    def columns(draw: int, source: Any) -> np.ndarray:
-        model = draws.model_at(draw)
+    def columns(model: Model, source: Any) -> np.ndarray:
         experiment = model.experiments[index]
         if source is None:
             source = [one for _, one in model.halo.parts()] if part == "halo" else experiment.backgrounds
@@ -40,15 +41,26 @@ def _part(draws: Ensemble, index: int, rule: bins.Rule, part: Part, weights: np.
         return np.concatenate([bins.counts_by_rule(rule, experiment, one, wimp) for one in source], axis=-1)
 
     assert draws.model is not None
-    if not dependence.reshaping(draws.values, draws.model, part, index):
-        return np.tensordot(weights, columns(0, [draws.basis] if part == "expansion" else None), (1, 2))
+    names = dependence.reshaping(draws.values, draws.model, part, index)
+    first, modes = draws.model_at(0), [draws.basis] if part == "expansion" else None
+    if not names:
+        return np.tensordot(weights, columns(first, modes), (1, 2))
+    if all(dependence.is_coupling(name, first.wimp) for name in names):
+        axis: Any = coupling_axis(names, first.wimp, first.experiments[index])
+        nodes = np.stack([columns(first.with_values(values), modes) for values, _ in axis.settings(first)])
+        return np.einsum("dk,dx,kecx->dec", _node_weights(axis, first, draws.values), weights, nodes, optimize=True)
     counts = []
     for i, row in enumerate(stages.counted(list(weights), "Predicting the events of each draw")):
         if part == "expansion":
-            counts.append(columns(i, [Expansion(draws.basis, row)])[..., 0])  # type: ignore[arg-type]
+            counts.append(columns(draws.model_at(i), [Expansion(draws.basis, row)])[..., 0])  # type: ignore[arg-type]
         else:
-            counts.append(columns(i, None) @ row)
+            counts.append(columns(draws.model_at(i), None) @ row)
     return np.stack(counts)
+
+
+@brief_jit
+def _node_weights(axis: CouplingAxis, model: Model, values: dict[str, Any]) -> Any:
+    return jax.vmap(lambda own: axis.weights(model.with_values(own)))(values)
 
 
 @partial(brief_jit, static_argnums=2)

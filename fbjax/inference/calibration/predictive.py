@@ -84,7 +84,9 @@ def p_text(p: float) -> str:
 
 def _reshaped(likelihood: Any) -> bool:
     """Whether each draw needs rates of its own."""
-    return not all(dependence.only_weights(name, likelihood.intensity.model) for name in likelihood.parameters)
+    model = likelihood.intensity.model
+    others = [name for name in likelihood.parameters if not dependence.is_coupling(name, model.wimp)]
+    return not all(dependence.only_weights(name, model) for name in others)
 
 
 _highest_recoil = brief_jit(highest_recoil)
@@ -226,8 +228,9 @@ def predictive_check(
 
     Args:
         result: from `sample`, or from `fit`, whose best values are then the only draw.
-        draws: how many of the posterior's to use: by default 400. If a free parameter does more than weight a
-            part of the rate, each is computed afresh, and the default is 60 in energy and 3 to 24 in direction.
+        draws: how many of the posterior's to use: by default 400. If a free parameter that is no coupling does
+            more than weight a part of the rate, each is computed afresh, and the default is 60 in energy and 3 to 24
+            in direction.
         seed: of the replicas.
         progress: whether to show what is being done.
     """

@@ -31,6 +31,7 @@ from fbjax.inference.parameters import ParameterSet
 from fbjax.inference.results.below_threshold import unseen
 from fbjax.inference.results.fits import Fit, ParametricFit
 from fbjax.inference.results.halo_draws import HaloDraws
+from fbjax.inference.results.operator_findings import coupling_notes, signal_findings
 from fbjax.inference.results.summary import verdict
 
 MAX_NEGATIVE_MASS = 0.02
@@ -96,6 +97,16 @@ def _judge_minimum(parameters: ParameterSet, minimum: Minimum, tolerance: float)
     return problems, notes
 
 
+def _verdict(
+    likelihood: Any, problems: list[str], notes: list[str], coefficients: np.ndarray | None, values: dict[str, Any]
+) -> tuple[bool, str]:
+    """With what any fit must add about its WIMP and its events."""
+    best = jax.tree.map(lambda x: np.asarray(x)[None], (coefficients, values))
+    doubts, remarks = signal_findings(likelihood.intensity, best[1])
+    remarks += coupling_notes(likelihood.intensity, *best) + left_out_notes(likelihood)
+    return verdict(problems + doubts, notes + remarks, "The fit converged.")
+
+
 @quick_jit
 @jax.value_and_grad
 def _parametric_objective(u: Array, intensity: Intensity) -> Array:
@@ -116,7 +127,7 @@ def _fit_parameters(likelihood: ParametricLikelihood) -> ParametricFit:
     if not np.isfinite(value):
         problems = [_impossible(likelihood)]
     return ParametricFit(
-        *verdict(problems, notes + left_out_notes(likelihood), "The fit converged."),
+        *_verdict(likelihood, problems, notes, None, parameters.unflatten(vector)),
         parameters.unflatten(vector),
         parameters.unflatten(np.sqrt(np.diag(covariance))),
         covariance,
@@ -201,7 +212,7 @@ def _fit_expansion(likelihood: Likelihood, smoothness: float) -> Fit:
             f"About {unmeasured:.0f} combinations of modes are held by g >= 0 alone; their errors are not real."
         )
     return Fit(
-        *verdict(problems, notes + left_out_notes(likelihood), "The fit converged."),
+        *_verdict(likelihood, problems, notes, coefficients, values),
         parameters=values,
         parameter_errors=intensity.parameters.unflatten(np.sqrt(np.abs(np.diag(covariance)[basis.size :]))),
         covariance=jacobian @ block @ jacobian.T,

@@ -21,6 +21,7 @@ from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
 from fbjax.inference.likelihood.assembly import assemble, freeze
+from fbjax.inference.likelihood.coupling_scales import require_fixed_scale, with_sizes
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.selection import Data, checked_data
 from fbjax.inference.parameters import Free, Model, ParameterSet
@@ -46,7 +47,11 @@ class _Poisson(eqx.Module):
         self.given = tuple(free or ())
 
     def _build(self, basis: Basis | None, model: Model, free: Mapping[str, Free], dtype: Any, devices: Any) -> None:
-        empty = Intensity(basis, unnamed(model), ParameterSet(model, free), (), make_mesh(devices))
+        parameters = ParameterSet(model, free)
+        if basis is not None:
+            require_fixed_scale(parameters.names, model)
+        parameters = with_sizes(parameters, model, self.data if basis is None else None)
+        empty = Intensity(basis, unnamed(model), parameters, (), make_mesh(devices))
         self.intensity, self.outside = assemble(empty, self.data, dtype)
 
     def with_events(self, events: Sequence[Events | Counts], room: Sequence[int] | None = None) -> Self:
@@ -108,6 +113,7 @@ class Likelihood(_Poisson):
         data: pairs of an experiment and its `Events` or `Counts`. Events outside the energy range are left out, with
             a warning.
         free: parameters to fit with the coefficients, by path, such as ``{"wimp.mass": Free(10, 500, log=True)}``.
+            Of a WIMP's couplings, such as ``"wimp.operators[7]"``, at least one must stay fixed.
         component: a parametric halo beside the expansion, such as a stream too cold for the basis. Its parameters are
             ``"halo.mean"`` and so on, and its multiple ``"halo_amplitude"``, on the scale of the coefficients, is free.
         dtype: the precision in which the events-by-modes matrix is stored. One that is too large is streamed instead.
@@ -143,12 +149,6 @@ class Likelihood(_Poisson):
         self._keep(wimp, data, free)
         self.dtype = _checks.choice(np.dtype(dtype).name, "dtype", ("float32", "float64"))
         free = dict(free or {})
-        scales = [name for name in free if name in ("wimp.sigma_si", "wimp.density")]
-        if scales and wimp.sigma_sd is None:
-            raise ValueError(
-                f"{scales[0]} cannot be free beside the coefficients, whose norm already scales the rate: "
-                "read the cross section from the result's amplitude"
-            )
         start = None
         if component is not None:
             _checks.instance(component, "component", Halo)
@@ -200,8 +200,8 @@ class Likelihood(_Poisson):
 class ParametricLikelihood(_Poisson):
     """The same likelihood for a parametric halo, as a function of the parameters in ``free``.
 
-    They are named by path: ``"wimp.sigma_si"``, ``"halo.components[1].mean"``, ``"halo.fractions[0]"``.
-    ``data``, ``devices`` and ``progress`` are as for `Likelihood`.
+    They are named by path: ``"wimp.sigma_si"``, ``"wimp.operators[8]"``, ``"halo.components[1].mean"``,
+    ``"halo.fractions[0]"``. ``data``, ``devices`` and ``progress`` are as for `Likelihood`.
 
     Example:
         >>> import jax, fbjax as fb

@@ -24,9 +24,10 @@ class ParametricFit(Result):
 class Fit(ParametricFit):
     """The maximum of a `Likelihood` subject to g >= 0.
 
-    ``expansion`` has unit norm, and ``amplitude`` multiplies the WIMP's density x cross section. ``covariance`` (P, P)
-    is that of the unit-norm coefficients, from the Hessian. It ignores the constraints, so it is only ``approximate``
-    when ``active_constraints`` nodes hold g at zero. ``negative_mass`` is what is left between the nodes.
+    ``expansion`` has unit norm, and ``amplitude`` multiplies the WIMP's density x cross section, or x the square of
+    each coupling. ``covariance`` (P, P) is that of the unit-norm coefficients, from the Hessian. It ignores the
+    constraints, so it is only ``approximate`` when ``active_constraints`` nodes hold g at zero. ``negative_mass`` is
+    what is left between the nodes.
     ``unseen_fraction`` of the mass is slower in the lab than ``unseen_speed``, km/s, and gives no recoil in range.
     """
 

@@ -113,7 +113,8 @@ class Posterior(ParametricPosterior):
     """Draws of the halo. ``coefficients`` (chain, draw, P) are the projection of each, streams included, of unit norm.
 
     ``expansion`` is their mean. ``amplitude`` multiplies the WIMP's density x cross section, and ``cross_section`` is
-    the one in cm^2 for which it is 1. ``parameters`` includes what the prior learned, such as ``"prior.fluctuation"``.
+    the one in cm^2 for which it is 1. With operators that is None, and the amplitude multiplies the square of each
+    coupling. ``parameters`` includes what the prior learned, such as ``"prior.fluctuation"``.
 
     ``unseen_fraction`` of each draw's mass is slower in the lab than ``unseen_speed``, where no recoil passes a
     threshold: that part of g, and of the amplitude, is the prior's. That speed is in km/s, and both are (chain, draw).

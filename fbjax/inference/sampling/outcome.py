@@ -8,6 +8,7 @@ from jax import Array
 
 from fbjax._numerics.garbage import return_freed_memory
 from fbjax._numerics.host_loops import side_by_side, take_rows
+from fbjax._numerics.keys import generator
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.likelihood import (
     INTERPOLATION_TOLERANCE,
@@ -16,7 +17,9 @@ from fbjax.inference.likelihood.likelihood import (
     log_likelihood_errors,
 )
 from fbjax.inference.parameters import Free
+from fbjax.inference.results.coupling_signs import coupling_groups, in_both_images, in_one_image, mirror_problems
 from fbjax.inference.results.no_signal import has_signal
+from fbjax.inference.results.operator_findings import coupling_notes, signal_findings
 from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 from fbjax.inference.results.summary import verdict
 from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tail_ess
@@ -61,7 +64,8 @@ def _suspects(draws: np.ndarray) -> np.ndarray:
 
 def _diagnose(run: Session, draw: Draw, suspects_only: bool = False) -> Diagnostics:
     result = Diagnostics({}, {}, {})
-    for name, draws in (whole_halo(run, draw) | _parameters(draw)).items():
+    parameters = in_one_image(coupling_groups(run.target.intensity), _parameters(draw))
+    for name, draws in (whole_halo(run, draw) | parameters).items():
         draws = draws[..., _suspects(draws)] if suspects_only and name == "coefficients" else draws
         figures = _figures(draws)
         if name == "coefficients":  # unit norm fixes a basis's only l = 0 coefficient
@@ -150,6 +154,19 @@ def _storage_findings(used: Intensity, given: Intensity, point: Point) -> tuple[
     return [f"{text}: spread the events over more devices."], []
 
 
+def _operator_findings(
+    intensity: Intensity, values: dict[str, Any], halo: dict[str, Any], signal_found: bool
+) -> tuple[list[str], list[str]]:
+    """The same on a WIMP's operators, given the parameters' draws and the `halo_fields`."""
+    if intensity.model.wimp.operators is None:
+        return [], []
+    coefficients = halo["amplitudes"][..., None] * halo["coefficients"] if halo else None
+    draws = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (coefficients, values))
+    problems, notes = signal_findings(intensity, draws[1])
+    problems += mirror_problems(coupling_groups(intensity), values)
+    return problems, notes + (coupling_notes(intensity, *draws) if signal_found else [])
+
+
 def conclude(
     key: Array, likelihood: Any, latent: Latent, run: Session, draws: int | None, diagnostics: Diagnostics | None
 ) -> ParametricPosterior:
@@ -171,6 +188,8 @@ def conclude(
     if not likelihood.event_count:
         notes.append("There are no events.")
     parameters, specs = _parameters(draw), intensity.parameters.by_name
+    if groups := coupling_groups(intensity):
+        parameters = in_both_images(groups, parameters, generator(key))
     shares = _prior_shares(specs, parameters)
     loose = [name for name, share in shares.items() if np.max(share) > 0.7 and specs[name].sigma is None]
     if loose and signal_found:
@@ -180,7 +199,8 @@ def conclude(
         more, said = halo_remarks(likelihood, run, draw, halo)
         problems += more
         notes += said
-    valid, message = verdict(problems, notes, "The chains converged.")
+    more, said = _operator_findings(intensity, draw.point.values, halo, signal_found)
+    valid, message = verdict(problems + more, notes + said, "The chains converged.")
     return (Posterior if halo else ParametricPosterior)(
         valid,
         message if signal_found else f"{NO_SIGNAL} {message}",

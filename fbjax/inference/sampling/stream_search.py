@@ -9,10 +9,12 @@ from scipy import special
 from fbjax import _checks
 from fbjax._numerics import progress as stages
 from fbjax.basis.expansion import Basis
+from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.likelihood import Likelihood, left_out_notes
 from fbjax.inference.likelihood.stream_rates import takes_streams
 from fbjax.inference.priors.priors import DISKS, STREAMS, HaloPrior, Prior
 from fbjax.inference.priors.streams import SHAPE
+from fbjax.inference.results.operator_findings import signal_findings
 from fbjax.inference.results.stream import LISTED, Stream, stream_rows_text, summarised
 from fbjax.inference.results.summary import Result, verdict
 from fbjax.inference.sampling.latent import Latent
@@ -42,6 +44,13 @@ class StreamSearch(Result):
 
     def rows(self) -> dict[str, str]:
         return stream_rows_text(self.streams)
+
+
+def _signal_findings(latent: Latent, intensity: Intensity, x: np.ndarray) -> tuple[list[str], list[str]]:
+    if intensity.model.wimp.operators is None:
+        return [], []
+    values = latent.values(intensity, x)[0]
+    return signal_findings(intensity, {name: np.asarray(value)[None] for name, value in values.items()})
 
 
 @stages.staged("Finding the halo's best fit")
@@ -81,5 +90,7 @@ def find_streams(likelihood: Likelihood, prior: HaloPrior | None = None, *, prog
         if probability >= LISTED
     ]
     problems, notes = search_remarks(likelihood, found)
-    message = verdict(problems, left_out_notes(likelihood) + notes, "The search ended, with no stream left to add.")
+    doubts, remarks = _signal_findings(start.target.latent, likelihood.intensity, laplace.x)
+    notes = left_out_notes(likelihood) + notes + remarks
+    message = verdict(problems + doubts, notes, "The search ended, with no stream left to add.")
     return StreamSearch(*message, tuple(sorted(streams, key=Stream.rank)))
