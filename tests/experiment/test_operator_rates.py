@@ -33,7 +33,7 @@ def test_a_blurred_rate(delta):
     wimp = fb.Wimp(50.0, operators=WIMP.operators, delta=delta)
     experiment = detector(response=fb.Response(angular_resolution=15.0, head_tail=0.8))
     energy = np.array([4.0, 20.0, 60.0])
-    expected = [[bf.blurred(HALO, wimp, TARGET, e, q, V_LAB, 15.0, 0.8) for q in DIRECTIONS] for e in energy]
+    expected = [[bf.blurred(HALO, wimp, TARGET, e, q, V_LAB, 15.0, 0.8, 256) for q in DIRECTIONS] for e in energy]
     np.testing.assert_allclose(experiment.rate(HALO, wimp, energy[:, None], DIRECTIONS), expected, rtol=5e-5)
 
 
@@ -43,7 +43,7 @@ def test_an_ideal_detectors_matrix(expansion):
     expected = fb.directional_rate(expansion, WIMP, TARGET, events.energy, DIRECTIONS, V_LAB)
     np.testing.assert_allclose(likelihood.rates(expansion.coefficients), expected, rtol=1e-10)
     energy, weight = bf.panels(np.geomspace(3.0, 150.0, 200))
-    count = weight @ fb.energy_rate(expansion, WIMP, TARGET, energy, V_LAB)
+    count = float(weight @ fb.energy_rate(expansion, WIMP, TARGET, energy, V_LAB))
     assert likelihood.expected_count(expansion.coefficients) == pytest.approx(count, rel=1e-7)
 
 
@@ -72,14 +72,14 @@ def test_sharp_sectors_of_the_cosine(expansion, expanded):
         t, dt = bf.panels(np.linspace(low, high, 9))
         q = -t[:, None, None] * bf.unit(V_LAB) + np.sqrt(1 - t * t)[:, None, None] * across
         rates = bf.true_rates(halo, WIMP, TARGET, energy, q.reshape(-1, 3), V_LAB).reshape(len(energy), len(t), -1)
-        assert count == pytest.approx(2 * np.pi * weight @ rates.mean(axis=-1) @ dt, rel=2e-6)
+        assert count == pytest.approx(float(2 * np.pi * weight @ rates.mean(axis=-1) @ dt), rel=2e-6)
 
 
 def test_one_velocity_gives_the_count_of_a_particle():
     particle = fb.ParticleHalo([V_LAB + np.array([0.0, -500.0, 0.0])])
     top = float(bf.energy_limits(WIMP, TARGET, 500.0)[1][0])
     energy, weight = bf.panels(np.geomspace(3.0, top, 20))
-    expected = weight @ fb.energy_rate(particle, WIMP, TARGET, energy, V_LAB)
+    expected = float(weight @ fb.energy_rate(particle, WIMP, TARGET, energy, V_LAB))
     assert jax.jit(velocity_counts)(detector(), WIMP, np.array([500.0]))[0] == pytest.approx(expected, rel=1e-9)
 
 
@@ -88,7 +88,7 @@ def test_the_count_of_a_long_range_force_from_a_low_threshold():
     experiment = detector((0.01, 150.0), response=fb.Response(energy_resolution=0.1), readout="none")
     energy, weight = bf.panels(np.geomspace(0.004, 200.0, 200))
     seen = ndtr((energy - 0.01) / (0.1 * energy)) - ndtr((energy - 150.0) / (0.1 * energy))
-    expected = (weight * seen) @ fb.energy_rate(HALO, wimp, TARGET, energy, V_LAB)
+    expected = float((weight * seen) @ fb.energy_rate(HALO, wimp, TARGET, energy, V_LAB))
     assert experiment.expected_count(HALO, wimp) == pytest.approx(expected, rel=1e-6)
     with pytest.warns(fb.FbjaxWarning, match="recoils below 1 eV"):
         detector((0.0, 150.0), response=experiment.response, readout="none").expected_count(HALO, wimp)
