@@ -3,6 +3,9 @@
 import equinox as eqx
 import numpy as np
 
+from fbjax.forecast.profile.signal_size import CM2, Quantity
+from fbjax.forecast.profile.validity import with_notes
+
 METHODS = {
     "cls": "CLs",
     "feldman_cousins": "Feldman-Cousins",
@@ -57,22 +60,25 @@ class _Pointwise:
 
 
 class LimitCurve(eqx.Module, _Pointwise):
-    """Upper limits on the cross section at M masses. Look at ``valid`` and ``message`` first.
+    """Upper limits on the cross section, or on a coupling, at M masses.
 
-    A mass with no sensitivity is a gap: its limits are NaN, it is not valid, and its message says why.
+    Look at ``valid`` and ``message`` first. A mass with no sensitivity is a gap: its limits are NaN, it is not
+    valid, and its message says why.
 
     Attributes:
         masses: (M,) GeV.
-        observed: (M,) cm^2 per nucleon.
-        expected: (5, M) cm^2: the limits from the backgrounds alone at -2, -1, 0, 1 and 2 sigma, rising.
-        lower: (M,) cm^2: the interval's lower end, which only Feldman and Cousins's method can lift from zero.
+        observed: (M,) in the ``unit``, like the next two and ``errors``.
+        expected: (5, M) the limits from the backgrounds alone at -2, -1, 0, 1 and 2 sigma, rising.
+        lower: (M,) the interval's lower end, which only Feldman and Cousins's method can lift from zero.
         events: (M,) the WIMP events that the observed limit stands for.
-        errors: (M,) cm^2: the Monte Carlo standard error of the observed limit, or zero.
+        errors: (M,) the Monte Carlo standard error of the observed limit, or zero.
         toys: (M,) how many toys stand behind the observed limit; zero where none were needed.
         significance: (M,) that of an excess, in sigma: local and asymptotic. NaN for Yellin's methods, and in gaps.
         messages: for each mass, "valid" or the reasons for doubt.
         method, confidence: as they were given.
-        coupling: which cross section it is, "sigma_si" or "sigma_sd".
+        coupling: what is limited: "sigma_si" or "sigma_sd", per nucleon, or with operators a name such as "c7_p".
+        unit: that of the ``coupling``, such as "cm^2" or "GeV^-2"; empty for a pure number.
+        notes: for a WIMP with operators, what the limit is on, and the isotopes that the signal leaves out.
     """
 
     masses: np.ndarray
@@ -87,6 +93,13 @@ class LimitCurve(eqx.Module, _Pointwise):
     method: str = eqx.field(static=True)
     confidence: float
     coupling: str = eqx.field(static=True)
+    unit: str = eqx.field(static=True, default=CM2)
+    notes: tuple[str, ...] = eqx.field(static=True, default=(), converter=tuple)
+
+    @property
+    def quantity(self) -> Quantity:
+        """Its ``coupling`` and ``unit`` together."""
+        return Quantity(self.coupling, self.unit)
 
     @property
     def message(self) -> str:
@@ -98,24 +111,28 @@ class LimitCurve(eqx.Module, _Pointwise):
         text += self._verdict
         if not self.gaps.all():
             best = np.nanargmin(self.observed)
-            text += f"\n  strongest: {self.coupling} < {self.observed[best]:.3g} cm^2"
+            text += f"\n  strongest: {self.quantity.bounded(self.observed[best])}"
             text += f" at {three_digits(self.masses[best])} GeV"
-        return text if self.valid else f"{text}\n  {self.message}"
+        return with_notes(text if self.valid else f"{text}\n  {self.message}", self.notes)
 
 
 class HaloFreeLimit(eqx.Module, _Pointwise):
     """Upper limits on density x cross section x eta(v_min) / mass at V speeds, with no halo assumed.
 
     Look at ``valid`` and ``message`` first. A speed with no sensitivity is a gap, as in a `LimitCurve`.
+    With operators, the square of a coupling stands for the cross section, in natural units.
 
     Attributes:
         v_min: (V,) km/s.
-        observed: (V,) per day, with the mass as m / c^2: the unit in which the field plots this quantity.
+        observed: (V,) in the ``unit``, with the mass as m / c^2.
         events: (V,) the WIMP events of the halo that reaches the limit.
         messages: for each speed, "valid" or the reasons for doubt.
         covers: in words, the halos for which the limit holds.
         mass: the WIMP's, GeV.
         confidence: as it was given.
+        coupling: with operators, the one whose square it is, as in a `LimitCurve`; else empty.
+        unit: "per day", in which the field plots this quantity; for a coupling in GeV^-2, "GeV^-2 per day".
+        notes: as in a `LimitCurve`.
     """
 
     v_min: np.ndarray
@@ -125,6 +142,9 @@ class HaloFreeLimit(eqx.Module, _Pointwise):
     covers: str = eqx.field(static=True)
     mass: float
     confidence: float
+    coupling: str = eqx.field(static=True, default="")
+    unit: str = eqx.field(static=True, default="per day")
+    notes: tuple[str, ...] = eqx.field(static=True, default=(), converter=tuple)
 
     @property
     def message(self) -> str:
@@ -135,6 +155,6 @@ class HaloFreeLimit(eqx.Module, _Pointwise):
         text = f"{100 * float(self.confidence):g}% limits with a free halo at {len(self.v_min)} speeds: {self._verdict}"
         if not self.gaps.all():
             best = np.nanargmin(self.observed)
-            text += f"\n  strongest, for {float(self.mass):g} GeV: {self.observed[best]:.3g} per day"
+            text += f"\n  strongest, for {float(self.mass):g} GeV: {self.observed[best]:.3g} {self.unit}"
             text += f" at {three_digits(self.v_min[best])} km/s"
-        return f"{text}\n  {self.covers}" + ("" if self.valid else f"\n  {self.message}")
+        return with_notes(f"{text}\n  {self.covers}" + ("" if self.valid else f"\n  {self.message}"), self.notes)

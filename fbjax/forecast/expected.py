@@ -22,6 +22,7 @@ from fbjax._numerics.compiling import quick_filter_jit
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
+from fbjax.experiment.rates.signal_notes import signal_notes
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_tests import Sampler
 from fbjax.forecast.profile.hypothesis import Null, Parameters, Problem, against, hypothesis
@@ -39,7 +40,7 @@ from fbjax.forecast.profile.objective import (
     scaled,
     signal_events,
 )
-from fbjax.forecast.profile.validity import Doubts, Judged
+from fbjax.forecast.profile.validity import Doubts, Judged, concluded, with_notes
 from fbjax.recoil.wimp import Wimp
 
 _MOST_STEPS, _LONGEST_STEP = 40, 5.0  # of the search for a root, in the logarithm
@@ -49,10 +50,11 @@ class Reach(eqx.Module, Judged):
     """A forecast. Look at ``valid`` and ``message`` first.
 
     Attributes:
-        value: the significance, the exposure in tonne years, or the cross section in cm^2; infinite if out of reach.
+        value: the significance, the exposure in tonne years, or a limit in its unit; infinite if out of reach.
         events: the expected number of WIMP events that goes with it.
         bands: for a limit, its quantiles at -2, -1, 0, 1 and 2 sigma, (5,).
         toy_error, band_errors: the Monte Carlo standard errors of ``value`` and ``bands``, if from toys; else None.
+        notes: for a WIMP with operators, the isotopes that the signal leaves out, and which coupling a limit is on.
     """
 
     value: Array
@@ -61,6 +63,7 @@ class Reach(eqx.Module, Judged):
     bands: Array | None = None
     toy_error: Array | None = None
     band_errors: Array | None = None
+    notes: tuple[str, ...] = eqx.field(static=True, default=(), converter=tuple)
 
     def __repr__(self) -> str:
         if not _checks.is_concrete(self):
@@ -70,7 +73,7 @@ class Reach(eqx.Module, Judged):
             if (numbers := getattr(self, name)) is not None:
                 rounded = f"{{:.{digits}g}}".format
                 texts.append(f"{name}={np.array2string(np.asarray(numbers), formatter={'all': rounded})}")
-        return f"Reach({self.message}; {', '.join(texts)})"
+        return with_notes(f"Reach({self.message}; {', '.join(texts)})", self.notes)
 
 
 @stages.staged("Forecasting the significance")
@@ -94,7 +97,9 @@ def expected_significance(
         null: "background" (no WIMP), "isotropy" (the same spectrum from no preferred direction), "stream" (the last
             component of a `Mixture` is absent), or one ``{name: value}``.
         free: nuisance parameters: names, or a mapping from names to `Free`. The signal's size, and backgrounds that
-            are free or constrained, are fitted unasked.
+            are free or constrained, are fitted unasked. With operators, that size is a ``strength`` on the rate of the
+            couplings that are fixed, if any is not zero. A free coupling that interferes with no other keeps its
+            starting sign, and a test that it is zero is one-sided.
         toys: if not zero, the answer comes from this many toys of the truth and as many of the null hypothesis. That
             is right at low counts and on bounds, but does not pass through `jax.grad` or `jax.vmap`.
         key: for the toys; ``jax.random.key(0)`` by default.
@@ -111,8 +116,7 @@ def expected_significance(
         sampler = Sampler(problem, toys, key, rule.layouts)
         median, error = map(jnp.asarray, sampler.median_significance(value, nearest))
         result = Reach(median, result.events, sampler.judge(result.doubts), toy_error=error)
-    result.doubts.warn()
-    return result
+    return concluded(result, signal_notes(wimp, problem.model.experiments))
 
 
 @stages.staged("Finding the exposure")
@@ -151,8 +155,7 @@ def required_exposure(
         factor, error = np.divide(sampler.boost(value, nearest, guess, float(sigma), float(power)), guess)
         doubts = sampler.judge(result.doubts)
         result = Reach(result.value * factor, result.events * factor, doubts, toy_error=result.value * error)
-    result.doubts.warn()
-    return result
+    return concluded(result, signal_notes(wimp, problem.model.experiments))
 
 
 def profiled_ratio(problem: Problem, data: Dataset, values: Array) -> Array:

@@ -20,6 +20,7 @@ from fbjax._numerics.keys import generator
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
+from fbjax.experiment.rates.signal_notes import signal_notes
 from fbjax.forecast.expected import Reach, asimov_doubts, find_root, implicit, profiled_ratio
 from fbjax.forecast.methods.likelihood_limits import expected_sketch, least_guess, rule_for
 from fbjax.forecast.monte_carlo.toy_fits import nominal, toy_count
@@ -41,7 +42,8 @@ from fbjax.forecast.profile.objective import (
     signal_events,
     with_truth,
 )
-from fbjax.forecast.profile.validity import FEW_EVENTS, Doubts
+from fbjax.forecast.profile.signal_size import Size, limit_notes
+from fbjax.forecast.profile.validity import FEW_EVENTS, Doubts, concluded
 from fbjax.recoil.wimp import Wimp
 
 
@@ -58,9 +60,12 @@ def expected_limit(
     progress: bool = False,
     **quadrature: Any,
 ) -> Reach:
-    """The median upper limit on the cross section (cm^2) if there is only background, with its bands.
+    """The median upper limit on the cross section (cm^2) or a coupling if there is only background, with its bands.
 
     The limit is on ``sigma_sd`` if the WIMP has one, with any ``sigma_si`` in proportion, and else on ``sigma_si``.
+    With operators it is on the size of one coupling, with the others in proportion: the larger of c_p and c_n of the
+    first operator that is not zero, in GeV^-2, or a model's moment or charge. If a function stands for any coupling,
+    it is on a factor that multiplies them all.
 
     Args:
         free, quadrature: as in `expected_significance`.
@@ -71,29 +76,29 @@ def expected_limit(
         progress: whether to show what is being done.
     """
     level = _checks.level(confidence, "confidence")
-    problem, unit = limit_problem(unnamed(hypothesis(halo, wimp, experiments)), free)
+    problem, size = limit_problem(unnamed(hypothesis(halo, wimp, experiments)), free)
     rule = Quadrature.resolving(halo.order, quadrature, problem.model.experiments)
-    result, least = _expected(problem, unit, level, rule)
+    result, least = _expected(problem, size, level, rule)
     require_positive(least)
     if toy_count(toys, problem) and np.isfinite(result.value):
-        size = 1 - float(level)
-        signal = float(result.events / result.value * unit)  # the events that a strength of 1 gives
+        tail = 1 - float(level)
+        strengths = (np.asarray(result.bands) / float(size.value)) ** size.power
+        signal = float(result.events) / strengths[2]  # the events that a strength of 1 gives
         sizes = {name: value for name, value in quadrature.items() if name in ("energies", "degree")}
-        guess = least_guess(np.asarray(result.bands) / float(unit), signal, size)
+        guess = least_guess(strengths, signal, tail)
         nuisances = np.asarray(nominal(problem))[1:]
         sketch = expected_sketch(problem, rule_for(problem, rule.layouts, sizes), np.append(guess[2], nuisances))
         stream = generator(jax.random.key(0) if key is None else key)
-        limits = toy_limits(Expected(sketch, np.append(0.0, nuisances)), guess, size, toys, stream)
-        bands = unit * limits.strengths
-        errors = unit * limits.errors
+        limits = toy_limits(Expected(sketch, np.append(0.0, nuisances)), guess, tail, toys, stream)
+        bands = jnp.asarray(size.at(limits.strengths))
+        errors = jnp.asarray(size.error(limits.strengths, limits.errors))
         events = jnp.asarray(signal * limits.strengths[2])
         result = Reach(bands[2], events, limits.judge(result.doubts), bands, errors[2], errors)
-    result.doubts.warn()
-    return result
+    return concluded(result, limit_notes(problem.model.wimp) + signal_notes(wimp, problem.model.experiments))
 
 
 @quick_filter_jit
-def _expected(problem: Problem, unit: Array, level: Array, quadrature: Quadrature) -> tuple[Reach, Array]:
+def _expected(problem: Problem, size: Size, level: Array, quadrature: Quadrature) -> tuple[Reach, Array]:
     """The result, and the least rate."""
     truth = problem.nominal.at[0].set(0.0)
     data = asimov_data(problem, quadrature, truth)
@@ -111,7 +116,7 @@ def _expected(problem: Problem, unit: Array, level: Array, quadrature: Quadratur
     strengths, doubts = jax.lax.map(limit, (ndtri(1 - (1 - level) * ndtr(BANDS)) + BANDS) ** 2)
     found = jnp.isfinite(strengths)
     finite = jnp.where(found, strengths, 0.0)
-    bands, count = jnp.where(found, unit * finite, jnp.inf), jnp.where(found[2], events * finite[2], jnp.inf)
+    bands, count = jnp.where(found, size.at(finite), jnp.inf), jnp.where(found[2], events * finite[2], jnp.inf)
     # The background alone is never negative, so look at the rate at the limit.
     least = least_rate(with_truth(problem, data, truth.at[0].set(finite[2])))
     doubts = jax.tree.map(lambda flag: flag[2], doubts)._replace(negative_rate=least < -ROUNDING)

@@ -5,6 +5,8 @@ negative. The rates and eta are both linear in those weights, so the greatest et
 a convex problem. No basis is used: one would smooth away the cold streams that make the limit weakest.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,23 +24,27 @@ from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.detector.readout import turns
 from fbjax.experiment.detector.run import MAX_EARTH_SPEED
 from fbjax.experiment.rates.one_velocity import SPREAD, velocity_counts, velocity_rates
+from fbjax.experiment.rates.signal_notes import DIVERGENT, signal_notes
 from fbjax.forecast.exclusion import HaloFreeLimit
 from fbjax.forecast.methods.mixtures import Backgrounds, MixtureFit
 from fbjax.forecast.observed import observed_model
 from fbjax.forecast.profile.hypothesis import Problem, limit_problem
 from fbjax.forecast.profile.likelihood import crossing, selections
 from fbjax.forecast.profile.objective import background_template
+from fbjax.forecast.profile.signal_size import limited_quantity
+from fbjax.forecast.profile.validity import DIVERGENT_REASON
 from fbjax.halo.standard import StandardHalo
 from fbjax.inference.dependence import background_weights
 from fbjax.inference.likelihood.selection import Data, Selection, checked_data
 from fbjax.recoil import kinematics
-from fbjax.recoil.constants import DAY, SPEED_OF_LIGHT
+from fbjax.recoil.constants import DAY, HBAR_C, SPEED_OF_LIGHT
 from fbjax.recoil.wimp import Wimp
 
 _SPEEDS, _DIRECTIONS = 128, 256
 _BLOCK = 32  # events in a compiled call
 _ALIKE = 5.0  # km/s between the mean velocities of laboratories that are taken to see one distribution
 _PER_DAY = SPEED_OF_LIGHT**2 * 1e5 * DAY  # from (1 / cm^3) cm^2 (s / km), times c^2
+_WITH_A_COUPLING = {"GeV^-2": "GeV^-2 per day", "GeV^-1": "per day", "e": "GeV^2 per day", "": "GeV^2 per day"}
 
 _rates, _counts = quick_jit(velocity_rates), brief_jit(velocity_counts)
 
@@ -54,7 +60,8 @@ def halo_free_limit(
     events' energies and directions, but not their times. Free and constrained backgrounds are fitted.
 
     Args:
-        wimp: gives the mass and the kind of scattering. The cross section is that of `expected_limit`.
+        wimp: gives the mass and the kind of scattering. The cross section is that of `expected_limit`. With
+            operators, the square of that function's coupling stands for it, in natural units.
         data: pairs of an experiment and its `Events` or `Counts`.
         v_min: (V,) speeds in the laboratory, km/s. The limit holds at each alone.
         v_esc: no WIMP is faster than this in the Galaxy's frame, km/s.
@@ -73,17 +80,31 @@ def halo_free_limit(
     if asked.ndim != 1 or not asked.size:
         raise ValueError(f"v_min must be a list of one or more speeds, got shape {asked.shape}")
     data = checked_data(data)
-    problem, unit = limit_problem(observed_model(StandardHalo(v_esc=v_esc), wimp, data), None)
+    problem, size = limit_problem(observed_model(StandardHalo(v_esc=v_esc), wimp, data), None)
     search = _Search(problem, selections(problem, data, ["wimp.mass"]), asked)
     found = [search.limit(speed, level) for speed in stages.counted(asked.tolist(), "Setting limits")]
     eta, events, messages = zip(*found, strict=True)
-    observed = _PER_DAY * float(wimp.density) * float(unit) / float(wimp.mass) * np.array(eta)
+    area, labels = float(size.value), {}
+    if wimp.operators is not None:
+        area = float(size.value) ** size.power * (HBAR_C * 1e-13) ** 2  # with hbar c in GeV cm
+        labels = _coupling_labels(wimp, signal_notes(problem.model.wimp, problem.model.experiments))
+        if DIVERGENT in labels["notes"]:
+            messages = tuple(DIVERGENT_REASON if message == "valid" else message for message in messages)
+    observed = _PER_DAY * float(wimp.density) * area / float(wimp.mass) * np.array(eta)
     covers = f"It holds for every halo bound below {float(v_esc):g} km/s, cold streams included"
     covers += f", with directions resolved to {SPREAD:g} degrees." if len(search.directions) > 1 else "."
-    result = HaloFreeLimit(asked, observed, np.array(events), messages, covers, float(wimp.mass), level)
+    result = HaloFreeLimit(asked, observed, np.array(events), messages, covers, float(wimp.mass), level, **labels)
     if not result.valid:
         _checks.warn(result.message)
     return result
+
+
+def _coupling_labels(wimp: Wimp, notes: list[str]) -> dict[str, Any]:
+    """The fields of a `HaloFreeLimit` that say what it is on, with these ``notes``."""
+    name, unit = limited_quantity(wimp)
+    meaning = f"The limit is on density x {name}^2 x eta / mass, in natural units, with all couplings in proportion."
+    unit = _WITH_A_COUPLING.get(unit, f"({unit})^2 GeV^2 per day")
+    return {"coupling": name, "unit": unit, "notes": (meaning, *notes)}
 
 
 class _Search:

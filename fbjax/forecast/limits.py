@@ -1,5 +1,6 @@
-"""Upper limits on the cross section from observed data, at one mass or along a curve."""
+"""Upper limits on the cross section or a coupling from observed data, at one mass or along a curve."""
 
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from fbjax._numerics.keys import generator
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.counts import Counts
 from fbjax.experiment.detector.detector import highest_recoil
+from fbjax.experiment.rates.signal_notes import DIVERGENT, signal_notes
 from fbjax.forecast.exclusion import METHODS, LimitCurve
 from fbjax.forecast.methods.gaps import gap_limits
 from fbjax.forecast.methods.likelihood_limits import Answer, Asked, AtOneMass, prepare_sketch, rule_for
@@ -25,7 +27,8 @@ from fbjax.forecast.observed import Interval, observed_model
 from fbjax.forecast.profile.hypothesis import Hypothesis, Parameters, Problem, limit_problem, specifications
 from fbjax.forecast.profile.layout import observed_layouts
 from fbjax.forecast.profile.likelihood import NoRateError, Profile, selections
-from fbjax.forecast.profile.validity import Doubts
+from fbjax.forecast.profile.signal_size import limit_notes, limited_quantity
+from fbjax.forecast.profile.validity import Doubts, concluded
 from fbjax.inference.likelihood.selection import Data, checked_data
 from fbjax.recoil.wimp import Wimp
 
@@ -45,14 +48,15 @@ def upper_limit(
     key: Array | None = None,
     progress: bool = False,
 ) -> Interval:
-    """The observed upper limit on the cross section (cm^2), as the ``high`` end of an interval.
+    """The observed upper limit on the cross section (cm^2) or a coupling, as the ``high`` end of an interval.
 
-    The cross section is that of `expected_limit`. Only Feldman and Cousins's interval can start above zero.
+    What is limited is as in `expected_limit`. Only Feldman and Cousins's interval can start above zero.
 
     Args:
         halo, wimp, data, free, key: as in `significance`.
-        method: "cls", "feldman_cousins" or "bayes" (a flat prior), which use the backgrounds; or Yellin's
-            "maximum_gap" or "optimum_interval", which hold whatever the backgrounds are, and use only the energies.
+        method: "cls", "feldman_cousins" or "bayes" (a prior flat in the rate), which use the backgrounds; or
+            Yellin's "maximum_gap" or "optimum_interval", which hold whatever the backgrounds are, and use only the
+            energies.
         confidence: the level of the limit, between 0 and 1.
         toys: how many toys make a round. Rounds are added until the limit's Monte Carlo error is below 1%; if 30 are
             not enough, the result is not valid. By default there are toys if fewer than 80 events carry the limit or
@@ -70,11 +74,11 @@ def upper_limit(
         True 1.9e-47 cm^2
     """
     limits = _Limits(halo, wimp, data, free, _asked(method, confidence, toys, key, bands=False))
-    found, unit = limits.at(wimp.mass), limits.unit
-    found.doubts.warn()
-    best, low, high = (float(unit * strength) for strength in (found.best, found.low, found.high))
-    error = None if found.error is None else float(unit * found.error)
-    return Interval(best, low, high, limits.asked.confidence, found.doubts, found.toys, error, found.rounds, method)
+    found, size = limits.at(wimp.mass), limits.size
+    best, low, high = (float(size.at(strength)) for strength in (found.best, found.low, found.high))
+    error = None if found.error is None else float(size.error(found.high, found.error))
+    limit = Interval(best, low, high, limits.asked.confidence, found.doubts, found.toys, error, found.rounds, method)
+    return concluded(limit, limit_notes(wimp, method) + limits.notes_at(wimp.mass))
 
 
 @stages.staged("Finding the limits")
@@ -112,24 +116,30 @@ def limit_curve(
         raise ValueError("wimp.mass cannot be free in a curve of limits, which holds it at each of the masses")
     limits = _Limits(halo, wimp, data, free, _asked(method, confidence, toys, key, bands=True))
     found = limits.along(masses)
+    notes = [limits.notes_at(mass) for mass in masses]
+    doubts = [each.doubts._replace(divergent=DIVERGENT in own) for each, own in zip(found, notes, strict=True)]
     gaps = np.array([not np.isfinite(each.high) for each in found])
 
     def column(values: Any) -> np.ndarray:
         return np.where(gaps, np.nan, np.transpose(values))
 
+    quantity = limited_quantity(wimp)
+    strengths = column([each.high for each in found])
     curve = LimitCurve(
         masses=masses,
-        observed=limits.unit * column([each.high for each in found]),
-        expected=limits.unit * column([np.broadcast_to(each.bands, 5) for each in found]),
-        lower=limits.unit * column([each.low for each in found]),
+        observed=limits.size.at(strengths),
+        expected=limits.size.at(column([np.broadcast_to(each.bands, 5) for each in found])),
+        lower=limits.size.at(column([each.low for each in found])),
         events=column([each.signal * float(each.high) for each in found]),
-        errors=limits.unit * column([each.error or 0.0 for each in found]),
+        errors=limits.size.error(strengths, column([each.error or 0.0 for each in found])),
         toys=np.array([each.toys * each.rounds for each in found]),
         significance=column([each.significance for each in found]),
-        messages=tuple(each.doubts.message for each in found),
+        messages=tuple(each.message for each in doubts),
         method=method,
         confidence=limits.asked.confidence,
-        coupling="sigma_si" if wimp.sigma_sd is None else "sigma_sd",
+        coupling=quantity.name,
+        unit=quantity.unit,
+        notes=tuple(dict.fromkeys(itertools.chain(limit_notes(wimp, method), *notes))),
     )
     if not curve.valid:
         _checks.warn(curve.message)
@@ -161,14 +171,14 @@ def _asked(method: str, confidence: float, toys: int | None, key: Array | None, 
 
 
 class _Limits:
-    """What the limits at all masses share. ``unit`` is the cross section of a strength of 1."""
+    """What the limits at all masses share."""
 
     def __init__(self, halo: Halo, wimp: Wimp, data: Data, free: Parameters, asked: Asked):
         self.asked = asked
         self.data = checked_data(data)
         require_method(asked.method, self.data, asked.toys, free)
-        self.problem, unit = limit_problem(observed_model(halo, wimp, self.data), free)
-        self.unit = float(unit)
+        self.problem, size = limit_problem(observed_model(halo, wimp, self.data), free)
+        self.size = size.on_host()
         if asked.method not in _YELLIN:
             self.selected = selections(self.problem, self.data, ["wimp.mass"] * asked.bands)
             self.rule = rule_for(self.problem, observed_layouts(self.data))
@@ -180,6 +190,12 @@ class _Limits:
         step = 1 if self.asked.method in _YELLIN else cores()
         groups = [group.tolist() for group in np.split(masses, range(1, len(masses), step))]
         return [found for group in stages.counted(groups, "Setting limits") for found in side_by_side(self.at, group)]
+
+    def notes_at(self, mass: Any) -> list[str]:
+        model = self.problem.model
+        if model.wimp.operators is None:
+            return []
+        return signal_notes(model.with_values({"wimp.mass": mass}).wimp, model.experiments)
 
     def at(self, mass: Any) -> Answer:
         problem = eqx.tree_at(lambda old: old.model, self.problem, self.problem.model.with_values({"wimp.mass": mass}))

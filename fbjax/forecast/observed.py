@@ -9,6 +9,7 @@ from fbjax import _checks
 from fbjax._numerics import progress as stages
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
+from fbjax.experiment.rates.signal_notes import signal_notes
 from fbjax.forecast.exclusion import METHODS
 from fbjax.forecast.monte_carlo.toy_fits import toy_count
 from fbjax.forecast.monte_carlo.toy_tests import Sampler, sides
@@ -20,11 +21,12 @@ from fbjax.forecast.profile.hypothesis import (
     about,
     against,
     hypothesis,
+    has_no_size,
     with_placeholder,
 )
 from fbjax.forecast.profile.layout import observed_layouts
 from fbjax.forecast.profile.likelihood import Profile, crossing, selections
-from fbjax.forecast.profile.validity import Doubts, Judged
+from fbjax.forecast.profile.validity import Doubts, Judged, concluded, with_notes
 from fbjax.inference.likelihood.selection import Data, checked_data
 from fbjax.inference.results.summary import with_error
 from fbjax.recoil.wimp import Wimp
@@ -43,6 +45,7 @@ class Significance(eqx.Module, Judged):
         best: the best fit, by name.
         toys, failed: how many toys were run, and how many of them were left out because a fit failed.
         p_error: the Monte Carlo standard error of a p-value from toys; else None.
+        notes: for a WIMP with operators, the isotopes that the signal leaves out.
     """
 
     value: float
@@ -53,6 +56,7 @@ class Significance(eqx.Module, Judged):
     failed: int
     doubts: Doubts
     p_error: float | None = None
+    notes: tuple[str, ...] = eqx.field(static=True, default=(), converter=tuple)
 
     def __repr__(self) -> str:
         origin = f"{self.toys} toys, {self.failed} failed" if self.toys else "asymptotic"
@@ -61,7 +65,8 @@ class Significance(eqx.Module, Judged):
         p_value = f"{self.p_value:.3g}"
         if self.p_error and not self.doubts.too_few_toys:
             p_value = with_error(self.p_value, self.p_error)
-        return f"Significance({self.message}; p {sign} {p_value}, {self.value:.2f} sigma; {origin})"
+        text = f"Significance({self.message}; p {sign} {p_value}, {self.value:.2f} sigma; {origin})"
+        return with_notes(text, self.notes)
 
 
 class Interval(eqx.Module, Judged):
@@ -73,6 +78,7 @@ class Interval(eqx.Module, Judged):
         toys, rounds: the toys in a round, or zero if the interval is asymptotic, and how many rounds it rests on.
         toy_error: the Monte Carlo standard error of a limit ``high`` from toys; else None.
         method: that of a limit, as `upper_limit` takes it; else empty.
+        notes: as for a `Significance`, and which coupling a limit is on.
     """
 
     best: float
@@ -84,6 +90,7 @@ class Interval(eqx.Module, Judged):
     toy_error: float | None = None
     rounds: int = 1
     method: str = eqx.field(static=True, default="")
+    notes: tuple[str, ...] = eqx.field(static=True, default=(), converter=tuple)
 
     def __repr__(self) -> str:
         span = f"{self.low:.4g} to {self.high:.4g} at {self.confidence:.1%}, best {self.best:.4g}"
@@ -91,7 +98,7 @@ class Interval(eqx.Module, Judged):
         origin = f"{METHODS[self.method]}, {origin}" if self.method else origin
         if self.toy_error is not None:
             origin += f", Monte Carlo error {self.toy_error / self.high:.1%}"
-        return f"Interval({self.message}; {span}; {origin})"
+        return with_notes(f"Interval({self.message}; {span}; {origin})", self.notes)
 
 
 def observed_model(halo: Halo, wimp: Wimp, data: Data) -> Hypothesis:
@@ -120,7 +127,8 @@ def significance(
     """Test ``null`` on observed events by the profile likelihood ratio.
 
     Args:
-        halo, wimp: the model, and where its fits start. With no cross section, a strength of 1 is 1e-45 cm^2.
+        halo, wimp: the model, and where its fits start. With no cross section, a strength of 1 is 1e-45 cm^2;
+            with a sole coupling of zero, it is a coupling of 1.
         data: pairs of an experiment and its `Events` or `Counts`.
         null, free: as in `expected_significance`.
         toys: how many toys give the p-value. They are drawn from the best fit of the null hypothesis. By default
@@ -133,12 +141,15 @@ def significance(
     data = checked_data(data)
     model = observed_model(halo, wimp, data)
     problem, value = against(model, null, free)
-    if "strength" in problem.labels and wimp.sigma_sd is None and not float(wimp.sigma_si):
-        problem, value = against(with_placeholder(model, "sigma_si"), null, free)
+    if "strength" in problem.labels and wimp.sigma_sd is None and has_no_size(wimp):
+        problem, value = against(with_placeholder(model), null, free)
     profile = Profile(problem, selections(problem, data))
     statistic, fits, doubts = profile.test(float(value))
     # A cross section that is fitted may start from zero.
     unseen = not profile.signal > 0 and ("strength" in problem.labels or float(wimp.sigma_si) > 0)
+    if wimp.operators is not None:
+        problem = profile.problem  # whose typical couplings are those of the events
+        unseen = not profile.signal > 0 and not (problem.couplings is not None and problem.couplings.visible)
     doubts = doubts._replace(no_sensitivity=unseen)
     sigma = np.sqrt(statistic)
     p_error = None
@@ -153,9 +164,9 @@ def significance(
             p_value, p_error, failed = sampler.p_value(value, fits.values[1], statistic, profile.start)
         sigma = sampler.sigma(value, p_value)
         doubts = sampler.judge(doubts)
-    doubts.warn()
-    best = problem.parameters.unflatten(fits.values[0])
-    return Significance(float(sigma), float(p_value), statistic, best, number, failed, doubts, p_error)
+    best = problem.parameters.unflatten(problem.as_reported(fits.values[0]))
+    result = Significance(float(sigma), float(p_value), statistic, best, number, failed, doubts, p_error)
+    return concluded(result, signal_notes(wimp, model.experiments))
 
 
 @stages.staged("Finding the interval")
@@ -185,6 +196,8 @@ def profile_interval(
     profile.start, best, height = fits.values[0], float(fits.values[0, 0]), ndtri((1 + level) / 2)
     curvature, failures = float(fits.point.curvature[0, 0, 0]), []
     step = curvature**-0.5 if curvature > 0 else float(profile.problem.units[0])
+    if problem.couplings is not None and problem.couplings.sizes[0] > 0:
+        step = min(step, float(profile.problem.units[0]))  # at zero a coupling has no curvature
 
     def excess(value: float) -> float:
         statistic, _, there = profile.test(value)
@@ -198,5 +211,4 @@ def profile_interval(
         on_boundary=doubts.on_boundary or fits.on_bound[0, 0],
         no_sensitivity=[low, high] == np.asarray(profile.bounds)[:, 0].tolist(),
     )
-    doubts.warn()
-    return Interval(best, low, high, level, doubts)
+    return concluded(Interval(best, low, high, level, doubts), signal_notes(wimp, problem.model.experiments))

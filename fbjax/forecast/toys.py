@@ -12,9 +12,11 @@ from fbjax._numerics import progress as stages
 from fbjax.basis.distribution import Halo
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
+from fbjax.experiment.rates.signal_notes import DIVERGENT, signal_notes
 from fbjax.forecast.monte_carlo.toy_fits import Study, Trial, nominal, toy_count
 from fbjax.forecast.profile.hypothesis import Null, Parameters, Problem, against, hypothesis
 from fbjax.forecast.profile.layout import asked_layouts
+from fbjax.forecast.profile.validity import DIVERGENT_REASON, with_notes
 from fbjax.inference.results.summary import with_error
 from fbjax.recoil.wimp import Wimp
 
@@ -28,6 +30,7 @@ class Toys(eqx.Module):
         on_bound: (T,) whether a parameter ended on one of its bounds.
         counts: (T, experiments) the numbers of events.
         statistic: (T,) -2 log of the profile likelihood ratio, if a null hypothesis was tested.
+        notes: for a WIMP with operators, the isotopes that the signal leaves out.
     """
 
     values: dict[str, Array]
@@ -35,6 +38,7 @@ class Toys(eqx.Module):
     on_bound: Array
     counts: Array
     statistic: Array | None
+    notes: tuple[str, ...] = eqx.field(static=True, default=(), converter=tuple)
 
     @property
     def failed(self) -> int:
@@ -42,13 +46,14 @@ class Toys(eqx.Module):
 
     @property
     def valid(self) -> bool:
-        """Whether every fit converged."""
-        return not self.failed
+        """Whether every fit converged, and the signal's count is finite."""
+        return not self.failed and DIVERGENT not in self.notes
 
     @property
     def message(self) -> str:
         bound = np.count_nonzero(self.on_bound)
-        return f"{self.failed} of {len(self.converged)} toy fits failed, and {bound} ended on a bound"
+        text = f"{self.failed} of {len(self.converged)} toy fits failed, and {bound} ended on a bound"
+        return f"{text}; {DIVERGENT_REASON}" if DIVERGENT in self.notes else text
 
     @property
     def summary(self) -> dict[str, dict[str, np.ndarray]]:
@@ -63,7 +68,7 @@ class Toys(eqx.Module):
             median = _with_errors(figures["median"], figures["median_error"])
             scatter = _with_errors(figures["scatter"], figures["scatter_error"])
             lines.append(f"  {name}: median {median}, scatter {scatter}")
-        return "\n".join(lines)
+        return with_notes("\n".join(lines), self.notes)
 
 
 def _summary(values: np.ndarray) -> dict[str, np.ndarray]:
@@ -142,8 +147,9 @@ def fit_toys(
         )
     fits = study.run(key, toys, trial, start, room=_checks.integer(capacity, "capacity"), n=n, devices=devices)
     columns = problem.parameters.unflatten(np.arange(len(truth)))
-    values = {name: fits.values[:, index] for name, index in columns.items()}
-    result = Toys(values, *fits[1:])
-    if result.failed:
+    reported = problem.as_reported(fits.values)
+    values = {name: reported[:, index] for name, index in columns.items()}
+    result = Toys(values, *fits[1:], notes=tuple(signal_notes(wimp, model.experiments)))
+    if not result.valid:
         _checks.warn(result.message)
     return result

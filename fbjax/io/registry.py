@@ -79,7 +79,7 @@ def _target(arguments: Mapping[str, Any]) -> Mapping[str, Any]:
 
 def _information(halo: Any, wimp: Any, experiments: Any, free: Any, **fields: Any) -> forecast.Information:
     return forecast.Information(
-        problem=hypothesis.Problem(hypothesis.hypothesis(halo, wimp, experiments), free), **fields
+        problem=hypothesis.Problem(hypothesis.hypothesis(halo, wimp, experiments), free, fitted=False), **fields
     )
 
 

@@ -17,6 +17,10 @@ from fbjax.recoil.wimp import Wimp
 _SOFT = 1e-3  # keV
 _SOFT_SHARE = 1e-3
 _SPEED = 700.0  # km/s, about the greatest in the laboratory
+DIVERGENT = (
+    "The signal's count is unreliable: it rests on recoils below 1 eV, where this WIMP's rate may diverge. "
+    "Give the experiment a threshold, or an efficiency that is zero at the lowest true energies."
+)
 
 
 def signal_notes(wimp: Wimp, experiments: Iterable[Detector]) -> list[str]:
@@ -42,10 +46,7 @@ def divergence(wimp: Wimp, experiment: Detector) -> str:
     with jax.core.eval_context():
         if not float(_soft_share(wimp, bare(experiment))) > _SOFT_SHARE:
             return ""
-    return (
-        "The signal's count is unreliable: it rests on recoils below 1 eV, where this WIMP's rate may diverge. "
-        "Give the experiment a threshold, or an efficiency that is zero at the lowest true energies."
-    )
+    return DIVERGENT
 
 
 def warn_if_divergent(wimp: Wimp, experiment: Detector) -> None:

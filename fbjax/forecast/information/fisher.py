@@ -1,5 +1,6 @@
 """The Fisher information of experiments: the integral of (d rate / d a)(d rate / d b) / rate, times the exposure."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from fbjax.experiment.detector.counts import Cells
 from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.quadrature.by_azimuth import BLOCK
+from fbjax.experiment.rates.signal_notes import signal_notes
 from fbjax.forecast.information.information import Information
 from fbjax.forecast.information.integral import integrate
 from fbjax.forecast.profile.hypothesis import Parameters, Problem, hypothesis, specifications
@@ -57,7 +59,8 @@ def fisher(
     Args:
         halo: the truth. Its rate must not be negative, as that of a truncated series may be.
         parameters: names such as "wimp.mass", "halo.fractions[0]" or "experiments[0].response.head_tail", or a
-            mapping from names to `Free`, whose ``sigma`` is added as a prior.
+            mapping from names to `Free`, whose ``sigma`` is added as a prior. A coupling of zero that interferes
+            with no other is unconstrained, since the rate has no slope in it: ask for a limit instead.
         basis: puts its P coefficients first. With no ``parameters``, an `Expansion`'s own basis is the default.
         nuisances: like ``parameters``, but marginalised. Free and constrained backgrounds join them unasked.
         quadrature: ``energies`` and ``degree`` refine the integral; ``species=True`` tags events by element.
@@ -76,7 +79,8 @@ def fisher(
         if not isinstance(halo, Expansion):
             raise ValueError("say what the information is on: give basis=, or parameters such as ['wimp.mass']")
         basis = halo.basis
-    problem = Problem(model, wanted | {k: v for k, v in specifications(nuisances).items() if k not in wanted})
+    others = {name: spec for name, spec in specifications(nuisances).items() if name not in wanted}
+    problem = Problem(model, wanted | others, fitted=False)
     size = sum(value.size for value in problem.parameters.start[: len(wanted)])
     rule = Quadrature.resolving(halo.order, quadrature, model.experiments)
     if basis is not None:
@@ -85,7 +89,8 @@ def fisher(
         rule = Quadrature.resolving(order, quadrature, model.experiments, 2 * basis.l_max + 10)
         size += basis.size
     information, least = _fisher(unnamed(problem), basis, size, rule)
-    information = eqx.tree_at(lambda old: old.problem, information, problem)  # a result file keeps the names
+    notes = tuple(signal_notes(wimp, model.experiments))
+    information = dataclasses.replace(information, problem=problem, notes=notes)  # a result file keeps the names
     require_positive(least)
     if _checks.is_concrete(information) and not information.valid:
         _checks.warn(information.message)

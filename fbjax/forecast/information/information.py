@@ -15,8 +15,10 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax.basis.expansion import Basis, Expansion
 from fbjax.experiment.detector.detector import unnamed
+from fbjax.experiment.rates.signal_notes import DIVERGENT
 from fbjax.forecast.information import halo_summaries, pseudo_inverse
 from fbjax.forecast.profile.hypothesis import Problem
+from fbjax.forecast.profile.validity import DIVERGENT_REASON, with_notes
 from fbjax.halo.mixture import Mixture
 
 
@@ -60,6 +62,7 @@ class Information(eqx.Module):
     diverges: Array  # for each row of ``joint``
     negative_rate: Array
     size: int = eqx.field(static=True)  # the rows that are not nuisances
+    notes: tuple[str, ...] = eqx.field(static=True, default=(), converter=tuple)  # such as isotopes left out
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -102,7 +105,8 @@ class Information(eqx.Module):
     @property
     def valid(self) -> Array:
         """Whether events are expected, at a positive rate, and the information is finite. It may still be singular."""
-        return (self.expected_count > 0) & ~self.diverges.any(axis=-1) & ~self.negative_rate
+        counted = (self.expected_count > 0) & (DIVERGENT not in self.notes)
+        return counted & ~self.diverges.any(axis=-1) & ~self.negative_rate
 
     @property
     def message(self) -> str:
@@ -114,6 +118,8 @@ class Information(eqx.Module):
             return "no sensitivity: no events are expected"
         if self.negative_rate:
             return "the true rate is negative inside the energy range"
+        if DIVERGENT in self.notes:
+            return DIVERGENT_REASON
         if self.divergent:
             return (
                 f"the information on {_listed(self.divergent)} diverges where the true rate falls to zero, so errors "
@@ -131,7 +137,7 @@ class Information(eqx.Module):
         errors = np.sqrt(np.diag(self._each(_covariance)))[len(self.joint) - len(self.problem.labels) :]
         for label, value, error in zip(self.problem.labels, np.asarray(self.problem.nominal), errors, strict=True):
             lines.append(f"  {label} = {value:.4g}" + (f" +- {error:.2g}" if np.isfinite(error) else ", unconstrained"))
-        return "\n".join(lines)
+        return with_notes("\n".join(lines), self.notes)
 
     def with_prior(self, widths: Mapping[str, ArrayLike]) -> "Information":
         """With independent Gaussian priors added. ``widths`` has their standard deviations, named as in ``errors``.

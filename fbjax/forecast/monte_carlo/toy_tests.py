@@ -23,7 +23,8 @@ _STRAYS = 0.05  # the share of that scatter which may lie off the ladder
 def sides(problem: Problem, value: Any) -> int:
     """A test is one-sided if the null hypothesis lies on a bound."""
     spec = problem.parameters.specs[0]
-    return 1 if float(value) in (float(spec.low), float(spec.high)) else 2
+    bounds = [float(spec.low), float(spec.high), *[0.0] * int(problem.squared[0])]
+    return 1 if float(value) in bounds else 2
 
 
 def require_toys_for_power(problem: Problem, value: Any, toys: int, significance: float, power: float) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,8 +13,11 @@ from jax import Array
 from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment.experiment import Experiment, as_experiments
+from fbjax.forecast.profile.coupling_list import coupling_names, entries, set_the_size
+from fbjax.forecast.profile.free_couplings import ALMOST_ZERO, FreeCouplings, free_couplings
+from fbjax.forecast.profile.signal_size import Size, size_of
 from fbjax.halo.mixture import Mixture
-from fbjax.inference.dependence import CROSS_SECTION, only_weights
+from fbjax.inference.dependence import CROSS_SECTION, only_sigma_si, only_weights
 from fbjax.inference.parameters import Free, Model, ParameterSet
 from fbjax.recoil.wimp import Wimp
 
@@ -23,7 +27,8 @@ AMPLITUDES = ("strength", "wimp.sigma_si", "wimp.sigma_sd", "wimp.density")
 
 _PROBABILITY = re.compile(r"(anisotropy|\.fractions|\.head_tail|\.efficiency)(\.curve|\.values|\[[^\]]*\])*$")
 _POSITIVE = re.compile(
-    r"(strength|sigma_s.|density|scale|level|decay|flux|exposure|amounts|v0|v_esc|dispersion|resolution|factors)(\[[^\]]*\])*$"
+    r"(strength|sigma_s.|density|scale|level|decay|flux|exposure|amounts|v0|v_esc|dispersion|resolution|factors"
+    r"|operators\.mass|operators\.reference)(\[[^\]]*\])*$"
 )
 
 
@@ -44,7 +49,10 @@ def hypothesis(halo: Halo, wimp: Wimp, experiments: Experiment | Sequence[Experi
 
 
 def sole_coupling(wimp: Wimp) -> str | None:
-    """The name of the cross section to which the whole rate is proportional, if there is one."""
+    """The name of the cross section or coupling that alone sets the whole rate, if there is one."""
+    if listed := entries(wimp):
+        present = [entry for entry in listed if not entry.is_zero] or listed
+        return present[0].label if len(present) == 1 and present[0].value is not None else None
     if wimp.sigma_sd is None:
         return "wimp.sigma_si"
     return "wimp.sigma_sd" if _is_zero(wimp.sigma_si) else None
@@ -67,15 +75,20 @@ def _physical_bounds(name: str) -> Free:
 
 
 class Problem(eqx.Module):
-    """A model and its n free parameters. Vectors (n,) are in the package's units, in the order of ``labels``."""
+    """A model and its n free parameters. Vectors (n,) are in the package's units, in the order of ``labels``.
+
+    It is to be fitted unless ``fitted`` is false. ``tested`` names the parameter that a null hypothesis holds.
+    """
 
     model: Hypothesis
     parameters: ParameterSet
+    couplings: FreeCouplings | None
 
-    def __init__(self, model: Hypothesis, free: Parameters):
+    def __init__(self, model: Hypothesis, free: Parameters, tested: str | None = None, fitted: bool = True):
         self.model, self.parameters = model, ParameterSet(model, specifications(free))
         if cuts := [name for name in self.parameters.names if ".energy_range" in name]:
             raise ValueError(f"{cuts[0]} is a cut on the data, not a parameter: differentiate a forecast in it instead")
+        self.couplings = free_couplings(model, self.parameters, tested) if fitted else None
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -88,7 +101,8 @@ class Problem(eqx.Module):
     @property
     def bounds(self) -> Array:
         """(2, n)."""
-        return jnp.stack([self._each(lambda spec: spec.low), self._each(lambda spec: spec.high)])
+        bounds = jnp.stack([self._each(lambda spec: spec.low), self._each(lambda spec: spec.high)])
+        return bounds if self.couplings is None else self.couplings.on_one_side(bounds, self.nominal)
 
     @property
     def precisions(self) -> Array:
@@ -104,15 +118,35 @@ class Problem(eqx.Module):
         return self.mask([spec.log for spec in self.parameters.specs])
 
     @property
+    def coupling_mask(self) -> np.ndarray:
+        """(n,) which parameters are couplings."""
+        couplings = coupling_names(self.model.wimp, self.parameters.names)
+        return self.mask([name in couplings for name in self.parameters.names])
+
+    @property
+    def squared(self) -> np.ndarray:
+        """(n,) which parameters enter the rate as their squares, and are fitted as those."""
+        return np.zeros(len(self.labels), bool) if self.couplings is None else np.array(self.couplings.squared)
+
+    @property
     def units(self) -> Array:
         """A typical size of each parameter."""
         fallback = np.where(self.mask([".sigma_s" in name for name in self.parameters.names]), CROSS_SECTION, 1.0)
-        return jnp.where(self.nominal == 0, fallback, jnp.abs(self.nominal))
+        units = jnp.where(self.nominal == 0, fallback, jnp.abs(self.nominal))
+        return units if self.couplings is None else jnp.where(self.couplings.sizes > 0, self.couplings.sizes, units)
+
+    @property
+    def apart(self) -> bool:
+        """Whether ``strength`` leaves out the free couplings, which then mean what they say."""
+        return self.couplings is not None and self.couplings.apart
 
     @property
     def shape_names(self) -> tuple[str, ...]:
         """The parameters that change the shape of a rate. The others only weight rates that are computed once."""
-        return tuple(name for name in self.parameters.names if not only_weights(name, self.model))
+        names = self.parameters.names
+        return tuple(
+            name for name in names if not only_weights(name, self.model) or (self.apart and name == "strength")
+        )
 
     @property
     def shape_indices(self) -> np.ndarray:
@@ -121,7 +155,18 @@ class Problem(eqx.Module):
     def at(self, values: Array, names: Sequence[str] | None = None) -> Any:
         """The model with these values, or with only those of ``names``."""
         given = self.parameters.unflatten(values)
-        return self.model.with_values(given if names is None else {name: given[name] for name in names})
+        given = given if names is None else {name: given[name] for name in names}
+        if not self.apart:
+            return self.model.with_values(given)
+        wimp = self.model.wimp.scaled(given["strength"] + ALMOST_ZERO**2)
+        return eqx.tree_at(lambda old: old.wimp, self.model, wimp).with_values(given | {"strength": 1.0})
+
+    def as_reported(self, values: Any) -> Any:
+        """Fitted ``values`` (..., n), in which a free coupling has taken in any ``strength`` that scaled it."""
+        if self.apart or "strength" not in self.labels or not self.coupling_mask.any():
+            return values
+        strength = values[..., self.labels.index("strength"), None]
+        return np.where(self.coupling_mask, values * np.sqrt(strength), values)
 
     def _each(self, function: Any) -> Array:
         rows = zip(self.parameters.names, self.parameters.specs, self.parameters.start, strict=True)
@@ -136,9 +181,9 @@ def about(model: Hypothesis, name: str, free: Parameters) -> Problem:
     """The problem whose first parameter is ``name``. The signal's size is free too, unless a parameter sets it."""
     others = specifications(free)
     specs = {name: others.get(name, _physical_bounds(name))} | others
-    if not set(specs) & set(AMPLITUDES):
+    if not set(specs) & set(AMPLITUDES) and not set_the_size(model.wimp, specs):
         specs |= specifications(["strength"])
-    problem = Problem(model, specs)
+    problem = Problem(model, specs, name)
     if shape := problem.parameters.start[0].shape:
         raise ValueError(f"{name} has shape {shape}, but one number is needed, such as {name}[0]")
     return problem
@@ -153,8 +198,10 @@ def against(model: Hypothesis, null: Null, free: Parameters) -> tuple[Problem, A
                 'or test null="isotropy"'
             )
         free, coupling = specifications(free), sole_coupling(model.wimp)
-        if coupling in free and free[coupling].sigma is None and not {"wimp.sigma_si", "wimp.sigma_sd"} <= set(free):
-            null, free = {coupling: 0.0}, free | {coupling: Free(0.0)}  # a second amplitude would be degenerate
+        several = {"wimp.sigma_si", "wimp.sigma_sd"} <= set(free) or len(coupling_names(model.wimp, free)) > 1
+        if coupling in free and free[coupling].sigma is None and not several:
+            # A second amplitude would be degenerate.
+            null, free = {coupling: 0.0}, free | {coupling: _physical_bounds(coupling)}
         else:
             null = {"strength": 0.0}
     elif null == "isotropy":
@@ -179,23 +226,40 @@ def _is_zero(value: Array) -> bool:
     return _checks.is_concrete(value) and float(value) == 0
 
 
-def with_placeholder(model: Hypothesis, coupling: str) -> Hypothesis:
-    """The model with a cross section that only sets the unit of the strength."""
-    return eqx.tree_at(lambda old: getattr(old.wimp, coupling), model, _checks.finite(CROSS_SECTION, coupling))
+def has_no_size(wimp: Wimp) -> bool:
+    """Whether all its cross sections or couplings are zero."""
+    if wimp.operators is not None:
+        return all(entry.is_zero for entry in entries(wimp))
+    return _is_zero(wimp.sigma_si) and (wimp.sigma_sd is None or _is_zero(wimp.sigma_sd))
 
 
-def limit_problem(model: Hypothesis, free: Parameters) -> tuple[Problem, Array]:
-    """The problem in the signal's strength, and the cross section that a strength of 1 stands for."""
-    if model.wimp.sigma_sd is None:
-        model = with_placeholder(model, "sigma_si")
-    elif _is_zero(model.wimp.sigma_sd):
-        if not _is_zero(model.wimp.sigma_si):
-            raise ValueError("the limit is on sigma_sd, with sigma_si in proportion, but it is zero: leave it out")
-        model = with_placeholder(model, "sigma_sd")
+def with_placeholder(model: Hypothesis) -> Hypothesis:
+    """The model with a cross section or a sole coupling that only sets the unit of the strength."""
+    if model.wimp.operators is None:
+        name = "sigma_si" if model.wimp.sigma_sd is None else "sigma_sd"
+        return eqx.tree_at(lambda old: getattr(old.wimp, name), model, _checks.finite(CROSS_SECTION, name))
+    if (coupling := sole_coupling(model.wimp)) is None:
+        raise ValueError(
+            "all the WIMP's couplings are zero, so their proportions are unknown: give them in any size, such as "
+            "(1.0, 0.0) for the proton alone"
+        )
+    with jax.ensure_compile_time_eval():
+        return model.with_values({coupling: 1.0})  # type: ignore[return-value]
+
+
+def limit_problem(model: Hypothesis, free: Parameters) -> tuple[Problem, Size]:
+    """The problem in the signal's strength, and the cross section or coupling that a strength of 1 stands for."""
+    wimp = model.wimp
+    if only_sigma_si(wimp) or has_no_size(wimp):
+        model = with_placeholder(model)
+    elif wimp.sigma_sd is not None and _is_zero(wimp.sigma_sd):
+        raise ValueError("the limit is on sigma_sd, with sigma_si in proportion, but it is zero: leave it out")
     # The limit itself sets the cross section, so a list of parameters that is also used for fits may still name it.
     others = {name: spec for name, spec in specifications(free).items() if name != sole_coupling(model.wimp)}
+    if couplings := coupling_names(wimp, others):
+        raise ValueError(f"{couplings[0]} cannot be free in a limit, which keeps all the couplings in proportion")
     problem = about(model, "strength", others)
     for name, spec in list(problem.parameters.by_name.items())[1:]:
         if name in AMPLITUDES and spec.sigma is None:
             raise ValueError(f"{name} cannot be free without a constraint in a limit, since it could hide any signal")
-    return problem, model.wimp.sigma_si if model.wimp.sigma_sd is None else model.wimp.sigma_sd
+    return problem, size_of(model.wimp)

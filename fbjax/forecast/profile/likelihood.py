@@ -71,12 +71,25 @@ def _weighted(selected: Sequence[Selection]) -> tuple[tuple, tuple]:
 def _prepare(problem: Problem, rows: tuple, weights: tuple) -> tuple[Problem, objective.Dataset, Array, Array, Array]:
     data = objective.event_data(problem, rows, weights, problem.means)
     signal = objective.signal_events(problem, data)
+    # The WIMP's cross section may be a mere placeholder, and a fit measures its steps by the starting value.
+    guess = (data.weights.sum() + 1) / 2 / jnp.where(signal > 0, signal, 1.0)
     if "strength" in problem.labels:
-        # The WIMP's cross section may be a mere placeholder, and a fit measures its steps by the starting value.
-        guess = (data.weights.sum() + 1) / 2 / jnp.where(signal > 0, signal, 1.0)
         place = problem.parameters.names.index("strength")
         problem = eqx.tree_at(lambda old: old.parameters.start[place], problem, guess)
+    if problem.apart or "strength" not in problem.labels:
+        problem = _with_couplings_times(problem, jnp.sqrt(guess))
     return problem, data, problem.nominal, problem.bounds, signal
+
+
+def _with_couplings_times(problem: Problem, factor: Array) -> Problem:
+    """With this ``factor`` on the typical sizes of the free couplings, and on the starts of the unconstrained ones."""
+    if problem.couplings is None:
+        return problem
+    chosen = problem.coupling_mask
+    sizes = jnp.where(chosen, factor, 1.0) * problem.couplings.sizes
+    moved = jnp.clip(factor * problem.nominal, *problem.bounds)
+    start = problem.parameters.unflatten(jnp.where(chosen & (problem.precisions == 0), moved, problem.nominal))
+    return eqx.tree_at(lambda old: (old.couplings.sizes, old.parameters.start), problem, (sizes, tuple(start.values())))
 
 
 @quick_jit

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fbjax.forecast.profile.free_couplings import ALMOST_ZERO
 from fbjax.forecast.profile.hypothesis import Problem
 from fbjax.forecast.profile.objective import Dataset, Evaluation, evaluate
 
@@ -39,24 +40,48 @@ def holding(bounds: Array, value: Array | float) -> Array:
 
 
 def minimize(problem: Problem, data: Dataset, bounds: Array, start: Array, tolerance: float = 1e-11) -> Solution:
-    """The nearest minimum to ``start`` within ``bounds`` (2, n). Nothing here is differentiated."""
+    """The nearest minimum to ``start`` within ``bounds`` (2, n). Nothing here is differentiated.
+
+    With couplings that interfere, it is the lowest of those near several starts.
+    """
     problem, data, bounds, start = jax.lax.stop_gradient((problem, data, bounds, start))
-    log, units = problem.logarithmic, problem.units
+    if problem.couplings is None:
+        return _descend(problem, data, bounds, start, tolerance)
+    starts = problem.couplings.starts(start, bounds)
+    fits = jax.lax.map(lambda each: _descend(problem, data, bounds, each, tolerance), starts)
+    possible = fits.point.impossible <= fits.point.impossible.min() + NEGLIGIBLE_COUNT
+    heights = jnp.where(possible, fits.point.value, jnp.inf)
+    # Of minima that mirror each other, that nearest to ``start`` comes first.
+    lowest = heights <= heights.min() + _CLOSE * jnp.minimum(jnp.abs(heights.min()), 1.0)
+    chosen = jnp.argmax(lowest * (1 + fits.converged))
+    return jax.tree.map(lambda leaf: leaf[chosen], fits)
+
+
+def _descend(problem: Problem, data: Dataset, bounds: Array, start: Array, tolerance: float) -> Solution:
+    log, squared, units = problem.logarithmic, problem.squared, problem.units
 
     def coordinates(values: Array) -> Array:
-        return jnp.where(log, jnp.log(jnp.where(log, values, 1.0)), values / units)
+        x = jnp.where(log, jnp.log(jnp.where(log, values, 1.0)), values / units)
+        return jnp.where(squared, x * jnp.abs(x), x) if squared.any() else x
 
-    def natural(x: Array) -> tuple[Array, Array]:
-        values = jnp.where(x <= low, bounds[0], jnp.where(x >= high, bounds[1], jnp.where(log, jnp.exp(x), x * units)))
-        return values, jnp.where(log, values, units)
+    def natural(x: Array) -> tuple[Array, Array, Array]:
+        """The values, those at which to take derivatives, and the slopes of these in x."""
+        roots = jnp.where(squared, jnp.sign(x) * jnp.sqrt(jnp.abs(x)), x) if squared.any() else x
+        inside = jnp.where(log, jnp.exp(x), roots * units)
+        values = jnp.where(x <= low, bounds[0], jnp.where(x >= high, bounds[1], inside))
+        slope = jnp.where(log, values, units)
+        if not squared.any():
+            return values, values, slope
+        near = jnp.where(squared & (values == 0), jnp.where(low < 0, -ALMOST_ZERO, ALMOST_ZERO) * units, values)
+        return values, near, jnp.where(squared, units**2 / (2 * jnp.abs(near)), slope)
 
     low, high = coordinates(bounds[0]), coordinates(bounds[1])
 
     def step(state: _State) -> _State:
         move = _newton(state.x, state.point, state.bend, (low, high), state.damping)
         x = jnp.clip(state.x + move / jnp.maximum(jnp.abs(move * log).max(), 1.0), low, high)
-        values, slope = natural(x)
-        point = _rescaled(evaluate(problem, data, values), slope)
+        _, near, slope = natural(x)
+        point = _rescaled(evaluate(problem, data, near), slope)
         bend = _learn(state, x, point) if problem.shape_names else state.bend
         distance = -point.gradient @ _newton(x, point, bend, (low, high), 1e-12)
         # Close to the minimum, values differ by less than their quadrature error and only the gradient can guide.
@@ -76,7 +101,7 @@ def minimize(problem: Problem, data: Dataset, bounds: Array, start: Array, toler
     blank = Evaluation(infinity, jnp.zeros_like(x), jnp.eye(len(x)), infinity, jnp.zeros(()))
     first = _State(x, blank, 0 * blank.curvature, infinity, jnp.full((), 1e-3), jnp.zeros((), int))
     end = jax.lax.while_loop(unfinished, step, first)
-    values, slope = natural(end.x)
+    values, _, slope = natural(end.x)
     on_bound = ((end.x <= low) | (end.x >= high)) & (low < high)
     return Solution(values, _rescaled(end.point, 1 / slope), end.distance < _CLOSE, on_bound)
 

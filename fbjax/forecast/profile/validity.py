@@ -1,12 +1,15 @@
 """Reasons not to take a forecast or a test at face value. They are arrays, so they survive `jax.vmap`."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbjax import _checks
+from fbjax.experiment.rates.signal_notes import DIVERGENT
 from fbjax.forecast.profile.newton import Solution
 
 FEW_EVENTS = 10.0
@@ -14,6 +17,7 @@ FEW_FOR_A_LIMIT = 80.0  # below this count, the asymptotic limit of a counting e
 FEW_TOYS = 10  # the fewest that may decide a test
 LIMIT_ERROR = 0.01  # the largest Monte Carlo error of a valid limit, as a share of it
 BAND_ERROR = 0.025  # what the toys behind a curve's bands aim at; twice as much is a doubt
+DIVERGENT_REASON = "the signal's count may diverge at the lowest energies: give the experiment a threshold"
 
 
 class Doubts(NamedTuple):
@@ -32,6 +36,7 @@ class Doubts(NamedTuple):
     nonlinear: Array | bool = False
     rough_bands: Array | bool = False
     unexplained: Array | bool = False
+    divergent: Array | bool = False
 
     @classmethod
     def of(cls, fits: Solution) -> "Doubts":
@@ -89,6 +94,7 @@ _REASONS = {
         "some events can come neither from this WIMP nor from a background, so there is no likelihood: add a "
         "background, or use the optimum interval"
     ),
+    "divergent": DIVERGENT_REASON,
 }
 
 
@@ -105,3 +111,17 @@ class Judged:
     @property
     def message(self) -> str:
         return self.doubts.message
+
+
+def concluded(result: Any, notes: Sequence[str]) -> Any:
+    """A `Judged` ``result`` with these ``notes``, and the doubt that they may raise. It warns of all its doubts."""
+    if notes:
+        doubts = result.doubts._replace(divergent=DIVERGENT in notes)
+        result = dataclasses.replace(result, doubts=doubts, notes=tuple(notes))
+    result.doubts.warn()
+    return result
+
+
+def with_notes(text: str, notes: Sequence[str]) -> str:
+    """How a result prints."""
+    return "\n  ".join([text, *notes])
