@@ -15,9 +15,18 @@ import fbjax as fb
 from fbjax.cli.hypotheses import null_name
 from fbjax.cli.limits import beside_a_limit
 from fbjax.cli.outputs import claimed, write_or_keep
+from fbjax.experiment.rates.signal_notes import signal_notes
 from fbjax.forecast.monte_carlo.toy_tests import require_toys_for_power
-from fbjax.forecast.profile.hypothesis import AMPLITUDES, Problem, against, hypothesis, limit_problem, specifications
+from fbjax.forecast.profile.hypothesis import (
+    Problem,
+    against,
+    hypothesis,
+    limit_problem,
+    specifications,
+    without_amplitudes,
+)
 from fbjax.forecast.profile.layout import Quadrature
+from fbjax.forecast.profile.signal_size import limit_notes, limited_quantity
 from fbjax.inference.results.summary import with_error
 from fbjax.io.analysis import Analysis, read_analysis
 from fbjax.io.atomic import replacing
@@ -36,10 +45,11 @@ class _Line:
     @property
     def verdict(self) -> dict[str, Any]:
         judged = self.result if self.source is None else self.source
-        return {"valid": bool(judged.valid), "message": judged.message}
+        notes = {"notes": list(judged.notes)} if judged.notes else {}
+        return {"valid": bool(judged.valid), "message": judged.message} | notes
 
     def __str__(self) -> str:
-        valid, message = self.verdict.values()
+        valid, message, *_ = self.verdict.values()
         heading = self.name + ("" if valid else " (NOT VALID)")
         gap, remark = "" if self.text.startswith("\n") else " ", "" if message == "valid" else f"\n  {message}"
         return f"{heading}:{gap}{self.text}{remark}"
@@ -86,12 +96,14 @@ def _information(
         figures: dict[str, Any] = {
             name: {"value": result.problem.model.get(name), "error": x} for name, x in result.errors.items()
         }
-        yield _Line("errors", result, figures, "\n" + repr(result).partition("\n")[2])
+        yield _Line("errors", result, figures, _body(result))
         if asked.toy_fits:
             yield _toy_fits(fb.fit_toys(settings.key("toys", 0), *model, wanted, toys=asked.toy_fits, **binning))
     if _wants_coefficients(settings):
         # The coefficients take the place of the halo's parameters and of the signal's size.
-        others = {name: spec for name, spec in free.items() if not name.startswith("halo") and name not in AMPLITUDES}
+        others = {
+            name: spec for name, spec in without_amplitudes(model[1], free).items() if not name.startswith("halo")
+        }
         basis = settings.build_basis()
         result = fb.fisher(*model, basis=basis, nuisances=others, **asked.quadrature(), **binning)
         measured = result.modes_measured()
@@ -102,14 +114,20 @@ def _information(
 
 
 def _toy_fits(toys: Any) -> _Line:
-    return _Line("toy fits", toys, toys.summary, "\n" + repr(toys).partition("\n")[2])
+    return _Line("toy fits", toys, toys.summary, _body(toys))
+
+
+def _body(result: Any) -> str:
+    """How it prints, without its first line and its notes."""
+    lines = repr(result).split("\n")
+    return "\n" + "\n".join(lines[1 : len(lines) - len(result.notes)])
 
 
 def _reach_line(name: str, result: Any, figures: dict[str, Any], text: str, unit: str) -> _Line:
     """The line of a `Reach` in ``unit``, with its Monte Carlo errors if it came from toys."""
     if result.toy_error is not None:
         figures = figures | {"toy_error": result.toy_error}
-        text += f"; Monte Carlo error {result.toy_error:.2g} {unit}"
+        text += f"; Monte Carlo error {result.toy_error:.2g} {unit}".rstrip()
     if result.band_errors is not None:
         figures = figures | {"band_errors": result.band_errors}
         text += f", and at most {np.max(result.band_errors / result.bands):.1%} of a band"
@@ -151,16 +169,21 @@ def _limits(
     settings: Analysis, model: tuple[Any, ...], free: dict[str, Any], binning: dict[str, Any]
 ) -> Iterator[_Line]:
     asked = settings.forecast
-    options = {"free": beside_a_limit(free), **asked.quadrature(), **binning}
+    options = {"free": beside_a_limit(model[1], free), **asked.quadrature(), **binning}
+    quantity = limited_quantity(model[1])
     for index, mass in enumerate(_masses(settings) or [settings.wimp.mass]):
-        wimp, key = fb.Wimp(**settings.wimp.given() | {"mass": mass}), settings.key("limits", index)
+        wimp, key = settings.build_wimp(mass), settings.key("limits", index)
         result = fb.expected_limit(
             model[0], wimp, model[2], confidence=asked.confidence, toys=asked.toys, key=key, **options
         )
         figures = {"mass": mass, "median": result.value, "bands": result.bands}
         band = f"1 sigma: {result.bands[1]:.3g} to {result.bands[3]:.3g}"
-        text = f"{result.value:.3g} cm^2 at {100 * asked.confidence:g}% ({band})"
-        yield _reach_line(f"limit at {mass:g} GeV", result, figures, text, "cm^2")
+        limit = quantity.amount(result.value)
+        if not quantity.is_cross_section:
+            limit = quantity.bounded(result.value)
+            figures |= {"coupling": quantity.name, "unit": quantity.unit}
+        text = f"{limit} at {100 * asked.confidence:g}% ({band})"
+        yield _reach_line(f"limit at {mass:g} GeV", result, figures, text, quantity.unit)
 
 
 def _json(figures: Any) -> str:
@@ -177,7 +200,7 @@ def _check(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> 
     """Pose each question, so that a mistake in the last is found before the first is answered."""
     asked, truth = settings.forecast, hypothesis(*model)
     Quadrature.resolving(truth.halo.order, asked.quadrature())
-    Problem(truth, specifications(asked.parameters) | free)
+    Problem(truth, specifications(asked.parameters) | free, fitted=False)
     if asked.toy_fits and not (asked.parameters or free):
         raise ValueError("toy_fits needs something to fit: name parameters")
     if _wants_coefficients(settings):
@@ -189,7 +212,7 @@ def _check(settings: Analysis, model: tuple[Any, ...], free: dict[str, Any]) -> 
         if asked.toys:
             require_toys_for_power(problem, value, asked.toys, asked.significance, asked.power)
     if _wants_limits(settings, truth.experiments):
-        limit_problem(truth, beside_a_limit(free))
+        limit_problem(truth, beside_a_limit(truth.wimp, free))
 
 
 def _compute(settings: Analysis) -> tuple[list[float], list[_Line]]:
@@ -203,6 +226,8 @@ def _compute(settings: Analysis) -> tuple[list[float], list[_Line]]:
     counts = [float(experiment.expected_count(halo, wimp)) for experiment in experiments]
     for name, count in zip(settings.names, counts, strict=True):
         click.echo(f"{name}: {count:.4g} events expected")
+    for note in signal_notes(wimp, experiments) + limit_notes(wimp) * _wants_limits(settings, experiments):
+        click.echo(note)
     with settings.at("forecast"), warnings.catch_warnings(action="ignore", category=fb.FbjaxWarning):
         for part in (_information, _reach):
             for line in part(settings, model, free, binning):

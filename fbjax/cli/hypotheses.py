@@ -52,7 +52,7 @@ def run_tests(settings: Analysis, given: Assumptions) -> Iterator[tuple[str, Any
 def unasked_limit(settings: Analysis, given: Assumptions) -> Any:
     """The upper limit at the [wimp]'s mass. Since nobody asked for it, a ValueError stands for one that is in doubt."""
     with warnings.catch_warnings(action="ignore", category=fb.FbjaxWarning):
-        limit = fb.upper_limit(*given[:3], beside_a_limit(given.free), key=settings.key("limits", 0))
+        limit = fb.upper_limit(*given[:3], beside_a_limit(given.wimp, given.free), key=settings.key("limits", 0))
     if not limit.valid:
         raise ValueError(limit.message)
     return limit

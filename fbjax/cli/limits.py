@@ -1,5 +1,6 @@
 """The [limit] of an analysis file, and the tables that `run` writes of it."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -11,6 +12,7 @@ import pandas as pd
 import fbjax as fb
 from fbjax import _checks
 from fbjax.forecast.limits import require_method
+from fbjax.forecast.profile.coupling_list import coupling_names
 from fbjax.forecast.profile.hypothesis import hypothesis, limit_problem
 from fbjax.io.analysis import Analysis
 from fbjax.io.atomic import replacing
@@ -18,13 +20,14 @@ from fbjax.report.set_up import Assumptions
 from fbjax.report.statements import CURVE, HALO_FREE
 
 TABLES = {CURVE: "limits.csv", HALO_FREE: "halo_free_limits.csv"}
-_HEADERS = ("mass_GeV,observed_cm2,", "v_min_km_s,observed_per_day,")
+_HEADERS = (r"mass_GeV,observed(_cm2|_GeV-\d|_e)?,", r"v_min_km_s,observed(_GeV-?2)?_per_day,")
 _BANDS = ("minus_2_sigma", "minus_1_sigma", "median", "plus_1_sigma", "plus_2_sigma")
 
 
-def beside_a_limit(free: Mapping[str, Any]) -> dict[str, Any]:
+def beside_a_limit(wimp: Any, free: Mapping[str, Any]) -> dict[str, Any]:
     """A limit is at a given mass, and is itself the signal's size."""
-    return {name: spec for name, spec in free.items() if name not in ("wimp.mass", "wimp.sigma_si", "wimp.sigma_sd")}
+    held = "wimp.mass", "wimp.sigma_si", "wimp.sigma_sd", *coupling_names(wimp, free)
+    return {name: spec for name, spec in free.items() if name not in held}
 
 
 def asked_limits(settings: Analysis) -> list[str]:
@@ -36,10 +39,12 @@ def asked_limits(settings: Analysis) -> list[str]:
 def check_limits(settings: Analysis, model: Assumptions) -> dict[str, Any]:
     """Pose each limit, so that a mistake is found before any work. Returns the curves to compare with."""
     assert settings.limit is not None
-    free = beside_a_limit(model.free)
+    free = beside_a_limit(model.wimp, model.free)
     with settings.at("limit"):
         if taken := set(settings.limit.compare) & set(TABLES):
             raise ValueError(f"'{taken.pop()}' is the name of a result: give that curve of compare another label")
+        if settings.limit.compare and model.wimp.operators is not None:
+            raise ValueError("compare reads cross sections, but this limit is on a coupling: leave it out")
         if settings.limit.masses is not None:
             require_method(settings.limit.method, model.data, settings.limit.toys, free)
             limit_problem(hypothesis(model.halo, model.wimp, [experiment for experiment, _ in model.data]), free)
@@ -67,7 +72,7 @@ def _curve(settings: Analysis, model: Assumptions) -> Any:
         model.data,
         asked.build_masses(),
         asked.method,
-        free=beside_a_limit(model.free),
+        free=beside_a_limit(model.wimp, model.free),
         confidence=asked.confidence,
         toys=asked.toys,
         key=settings.key("limits", 0),
@@ -82,15 +87,18 @@ def _halo_free(settings: Analysis, model: Assumptions) -> Any:
 
 def _columns(limit: Any) -> dict[str, Any]:
     verdict = {"confidence": float(limit.confidence), "valid": np.asarray(limit.valid), "message": limit.messages}
+    verdict |= {"notes": " ".join(limit.notes)} if limit.notes else {}
+    unit = "".join(f"_{word}" for word in limit.unit.replace("^", "").split())
     if isinstance(limit, fb.HaloFreeLimit):
-        figures = {"v_min_km_s": limit.v_min, "observed_per_day": limit.observed, "wimp_events": limit.events}
-        return figures | {"mass_GeV": float(limit.mass)} | verdict
+        figures = {"v_min_km_s": limit.v_min, f"observed{unit}": limit.observed, "wimp_events": limit.events}
+        coupling = {"coupling": limit.coupling} if limit.coupling else {}
+        return figures | {"mass_GeV": float(limit.mass)} | coupling | verdict
     return {
         "mass_GeV": limit.masses,
-        "observed_cm2": limit.observed,
-        **{f"expected_{name}_cm2": band for name, band in zip(_BANDS, limit.expected, strict=True)},
-        "lower_cm2": np.where(limit.gaps, np.nan, limit.lower),
-        "toy_error_cm2": np.where(limit.gaps, np.nan, limit.errors),
+        f"observed{unit}": limit.observed,
+        **{f"expected_{name}{unit}": band for name, band in zip(_BANDS, limit.expected, strict=True)},
+        f"lower{unit}": np.where(limit.gaps, np.nan, limit.lower),
+        f"toy_error{unit}": np.where(limit.gaps, np.nan, limit.errors),
         "toys": np.asarray(limit.toys, dtype=int),
         "wimp_events": limit.events,
         "local_significance_sigma": limit.significance,
@@ -111,6 +119,6 @@ def remove_limit_tables(folder: Path) -> None:
     for path in (folder / name for name in TABLES.values()):
         if path.is_file():
             with path.open(errors="replace") as file:
-                ours = file.readline(100).startswith(_HEADERS)
+                ours = re.match("|".join(_HEADERS), file.readline(100))
             if ours:
                 path.unlink()

@@ -21,7 +21,7 @@ from fbjax.inference.sampling.resuming import ForeignCheckpointError
 from fbjax.inference.sampling.sample import plan
 from fbjax.io.analysis import Analysis, read_analysis
 from fbjax.report.set_up import Assumptions
-from fbjax.report.statements import CURVE, HALO_FREE, UPPER_LIMIT, state_limit, state_test
+from fbjax.report.statements import CURVE, HALO_FREE, UPPER_LIMIT, state_limit, state_notes, state_test
 from fbjax.report.tables import remove_tables
 from fbjax.report.verdict import judge, largest_excess, own_limits, shows_signal
 
@@ -175,6 +175,8 @@ def _say_verdict(results: Mapping[str, Any]) -> bool:
     signal = shows_signal(results["likelihood"], results["fit"], results["posterior"])
     tests, limits = results.get("tests"), results.get("limits")
     verdict = judge(results["fit"], results["posterior"], results.get("check"), tests, signal, limits)
+    for note in state_notes(_given(results), tests, limits):
+        click.echo(note)
     if (excess := largest_excess(tests, limits)) is not None:
         click.echo(str(excess))
     click.secho(f"{verdict.heading}.", bold=True)

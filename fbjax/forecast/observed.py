@@ -20,8 +20,8 @@ from fbjax.forecast.profile.hypothesis import (
     Problem,
     about,
     against,
-    hypothesis,
     has_no_size,
+    hypothesis,
     with_placeholder,
 )
 from fbjax.forecast.profile.layout import observed_layouts

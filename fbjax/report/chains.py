@@ -7,14 +7,19 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter
 
 from fbjax import _checks
+from fbjax.forecast.profile.coupling_list import entries
 from fbjax.inference.parameters import Free
 from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 from fbjax.inference.results.summary import elements
+from fbjax.recoil.wimp import Wimp
 from fbjax.report import canvas
 
 _UNITS = {
     r"wimp\.mass": "GeV",
     r"wimp\.sigma_s.*": "cm²",
+    r"wimp(\.operators)+": "GeV⁻²",
+    r"wimp(\.operators)+\.(mass|reference)": "GeV",
+    r"wimp(\.operators)+\.charge": "e",
     r"wimp\.density": "GeV/cm³",
     r"wimp\.delta|.*\.(decay|energy_range|energy)": "keV",
     r"halo.*\.(mean|dispersion|v0|v_esc|speed)|.*\.(v_lab|sun_velocity)": "km/s",
@@ -25,15 +30,23 @@ _UNITS = {
 }
 
 
-def parameter_unit(name: str) -> str:
-    """That of the parameter with this path; empty if it has none."""
+def typeset(unit: str) -> str:
+    """A unit such as "GeV^-2", with its power raised."""
+    return unit.replace("^-1", "⁻¹").replace("^-2", "⁻²").replace("^2", "²")
+
+
+def parameter_unit(name: str, wimp: Wimp | None = None) -> str:
+    """That of the parameter with this path; empty if it has none. Only the ``wimp`` tells that of a moment."""
+    if wimp is not None and (units := [entry.unit for entry in entries(wimp) if entry.label == name]):
+        return typeset(units[0])
     path = re.sub(r"\[[^]]*\]", "", name)
     return next((unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, path)), "")
 
 
-def axis_label(name: str) -> str:
+def axis_label(name: str, wimp: Wimp | None = None) -> str:
     """A parameter's path, followed by its unit if it has one."""
-    return f"{name} [{parameter_unit(name)}]" if parameter_unit(name) else name
+    unit = parameter_unit(name, wimp)
+    return f"{name} [{unit}]" if unit else name
 
 
 def scalars(posterior: ParametricPosterior) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
+from fbjax.forecast.profile.hypothesis import sole_coupling
 from fbjax.inference.priors.priors import GaussianPrior
 from fbjax.inference.results.draws import Ensemble, ensemble
 from fbjax.inference.results.halo_draws import halo_draws
@@ -94,6 +95,9 @@ def _inverse_speed_curve(
             for n in ("sigma_si", "density")
             if f"wimp.{n}" in draws.values
         ]
+        coupling = sole_coupling(draws.model.wimp)
+        if draws.model.wimp.operators is not None and coupling in draws.values and (given := draws.model.get(coupling)):
+            scales.append((draws.values[coupling] / float(given)) ** 2)
         draws = dataclasses.replace(draws, amplitudes=np.prod([draws.amplitudes, *scales], axis=0))
     return _curve(
         source, draws, {"v_min_km_s": v_min}, lambda some: some.scaled_inverse_speed(v_min, v_lab), truth, prior

@@ -11,6 +11,8 @@ from fbjax.experiment.detector.counts import Counts, observe_counts
 from fbjax.experiment.quadrature import bins
 from fbjax.experiment.rates import stored
 from fbjax.forecast.exclusion import HaloFreeLimit, LimitCurve
+from fbjax.recoil.wimp import Wimp
+from fbjax.report.chains import typeset
 from fbjax.report.data import draw_spectrum
 from fbjax.report.limits import plot_limits
 from fbjax.report.markup import folded, gallery, grid, picture, text
@@ -25,10 +27,12 @@ def _number(value: float) -> str:
 
 def _curve_table(curve: LimitCurve) -> str:
     expected = np.asarray(curve.expected)
-    columns = {"Mass [GeV]": curve.masses, "Limit [cm²]": curve.observed}
+    unit = f" [{typeset(curve.unit)}]" if curve.unit else ""
+    limit = "Limit" if curve.quantity.is_cross_section else f"Limit on {curve.coupling}"
+    columns = {"Mass [GeV]": curve.masses, limit + unit: curve.observed}
     if (np.asarray(curve.lower) > 0).any():
-        columns["Lower end [cm²]"] = curve.lower
-    columns |= {"Expected [cm²]": expected[2], "WIMP events": curve.events}
+        columns[f"Lower end{unit}"] = curve.lower
+    columns |= {f"Expected{unit}": expected[2], "WIMP events": curve.events}
     if curve.significance is not None:
         columns["Local excess [sigma]"] = np.round(curve.significance, 2)
     cells = {name: list(map(_number, values)) for name, values in columns.items()}
@@ -36,7 +40,8 @@ def _curve_table(curve: LimitCurve) -> str:
 
 
 def _halo_free_table(limit: HaloFreeLimit) -> str:
-    columns = {"v_min [km/s]": limit.v_min, "Limit [1/day]": limit.observed, "WIMP events": limit.events}
+    unit = typeset(limit.unit).replace(" per ", "/").replace("per ", "1/")
+    columns = {"v_min [km/s]": limit.v_min, f"Limit [{unit}]": limit.observed, "WIMP events": limit.events}
     cells = {name: list(map(_number, values)) for name, values in columns.items()}
     return grid(cells | {"Validity": list(limit.messages)})
 
@@ -55,8 +60,10 @@ def exclusion(limits: Mapping[str, Any]) -> list[str]:
     curves = {name: one for name, one in limits.items() if not isinstance(one, HaloFreeLimit)}
     if not (own := {name: one for name, one in curves.items() if isinstance(one, LimitCurve)}):
         return []
-    caption = "Cross sections above the solid line are excluded, for the halo of the set-up."
-    if np.isfinite(next(iter(own.values())).expected).any():
+    first = next(iter(own.values()))
+    values = "Cross sections" if first.quantity.is_cross_section else f"Sizes of {first.coupling}"
+    caption = f"{values} above the solid line are excluded, for the halo of the set-up."
+    if np.isfinite(first.expected).any():
         caption += " The backgrounds alone would give a limit inside the bands in 68% and 95% of experiments."
     if any((np.asarray(curve.lower) > 0).any() for curve in own.values()):
         caption += " A lower end above zero is no discovery: the backgrounds alone give one now and then."
@@ -67,18 +74,21 @@ def exclusion(limits: Mapping[str, Any]) -> list[str]:
 def halo_free(limits: Mapping[str, Any]) -> list[str]:
     if not (own := {name: one for name, one in limits.items() if isinstance(one, HaloFreeLimit)}):
         return []
-    caption = "The limit on density times cross section times η(v_min) over mass. Each speed is a limit of its own."
+    coupling = next(iter(own.values())).coupling
+    size = f"the square of {coupling}" if coupling else "cross section"
+    caption = f"The limit on density times {size} times η(v_min) over mass. Each speed is a limit of its own."
     covers = [text("p", words) for words in dict.fromkeys(limit.covers for limit in own.values())]
     tables = [folded(f"The {name}, speed by speed", _halo_free_table(limit)) for name, limit in own.items()]
     return [text("h2", "Limit with no halo assumed"), *covers, _figure(caption, own, len(own)), *tables]
 
 
-def inverted(inversions: Mapping[str, Any]) -> list[str]:
+def inverted(inversions: Mapping[str, Any], wimp: Wimp) -> list[str]:
     if not inversions:
         return []
+    size = "cross section" if wimp.operators is None else "the squares of its couplings"
     meaning = (
         "The coefficients straight from the events, with no fit. They have no unit: they are those of a g of unit "
-        "norm, times the amplitude that multiplies the WIMP's density and cross section. The errors are statistical."
+        f"norm, times the amplitude that multiplies the WIMP's density and {size}. The errors are statistical."
     )
     parts = [text("h2", "Direct inversion"), text("p", meaning)]
     for name, inversion in inversions.items():

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fbjax.forecast.exclusion import METHODS, HaloFreeLimit, LimitCurve
+from fbjax.forecast.profile.signal_size import FACTOR
 from fbjax.io import tables
 from fbjax.report import canvas
 
@@ -110,24 +112,55 @@ def _draw_limit(ax: Axes, limit: Limit, label: str, colour: str, bands: bool) ->
         ax.plot(x[gaps], heights, "x", color=colour, ms=4, label="No sensitivity", transform=ax.get_xaxis_transform())
 
 
+def _symbol(coupling: str) -> str:
+    """In mathtext, without its dollars."""
+    if found := re.fullmatch(r"c(\d+)_([pn])", coupling):
+        return f"c_{{{found[1]}}}^{found[2]}"
+    return r"\mathrm{" + coupling.replace("_", r"\ ") + "}"
+
+
+def _ordinate(limit: Limit | None) -> str:
+    if limit is None:
+        return "Cross section per nucleon [cm$^2$]"
+    unit = re.sub(r"\^(-?\d+)", r"$^{\1}$", limit.unit.replace("per day", "day^-1"))
+    if isinstance(limit, HaloFreeLimit):
+        size = rf"({_symbol(limit.coupling)})^2\,\eta" if limit.coupling else r"\sigma\,\eta\,c^2"
+        return rf"$\rho\,{size} / m$ [{unit}]"
+    if limit.quantity.is_cross_section:
+        return f"{_COUPLINGS[limit.coupling]} cross section per nucleon [cm$^2$]"
+    return "Factor on all couplings" if limit.coupling == FACTOR else f"$|{_symbol(limit.coupling)}|$ [{unit}]"
+
+
 def _set_axes(ax: Axes, limits: list[Limit]) -> None:
+    ax.set(yscale="log", ylabel=_ordinate(next(iter(limits), None)))
     if any(isinstance(limit, HaloFreeLimit) for limit in limits):
-        ax.set(yscale="log", xlabel=r"$v_\mathrm{min}$ [km/s]", ylabel=r"$\rho\,\sigma\,\eta\,c^2 / m$ [day$^{-1}$]")
-        return
-    kind = next((f"{_COUPLINGS[one.coupling]} cross" for one in limits if isinstance(one, LimitCurve)), "Cross")
-    ax.set(xscale="log", yscale="log", xlabel="WIMP mass [GeV]", ylabel=f"{kind} section per nucleon [cm$^2$]")
+        ax.set(xlabel=r"$v_\mathrm{min}$ [km/s]")
+    else:
+        ax.set(xscale="log", xlabel="WIMP mass [GeV]")
+
+
+def _subject(limit: Limit) -> str:
+    if isinstance(limit, LimitCurve):
+        return limit.coupling
+    return f"a free halo with {limit.coupling}" if limit.coupling else "a free halo"
 
 
 def _require_one_quantity(limits: list[Limit], others: list[Any]) -> None:
-    quantities = {limit.coupling if isinstance(limit, LimitCurve) else "a free halo" for limit in limits}
+    quantities = set(map(_subject, limits))
     if len(quantities) > 1:
         raise ValueError(f"limits for {' and for '.join(sorted(quantities))} cannot share axes: plot them apart")
-    if "a free halo" in quantities and any(map(_is_path, others)):
+    if not limits or not any(map(_is_path, others)):
+        return
+    if isinstance(first := limits[0], HaloFreeLimit):
         raise ValueError("a file's curve is against the mass: beside a halo-free limit, give {label: (v_min, limits)}")
+    if not first.quantity.is_cross_section:
+        raise ValueError(
+            f"a file's curve is of cross sections: beside a limit on {first.coupling}, give {{label: (masses, limits)}}"
+        )
 
 
 def plot_limits(curves: Any, ax: Axes | None = None, *, bands: bool = True) -> Axes:
-    """Upper limits on the cross section (cm^2) against the mass (GeV) or, with a free halo, against v_min (km/s).
+    """Upper limits on a cross section (cm^2) or a coupling, against the mass (GeV) or, with a free halo, v_min (km/s).
 
     A point that is not valid is an open circle. A gap breaks the line, and has a cross at the foot of the axes. The
     lower end of a Feldman-Cousins interval is dotted, where it is above zero.

@@ -24,7 +24,7 @@ from fbjax.recoil.wimp import Wimp
 from fbjax.report import limit_sections, markup, sections
 from fbjax.report.curves import halo_curves
 from fbjax.report.set_up import Assumptions, set_up
-from fbjax.report.statements import CURVE, HALO_FREE, UPPER_LIMIT, state_limit, state_test
+from fbjax.report.statements import CURVE, HALO_FREE, UPPER_LIMIT, state_limit, state_notes, state_test
 from fbjax.report.tables import Columns, write_tables
 from fbjax.report.verdict import (
     NOT_CHECKED,
@@ -127,7 +127,7 @@ def _fit_sections(
     if curves is not None:
         parts = sections.streams(result, likelihood, truth) + parts
         parts += sections.distribution(result, likelihood, draws, tables)
-        parts = sections.measured(result, curves.result(), label) + parts
+        parts = sections.measured(result, curves.result(), label, likelihood.wimp) + parts
         tables |= {name: curve.columns for name, curve in curves.result().items()}
     return parts + last
 
@@ -160,7 +160,7 @@ def render(
     signal = shows_signal(likelihood, fit, posterior)
     given = model or likelihood
 
-    points = _points_on_tests(tests, limits, given.wimp)
+    points = _points_on_tests(tests, limits, given.wimp) + state_notes(given, tests, limits)
     if result is None:
         points.append(NOT_CHECKED_WITHOUT_A_FIT)
     else:
@@ -176,7 +176,7 @@ def render(
             parts += limit_sections.spectra(given.data, tables)
         else:
             parts += _fit_sections(likelihood, fit, posterior, check, signal, truth, tables)
-    parts += limit_sections.inverted(inversions or {})
+    parts += limit_sections.inverted(inversions or {}, given.wimp)
     parts += set_up(likelihood, posterior, model, notes or {})
     return markup.document(str(title), [*parts, markup.text("footer", f"fbjax {__version__}")])
 

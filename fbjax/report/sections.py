@@ -9,6 +9,7 @@ from fbjax.basis.distribution import Halo
 from fbjax.inference.calibration.predictive import PredictiveCheck, p_text
 from fbjax.inference.results.draws import Ensemble
 from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
+from fbjax.recoil.wimp import Wimp
 from fbjax.report import chains, curves, data, halo
 from fbjax.report.corner import corner_names, plot_corner
 from fbjax.report.markup import embedded, gallery, picture, table, text
@@ -78,13 +79,20 @@ def _maps(result: Any, likelihood: Any, draws: Ensemble) -> list[str]:
     return slices + skies
 
 
-def measured(result: Any, found: dict[str, curves.Curve], label: str) -> list[str]:
+def measured(result: Any, found: dict[str, curves.Curve], label: str, wimp: Wimp) -> list[str]:
     """What the events measure, from the `curves.halo_curves`. ``label`` is that of a known halo."""
     meaning = (
         "The amplitude multiplies the WIMP's density and cross section. The events measure its product with η, the "
         "mean inverse speed above v_min, and so only the seen amplitude: that of the WIMPs which are fast enough to "
         "pass a threshold. The whole amplitude and the cross section also rest on what was assumed of the rest."
     )
+    if wimp.operators is not None:
+        meaning = (
+            "The amplitude multiplies the WIMP's density and the squares of its couplings. The events measure only "
+            "the seen amplitude: that of the WIMPs which are fast enough to pass a threshold. The whole amplitude and "
+            "the couplings also rest on what was assumed of the rest. η is the mean inverse speed above v_min"
+        )
+        meaning += ", of which this WIMP's spectrum also holds an integral." if wimp.velocity_dependent else "."
     parts = [text("h2", "What the events measure"), text("p", meaning)]
     if isinstance(result, Posterior):
         parts.append(table({name: row for name, row in result.rows().items() if name in _LEADING}))
@@ -153,9 +161,13 @@ def _parameter_pictures(posterior: ParametricPosterior, likelihood: Any, signal:
     priors = {name: spec for name, spec in specs.items() if not np.ndim(spec.mean)}
     names = [name for name in _pictured(posterior) if not name.startswith(("prior.", "log_likelihood"))]
     names = [name for name in names if signal or name.startswith("experiments[")][:_MOST_PARAMETERS]
+    # A picture's own label lacks the unit of a moment, which a posterior does not know.
+    labels = {name: name if chains.parameter_unit(name) else chains.axis_label(name, likelihood.wimp) for name in names}
     pictures = (
-        picture(f"The posterior of {name}.", chains.plot_parameter, posterior, name, prior=priors.get(name), height=2.6)
-        for name in names
+        picture(
+            f"The posterior of {label}.", chains.plot_parameter, posterior, name, prior=priors.get(name), height=2.6
+        )
+        for name, label in labels.items()
     )
     parts = [gallery(pictures)]
     if signal and len(names := corner_names(posterior)) > 1:
@@ -172,7 +184,7 @@ def parameters(fit: Any, posterior: Any, likelihood: Any, signal: bool) -> list[
         rows = {label: row for label, row in result.rows().items() if not label.startswith(("stream", "undetected"))}
         rows = {label: row for label, row in rows.items() if signal or label.startswith(("experiments[", *_ALWAYS))}
         parts.append(text("h3", heading + " (not valid)" * (not result.valid)))
-        parts.append(table({chains.axis_label(label): value for label, value in rows.items()}))
+        parts.append(table({chains.axis_label(label, likelihood.wimp): value for label, value in rows.items()}))
         parts += _parameter_pictures(posterior, likelihood, signal) if result is posterior else []
     return parts
 

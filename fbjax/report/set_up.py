@@ -8,13 +8,18 @@ import jax
 import numpy as np
 
 from fbjax.experiment.detector.counts import Counts
+from fbjax.forecast.profile.coupling_list import Entry, entries
 from fbjax.inference.parameters import background_parameters
 from fbjax.io.records import checksum
 from fbjax.io.registry import KINDS, NAMES
+from fbjax.recoil.couplings import Interaction, numbers_of
+from fbjax.recoil.interactions import LightMediator
+from fbjax.report.chains import typeset
 from fbjax.report.markup import table, text
 
 _READOUTS = {"vector": "in three dimensions", "axis": "axes with no sense", "none": "none"}
 _LISTED = 12  # numbers or intervals; more are summarised
+_CONVENTION = "Anand, Fitzpatrick and Haxton's operators, with c⁰ = c_p + c_n and c¹ = c_p - c_n"
 
 
 class Assumptions(NamedTuple):
@@ -54,6 +59,29 @@ def _wimp(wimp: Any, free: Mapping[str, Any]) -> str:
         for name, value in values.items()
         if float(value) or f"wimp.{name}" in free
     )
+
+
+def _interaction(wimp: Any, free: Mapping[str, Any]) -> dict[str, str]:
+    """The rows on a WIMP's operators, if it has any."""
+    if wimp.operators is None:
+        return {}
+    rows = {"spin": f"{wimp.spin:g}", "operators": ", ".join(map(str, numbers_of(wimp.operators)))}
+    if isinstance(model := wimp.operators, Interaction):
+        rows["operators"] += f", of the model {type(model).__name__}"
+    if isinstance(model, LightMediator):
+        mass = "free" if "wimp.operators.mass" in free else f"{float(model.mass):.4g} GeV"
+        rows["mediator"] = f"mass {mass}; the couplings are those at q = {float(model.reference):.4g} GeV"
+    rows["couplings"] = ", ".join(_coupling(entry, free) for entry in entries(wimp))
+    return rows | {"convention": _CONVENTION}
+
+
+def _coupling(entry: Entry, free: Mapping[str, Any]) -> str:
+    name = entry.name
+    if entry.label.endswith(f"operators[{entry.operator}]"):  # one number or function for both nucleons
+        name += f" {'and' if entry.value is None else '='} c{entry.operator}_n"
+    if entry.value is None:
+        return f"{name} from a function of q".lstrip()
+    return f"{name} free" if entry.is_among(free) else f"{name} = {float(entry.value):.4g} {typeset(entry.unit)}"
 
 
 def _motion(experiment: Any) -> dict[str, str]:
@@ -98,13 +126,15 @@ def _response(response: Any) -> dict[str, str]:
     return rows or {"response": "ideal"}
 
 
-def _experiment(experiment: Any, events: Any) -> dict[str, str]:
+def _experiment(experiment: Any, events: Any, wimp: Any) -> dict[str, str]:
     target = experiment.target
     shares = (
         f"{name} {share:.3%}" for name, share in zip(target.names, np.asarray(target.mass_fractions), strict=True)
     )
+    left_out = ", ".join(f"{name} {share:.3%}" for name, share in target.left_out(wimp).items())
     return {
         "target, by mass": ", ".join(shares),
+        **({"left out of the signal, for lack of responses": left_out} if left_out else {}),
         "exposure": f"{float(experiment.exposure):.4g} t yr",
         **_seen(experiment, events),
         "directions": _READOUTS.get(experiment.kind) or _describe(experiment.plane),
@@ -121,6 +151,7 @@ def _fitted(likelihood: Any, posterior: Any) -> dict[str, str]:
     basis, parametric = likelihood.intensity.basis, likelihood.intensity.model.halo
     halos = [repr(basis)] * (basis is not None) + [_describe(parametric)] * (parametric is not None)
     rows = {"halo": " and ".join(halos), "WIMP": _wimp(likelihood.wimp, likelihood.parameters)}
+    rows |= _interaction(likelihood.wimp, likelihood.parameters)
     rows |= {f"prior of {name}": _describe(spec) for name, spec in likelihood.intensity.parameters.by_name.items()}
     if hasattr(posterior, "prior"):
         rows["prior of the halo"] = _describe(posterior.prior)
@@ -129,6 +160,7 @@ def _fitted(likelihood: Any, posterior: Any) -> dict[str, str]:
 
 def _assumed(model: Assumptions) -> dict[str, str]:
     rows = {"halo": "none is assumed" if model.halo is None else _describe(model.halo), "WIMP": _wimp(model.wimp, {})}
+    rows |= _interaction(model.wimp, {})
     free = background_parameters(tuple(experiment for experiment, _ in model.data)) | dict(model.free)
     return rows | {f"free: {name}": _describe(spec) for name, spec in free.items()}
 
@@ -146,6 +178,7 @@ def set_up(likelihood: Any, posterior: Any, model: Assumptions | None, notes: Ma
     inputs = notes.get("inputs")
     rows |= {f"SHA-256 of {path}": str(x) for path, x in inputs.items()} if isinstance(inputs, Mapping) else {}
     parts = [text("h2", "Set-up"), table(rows)]
-    for experiment, events in (model or likelihood).data:
-        parts += [text("h3", experiment.name), table(_experiment(experiment, events))]
+    given = model or likelihood
+    for experiment, events in given.data:
+        parts += [text("h3", experiment.name), table(_experiment(experiment, events, given.wimp))]
     return parts

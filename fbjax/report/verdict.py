@@ -71,6 +71,8 @@ class Excess(NamedTuple):
         return self.sigma >= _EVIDENCE
 
     def __str__(self) -> str:
+        if not self.sigma:
+            return f"The events show no excess over the backgrounds ({self.source})."
         side = "reaches" if self.significant else "is below"
         size = f"{self.sigma:.1f} sigma" if np.isfinite(self.sigma) else "more than any background gives"
         return (
@@ -90,8 +92,12 @@ def largest_excess(tests: Named, limits: Named) -> Excess | None:
         if isinstance(curve, LimitCurve) and curve.significance is not None and not np.isnan(curve.significance).all():
             best = np.nanargmax(curve.significance)
             sigma = float(curve.significance[best])
-            place = f"at {three_digits(curve.masses[best])} GeV" if sigma > 0 else "at every mass"
-            found.append(Excess(sigma, f"the local, asymptotic significance {place}"))
+            place = f"at {three_digits(curve.masses[best])} GeV"
+            if sigma > 0:
+                found.append(Excess(sigma, f"the local, asymptotic significance {place}"))
+            else:
+                several = np.count_nonzero(~np.isnan(curve.significance)) > 1
+                found.append(Excess(0.0, f"the best fit has no signal {'at any mass' if several else place}"))
     return max(found, default=None)
 
 

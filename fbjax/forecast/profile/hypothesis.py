@@ -58,6 +58,18 @@ def sole_coupling(wimp: Wimp) -> str | None:
     return "wimp.sigma_sd" if _is_zero(wimp.sigma_si) else None
 
 
+def without_amplitudes(wimp: Wimp, free: Mapping[str, Free]) -> dict[str, Free]:
+    """What is left of ``free`` if something else sets the signal's size. Of couplings that would, one is held."""
+    others = {name: spec for name, spec in free.items() if name not in AMPLITUDES}
+    if not set_the_size(wimp, others):
+        return others
+    couplings = [entry for entry in entries(wimp) if entry.is_among(others)]
+    held = next((entry for entry in couplings if not entry.is_zero), couplings[0])
+    name = next(name for name in others if held.is_among([name]))
+    spec = others.pop(name)
+    return others | {entry.label: spec for entry in couplings if entry.is_among([name]) and entry is not held}
+
+
 def specifications(parameters: Parameters) -> dict[str, Free]:
     """Parameters that are only named get their physical bounds."""
     if isinstance(parameters, Mapping):

@@ -24,8 +24,8 @@ class Quantity(NamedTuple):
     def is_cross_section(self) -> bool:
         return self.unit == CM2
 
-    def amount(self, value: float, digits: int = 3) -> str:
-        return f"{value:.{digits}g} {self.unit}".rstrip()
+    def amount(self, value: float) -> str:
+        return f"{value:.3g} {self.unit}".rstrip()
 
     def bounded(self, high: float) -> str:
         return f"{self.name} < {self.amount(high)}"
@@ -69,11 +69,6 @@ def limit_notes(wimp: Wimp, method: str = "") -> list[str]:
     if name == FACTOR:
         note = f"The limit is on {FACTOR}, a pure number that multiplies all the couplings as they were given."
     return [note + " The prior is flat in its square." * (method == "bayes")]
-
-
-def leading_label(wimp: Wimp) -> str:
-    """The parameter that is the `limited_quantity` of a WIMP whose couplings are concrete numbers."""
-    return entries(wimp)[int(_leading(wimp)[0])].label
 
 
 def size_of(wimp: Wimp) -> Size:
