@@ -5,6 +5,11 @@ w it is a ring about u. Its product with a blur about a measured direction is in
 closed form, and over t = cos(u, q) by quadrature. The variance q.C.q changes with that azimuth unless the Gaussian is
 round. Its mean and its own variance there are kept, which leaves an error of third order.
 
+The transverse Radon transform is that times the mean of v^2 - (v.q)^2 on the plane. With s = q.C.q, and Normal' the
+derivative by the mean u.q, it is
+
+    (u^2 - (u.q)^2 + trace C - s) Normal  +  2 (u.C.q - s u.q) Normal'  +  (q.C^2.q - s^2) Normal''
+
 Vectors have their components on the *first* axis, and the arrays' precision is kept.
 """
 
@@ -39,6 +44,19 @@ def normal(offset: Array, variance: Array) -> Array:
     return jnp.exp(-((offset * scale) ** 2)) * scale / math.sqrt(math.pi)
 
 
+def transverse(mean: Any, variances: Any, direction: Any, w: Array, spread: Array) -> Array:
+    """The transverse Radon transform in km/s, averaged over a Gaussian about ``w`` whose variance is ``spread``."""
+    along = dot(mean, direction)
+    own = quadratic(variances, direction, direction)
+    aside = [mean[i] - along * direction[i] for i in range(3)]
+    lean = [(variances[i] - own) * direction[i] for i in range(3)]  # the covariance of v.q with the rest of v
+    variance = spread + own
+    pull = (w - along) / variance
+    centre = [aside[i] + pull * lean[i] for i in range(3)]
+    scatter = variances[0] + variances[1] + variances[2] - own - dot(lean, lean) / variance
+    return (dot(centre, centre) + scatter) * normal(w - along, variance)
+
+
 class Ring(NamedTuple):
     """A Gaussian on three axes: u along its mean, e across that and towards a direction, and n across both."""
 
@@ -55,6 +73,19 @@ class Ring(NamedTuple):
     def reversed(self, sign: Any) -> "Ring":
         """The same for ``sign`` times the direction."""
         return self._replace(cosine=sign * self.cosine, ue=sign * self.ue, un=sign * self.un)
+
+    def squared(self) -> "Ring":
+        """The same with the square of the covariance matrix."""
+        ee = self.across + self.unequal
+        nn = self.across - self.unequal
+        return self._replace(
+            uu=self.uu**2 + self.ue**2 + self.un**2,
+            ue=self.ue * (self.uu + ee) + self.un * self.en,
+            un=self.un * (self.uu + nn) + self.ue * self.en,
+            en=self.en * (ee + nn) + self.ue * self.un,
+            across=(self.ue**2 + self.un**2 + ee**2 + nn**2) / 2 + self.en**2,
+            unequal=(self.ue**2 - self.un**2 + ee**2 - nn**2) / 2,
+        )
 
 
 def _unit(vector: Any) -> tuple[list[Array], Array]:
@@ -98,6 +129,33 @@ def _scatter(g: Ring, moments: tuple[Any, ...]) -> tuple[Array, Array, Array]:
     mixed = 2 * g.ue * g.unequal * (one + three - 2 * one * two) + 2 * g.un * g.en * (one - three)
     oval = (g.unequal**2 * (1 + four - 2 * two**2) + g.en**2 * (1 - four)) / 2
     return tilted, mixed, oval
+
+
+def _transverse_factor(g: Ring, t: Array, offset: Array, precision: Array, moments: Any, scatter: Any) -> Array:
+    """The transverse transform's mean over the azimuth, over the Normal whose variance is the mean there.
+
+    ``offset`` is w - u.q, ``precision`` is 1 over that Normal's width, and ``scatter`` is from `_scatter`.
+    """
+    sine = _sine(t)
+    tilted, mixed, oval = scatter
+    own = _mean_variance(g, t, sine, moments)
+    own_variance = sine**2 * (t * (t * tilted + sine * mixed) + sine**2 * oval)
+    tilt = t * g.uu + sine * moments[0] * g.ue  # u.C.q / |u|
+    tilt_with_own = sine**2 * (t * tilted / 2 + sine * mixed / 4)  # their covariance
+
+    # The factors of the Normal's derivatives. Its derivative by the variance is half the second by the mean.
+    zeroth = (g.speed * sine) ** 2 + g.uu + 2 * g.across - own
+    first = 2 * g.speed * (tilt - t * own)
+    second = _mean_variance(g.squared(), t, sine, moments) - own**2 - 1.5 * own_variance
+    third = g.speed * (tilt_with_own - t * own_variance)
+    fourth = zeroth * own_variance / 8
+
+    z = offset * precision
+    hermite = z, z * z - 1, z * (z * z - 3), 3 + z * z * (z * z - 6)
+    total = fourth * hermite[3]
+    for factor, polynomial in ((third, hermite[2]), (second, hermite[1]), (first, hermite[0])):
+        total = factor * polynomial + precision * total
+    return zeroth + precision * total
 
 
 def _scaled_bessel(x: Array) -> Array:
@@ -145,7 +203,14 @@ def within_reach(mean: Array, variances: Array, w: Array, spread: Array, azimuth
 
 
 def _polar_integral(
-    g: Ring, w: Array, spread: Array, kappa: Array | None, window: tuple[Array, Array], moments: Any, nodes: int
+    g: Ring,
+    w: Array,
+    spread: Array,
+    kappa: Array | None,
+    window: tuple[Array, Array],
+    moments: Any,
+    nodes: int,
+    transverse: bool,
 ) -> Array:
     """The integral over t of the integrand's mean over the azimuth, without the blur's norm."""
     low, high = window
@@ -158,8 +223,11 @@ def _polar_integral(
         sine = _sine(t)
         precision = jax.lax.rsqrt(spread + _mean_variance(g, t, sine, moments))
         square = ((w - g.speed * t) * precision) ** 2
-        kurtosis = (t * (t * tilted + sine * mixed) + sine * sine * oval) * (sine * precision**2) ** 2 / 8
-        factor = precision * (1 + kurtosis * (3 + square * (square - 6)))
+        if transverse:
+            factor = precision * _transverse_factor(g, t, w - g.speed * t, precision, moments, (tilted, mixed, oval))
+        else:
+            kurtosis = (t * (t * tilted + sine * mixed) + sine * sine * oval) * (sine * precision**2) ** 2 / 8
+            factor = precision * (1 + kurtosis * (3 + square * (square - 6)))
         if kappa is None:
             return factor * jnp.exp(-square / 2)
         distance = (t - g.cosine) ** 2 + (sine - g.sine) ** 2
@@ -175,25 +243,32 @@ def _polar_integral(
     return jnp.maximum(total, 0) * (high - low) / math.sqrt(2 * math.pi)
 
 
-def blurred(g: Ring, w: Array, spread: Array, kappa: Array) -> Array:
+def blurred(g: Ring, w: Array, spread: Array, kappa: Array, transverse: bool = False) -> Array:
     """The mean of Normal(w; u.q, q.C.q + ``spread``), in (km/s)^-1, over a von Mises-Fisher blur of q.
 
-    That is centred on the ring's direction. All arrays broadcast.
+    That is centred on the ring's direction. All arrays broadcast. With ``transverse`` it is the mean of that transform.
     """
     low, high = _window(g, w, spread, kappa)
     t = jnp.clip(w / g.speed, low + 0.1 * (high - low), high - 0.1 * (high - low))
     moments = _azimuth_moments(kappa * _sine(t) * g.sine)
-    return _polar_integral(g, w, spread, kappa, (low, high), moments, NODES) * kappa / -jnp.expm1(-2 * kappa)
+    integral = _polar_integral(g, w, spread, kappa, (low, high), moments, NODES, transverse)
+    return integral * kappa / -jnp.expm1(-2 * kappa)
 
 
-def over_directions(mean: Array, variances: Array, w: Array, spread: Any, azimuths: int = 0) -> Array:
+def over_directions(
+    mean: Array, variances: Array, w: Array, spread: Any, azimuths: int = 0, transverse: bool = False
+) -> Array:
     """The integral of the same over all q. With no spread it is 2 pi times the mean inverse speed above w.
 
     ``mean`` (3, ...) broadcasts against the rest. With 8 ``azimuths`` as nodes, the error is 1e-3 and not a percent.
     """
     if not azimuths:
         g = ring(mean, variances, (0.36, 0.48, 0.8))
-        return 2 * math.pi * _polar_integral(g, w, spread, None, _window(g, w, spread, None), (0.0,) * 4, NODES)
+        return (
+            2
+            * math.pi
+            * _polar_integral(g, w, spread, None, _window(g, w, spread, None), (0.0,) * 4, NODES, transverse)
+        )
     u = _unit(mean)[0]
     first = _unit(_cross(u, (0.36, 0.48, 0.8)))[0]
     angle = np.linspace(0, 2 * np.pi, azimuths, endpoint=False, dtype=w.dtype).reshape(-1, *[1] * w.ndim)
@@ -201,4 +276,4 @@ def over_directions(mean: Array, variances: Array, w: Array, spread: Any, azimut
         mean, variances, [np.cos(angle) * a + np.sin(angle) * b for a, b in zip(first, _cross(u, first), strict=True)]
     )
     window = _window(g, w, spread, None, _FAR_REACH)
-    return 2 * math.pi * _polar_integral(g, w, spread, None, window, (1.0,) * 4, 2 * NODES).mean(axis=0)
+    return 2 * math.pi * _polar_integral(g, w, spread, None, window, (1.0,) * 4, 2 * NODES, transverse).mean(axis=0)

@@ -2,7 +2,7 @@
 
 A rate is the sum over tens of true energies, and over isotopes, of a weight times the Radon transform at their v_min.
 Here those nodes are merged into pieces that keep their weight, mean and variance. A Gaussian stream's transform can be
-averaged over such a piece in closed form.
+averaged over such a piece in closed form. The transverse Radon transform has other weights, and so its own pieces.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from fbjax.experiment.detector.round_blurs import RoundBlur, own_shapes
 from fbjax.halo.uncut import MOST_KAPPA
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
 from fbjax.recoil.kinematics import momentum, reduced_mass
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
 from fbjax.recoil.target import Target
 from fbjax.recoil.wimp import Wimp
 
@@ -33,7 +33,7 @@ _TINY = 1e-30
 class Pieces(NamedTuple):
     """Each is (elements, C, N), for C pieces of N rows. Its v_min is x + delta y, for the WIMP it was made for."""
 
-    weight: Array  # what multiplies the Radon transform
+    weight: Array  # what multiplies the transform
     x: Array  # the mean of q / (2 mu), km/s
     y: Array  # the mean of 1 / q, km/s per keV
     x_spread: Array  # their standard deviations, which are taken to be opposed
@@ -50,6 +50,13 @@ def element_masks(target: Target) -> np.ndarray:
 def _by_element(target: Target, values: Array) -> Array:
     """From (..., S, N) to the sums over each element, (elements, ..., N)."""
     return jnp.stack([sum(values[..., s, :] for s in np.flatnonzero(mask)) for mask in element_masks(target)])
+
+
+def _factor(wimp: Wimp, target: Target, energy: Array, transverse: bool) -> Array:
+    factors = rate_factors(wimp, target, energy)
+    factor = factors.transverse if transverse else factors.radon
+    assert factor is not None
+    return factor
 
 
 def _node_values(experiment: Detector, wimp: Wimp, energy: Array, kappa: Any, sense: Any) -> Array:
@@ -94,8 +101,8 @@ def _shares(target: Target, weight: Array, x: Array, count: int) -> Array:
     return jax.lax.fori_loop(0, _ROUNDS, lambda _, shares: split(*moments(shares)), shares)
 
 
-def event_pieces(experiment: Detector, wimp: Wimp, rows: Observations, highest: Array) -> Pieces:
-    """Those of the rate at each row, from true energies up to ``highest`` (S,), in keV.
+def event_pieces(experiment: Detector, wimp: Wimp, rows: Observations, highest: Array, transverse: bool) -> Pieces:
+    """Those of one transform's part in the rate at each row, from true energies up to ``highest`` (S,), in keV.
 
     Each von Mises-Fisher part of the blur has pieces of its own. A `RoundBlur` must have been replaced by such parts.
     """
@@ -103,7 +110,8 @@ def event_pieces(experiment: Detector, wimp: Wimp, rows: Observations, highest: 
         own = getattr(experiment.response, lacking[0])
 
         def of(value: Array, share: Array) -> Pieces:
-            pieces = event_pieces(experiment, wimp, rows.replace(**{lacking[0]: jnp.full(len(rows), value)}), highest)
+            filled = rows.replace(**{lacking[0]: jnp.full(len(rows), value)})
+            pieces = event_pieces(experiment, wimp, filled, highest, transverse)
             return pieces._replace(weight=share * pieces.weight)
 
         every = jax.vmap(of, out_axes=1)(own.values, own.weights)
@@ -111,7 +119,7 @@ def event_pieces(experiment: Detector, wimp: Wimp, rows: Observations, highest: 
 
     target, limits = experiment.target, jnp.broadcast_to(highest, (len(rows), len(highest)))
     energy, weight = event_nodes(experiment, rows, 0 * limits, limits)
-    weight = jnp.moveaxis(weight * rate_factor(wimp, target, energy), 0, -1)
+    weight = jnp.moveaxis(weight * _factor(wimp, target, energy, transverse), 0, -1)
     parts: Any = [(0.0, 1.0)]
     if rows.direction is not None:
         assert not any(isinstance(blur, RoundBlur) for blur in own_shapes(experiment.response.angular_resolution))
@@ -128,11 +136,11 @@ def event_pieces(experiment: Detector, wimp: Wimp, rows: Observations, highest: 
     return jax.tree.map(lambda *each: jnp.concatenate(each, axis=1), *(of_part(*part) for part in parts))
 
 
-def count_pieces(experiment: Detector, wimp: Wimp, highest: Array) -> Pieces:
-    """Those of the rate in the whole energy range, as one row."""
+def count_pieces(experiment: Detector, wimp: Wimp, highest: Array, transverse: bool) -> Pieces:
+    """Those of its part in the whole energy range, as one row."""
     target = experiment.target
-    energy, weight = count_nodes(experiment, 0 * highest, highest, order=64)
-    weight = (weight * rate_factor(wimp, target, energy))[..., None]
+    energy, weight = count_nodes(experiment, 0 * highest, highest, order=64, steep=wimp.long_range)
+    weight = (weight * _factor(wimp, target, energy, transverse))[..., None]
     neighbours = np.repeat(np.eye(len(weight) // _MERGED), _MERGED, axis=1)
     values = _node_values(experiment, wimp, energy[None], 0.0, 1.0)
     return _merged(target, neighbours[:, :, None, None] * weight, values)

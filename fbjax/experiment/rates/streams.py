@@ -1,7 +1,8 @@
 """The measured rates of Gaussian streams of any velocity and dispersions, at rows that are known now.
 
 This is `measure.signal_rate` of a `GaussianHalo` in an approximate form, cheap enough to sample. It leaves
-out the cut at the escape speed and the Sun's focusing, and works in single precision.
+out the cut at the escape speed and the Sun's focusing, and works in single precision. A velocity-dependent WIMP's rate
+is the sum of two `StreamRows`, of which one is ``transverse``.
 """
 
 import dataclasses
@@ -27,7 +28,7 @@ from fbjax.experiment.rates.stream_blurs import with_mixtures
 from fbjax.halo import uncut
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
 from fbjax.recoil.kinematics import reduced_mass
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
 from fbjax.recoil.wimp import Wimp
 
 _BLOCK = 512
@@ -61,6 +62,7 @@ class StreamRows(eqx.Module):
     blurred: bool = eqx.field(static=True)
     both_senses: bool = eqx.field(static=True)
     azimuths: int = eqx.field(static=True)
+    transverse: bool = eqx.field(static=True)
 
     def __len__(self) -> int:
         return self.pieces.x.shape[-1]
@@ -92,7 +94,7 @@ class StreamRows(eqx.Module):
         return jax.lax.scan(add, jnp.zeros(len(self), w.dtype), self.views)[0]
 
     def _transform(self, u: Array, variances: Array, view: Views, w: Array, spread: Array) -> Array:
-        """The Radon transform, averaged over each piece and over the true directions: (elements, C, N)."""
+        """The transform, averaged over each piece and over the true directions: (elements, C, N)."""
 
         def if_reached(integral: Callable[[], Array], shape: tuple[int, ...]) -> Array:
             """The branch also keeps XLA from fusing the integral with its sum, which it could not vectorise."""
@@ -100,13 +102,20 @@ class StreamRows(eqx.Module):
             return jax.lax.cond(reached, integral, lambda: jnp.zeros(shape, w.dtype))
 
         if view.direction is None:
-            return if_reached(lambda: uncut.over_directions(u, variances, w, spread, self.azimuths), w.shape)
+            return if_reached(
+                lambda: uncut.over_directions(u, variances, w, spread, self.azimuths, self.transverse), w.shape
+            )
         sense = self.pieces.sense
         if self.blurred:
             signs = np.array([1, -1][: 1 + self.both_senses], w.dtype).reshape(-1, 1, 1, 1)
             ring = uncut.ring(u, variances, view.direction).reversed(signs)
-            each = if_reached(lambda: uncut.blurred(ring, w, spread, self.pieces.kappa), (len(signs), *w.shape))
+            kappa = self.pieces.kappa
+            each = if_reached(lambda: uncut.blurred(ring, w, spread, kappa, self.transverse), (len(signs), *w.shape))
             return sense * each[0] + (1 - sense) * each[1] if self.both_senses else each[0]
+        if self.transverse:
+            spread += 0 if view.smear is None else uncut.dot(u, view.smear) ** 2
+            right, wrong = (uncut.transverse(u, variances, view.direction, one, spread) for one in (w, -w))
+            return sense * right + (1 - sense) * wrong if self.both_senses else right
         along = uncut.dot(u, view.direction)
         spread += uncut.quadratic(variances, view.direction, view.direction)
         if view.smear is not None:
@@ -118,9 +127,11 @@ class StreamRows(eqx.Module):
 def scaling(experiment: Detector, wimp: Wimp, made_for: Wimp) -> Scaling:
     """From pieces that were ``made_for`` a WIMP with the same couplings, to those of ``wimp``."""
     target, masks = experiment.target, element_masks(experiment.target)
-    old, new = (masks @ rate_factor(one, target, 1e-3) for one in (made_for, wimp))
     nucleus = masks @ (target.mass_fractions * target.masses) / (masks @ target.mass_fractions)
     x = reduced_mass(made_for.mass, nucleus) / reduced_mass(wimp.mass, nucleus)
+    if wimp.operators is not None:  # only the number of WIMPs changes
+        return Scaling(jnp.full(len(masks), made_for.mass / wimp.mass), x, wimp.delta)
+    old, new = (masks @ rate_factors(one, target, 1e-3).radon for one in (made_for, wimp))
     return Scaling(new / jnp.where(old > 0, old, 1.0), x, wimp.delta)
 
 
@@ -131,15 +142,15 @@ def _highest(experiment: Detector, wimp: Wimp, speed: Array) -> Array:
     return 2 * (mu * v) ** 2 / (KEV * experiment.target.masses)
 
 
-@brief_jit
-def _event_pieces(experiment: Detector, wimp: Wimp, speed: Array, rows: Observations) -> Pieces:
-    pieces = event_pieces(experiment, wimp, rows, _highest(experiment, wimp, speed))
+@partial(brief_jit, static_argnums=3)
+def _event_pieces(experiment: Detector, wimp: Wimp, speed: Array, transverse: bool, rows: Observations) -> Pieces:
+    pieces = event_pieces(experiment, wimp, rows, _highest(experiment, wimp, speed), transverse)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), pieces)
 
 
-@brief_jit
-def _count_pieces(experiment: Detector, wimp: Wimp, speed: Array) -> Pieces:
-    return count_pieces(experiment, wimp, _highest(experiment, wimp, speed))
+@partial(brief_jit, static_argnums=3)
+def _count_pieces(experiment: Detector, wimp: Wimp, speed: Array, transverse: bool) -> Pieces:
+    return count_pieces(experiment, wimp, _highest(experiment, wimp, speed), transverse)
 
 
 def _epochs(experiment: Detector, velocity: np.ndarray | None) -> Views:
@@ -172,14 +183,16 @@ def _views(experiment: Detector, rows: Observations, kappa: np.ndarray) -> Views
     return Views(epochs.weight[epoch] * weights[place], epochs.v_lab[epoch], direction[place], smear)
 
 
-def _in_single(pieces: Pieces, views: Views, blurred: bool, both_senses: bool, azimuths: int = 0) -> StreamRows:
+def _in_single(
+    pieces: Pieces, views: Views, blurred: bool, both_senses: bool, azimuths: int, transverse: bool
+) -> StreamRows:
     unit = max(float(pieces.weight.max(initial=0)), 1e-300)
     pieces = pieces._replace(weight=pieces.weight / unit)
     pieces, views = jax.tree.map(partial(np.ascontiguousarray, dtype=np.float32), (pieces, views))
-    return StreamRows(pieces, views, np.asarray(unit), blurred, both_senses, azimuths)
+    return StreamRows(pieces, views, np.asarray(unit), blurred, both_senses, azimuths, transverse)
 
 
-def _pieces_at(experiment: Detector, wimp: Wimp, rows: Observations, speed: float) -> Pieces:
+def _pieces_at(experiment: Detector, wimp: Wimp, rows: Observations, speed: float, transverse: bool) -> Pieces:
     """Where they depend on the energy alone, and smoothly, they are interpolated."""
     own = dataclasses.replace(rows, normal=None, seconds=None, velocity=None, position=None)
     index: Any
@@ -191,26 +204,29 @@ def _pieces_at(experiment: Detector, wimp: Wimp, rows: Observations, speed: floa
             grid = np.linspace(energies[0] ** 0.25, energies[-1] ** 0.25, _BLOCK)
             energies, index = grid**4, np.interp(rows.energy**0.25, grid, np.arange(_BLOCK))
         own = take_rows(own, np.zeros(len(energies), int)).replace(energy=energies)
-    pieces = in_fixed_blocks(partial(_event_pieces, bare(experiment), wimp, np.asarray(speed)), own, _BLOCK)
+    pieces = in_fixed_blocks(partial(_event_pieces, bare(experiment), wimp, np.asarray(speed), transverse), own, _BLOCK)
     below, above, beyond = np.floor(index).astype(int), np.ceil(index).astype(int), index % 1
     by_row = (np.moveaxis(x, 0, -1) for x in pieces)
     return Pieces(*(x[..., below] * (1 - beyond) + x[..., above] * beyond for x in by_row))
 
 
-def stream_rows(experiment: Detector, wimp: Wimp, rows: Observations, speed: float) -> StreamRows:
+def stream_rows(
+    experiment: Detector, wimp: Wimp, rows: Observations, speed: float, transverse: bool = False
+) -> StreamRows:
     """For rows with one direction each, or none. ``speed``, km/s, bounds the v_min that will matter for this WIMP."""
     rows = jax.device_get(rows)
-    pieces = _pieces_at(experiment if rows.direction is None else with_mixtures(experiment), wimp, rows, speed)
+    with_blurs = experiment if rows.direction is None else with_mixtures(experiment)
+    pieces = _pieces_at(with_blurs, wimp, rows, speed, transverse)
     kappa = np.where(pieces.weight > 1e-6 * pieces.weight.max(axis=(0, 1)), pieces.kappa, 0)
     blurred = bool(experiment.response.degree)
-    return _in_single(pieces, _views(experiment, rows, kappa), blurred, not knows_sense(experiment))
+    return _in_single(pieces, _views(experiment, rows, kappa), blurred, not knows_sense(experiment), 0, transverse)
 
 
-def whole_range(experiment: Detector, wimp: Wimp, speed: float) -> StreamRows:
+def whole_range(experiment: Detector, wimp: Wimp, speed: float, transverse: bool = False) -> StreamRows:
     """Rows whose rates add up to that in the whole energy range, averaged over the run."""
-    pieces = jax.device_get(_count_pieces(bare(experiment), wimp, np.asarray(speed)))
+    pieces = jax.device_get(_count_pieces(bare(experiment), wimp, np.asarray(speed), transverse))
     # With its pieces as the last axis, the loop over them is vectorised.
     pieces = jax.tree.map(lambda leaf: leaf.swapaxes(1, 2), pieces)
     # A count must share the approximations of its rates, or a fit would gain by the difference.
     exact = experiment.kind != "none" and not experiment.response.degree
-    return _in_single(pieces, _epochs(experiment, None), False, False, _AZIMUTHS * exact)
+    return _in_single(pieces, _epochs(experiment, None), False, False, _AZIMUTHS * exact, transverse)
