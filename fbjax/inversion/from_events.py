@@ -24,10 +24,11 @@ from fbjax.experiment.detector.detector import unnamed
 from fbjax.experiment.detector.events import Events
 from fbjax.experiment.detector.observations import Observations, lab_velocities, observe
 from fbjax.experiment.experiment import Experiment
+from fbjax.experiment.rates.signal_notes import signal_notes
 from fbjax.halo.standard import StandardHalo
 from fbjax.inversion.lab_frame import require_directions
 from fbjax.recoil.kinematics import v_min
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors, require_velocity_independent
 from fbjax.recoil.wimp import Wimp
 
 MISSED_WARNING = 0.05
@@ -74,6 +75,7 @@ def invert_events(
     The formula needs every w from 0 up, and an energy window hides some. How much can only be said of a model: that is
     ``reference``, by default the standard halo. With ``fill`` the hidden part is taken from it, scaled to the events.
     Efficiency and quenching are corrected for. Resolutions, backgrounds and focusing are not, and draw a warning.
+    The WIMP may have operators, but none whose scattering depends on its velocity.
 
     ``progress`` shows what is being done.
     """
@@ -105,7 +107,7 @@ def speed_acceptance(wimp: Wimp, experiment: Experiment, w: Array) -> Array:
     energy = (w[..., None] / v_min(wimp, target, 1.0)) ** 2
     measured = experiment.response.measured_energy(target, energy)
     inside = (measured >= low * (1 - 1e-12)) & (measured <= high * (1 + 1e-12))
-    rate = rate_factor(wimp, target, energy) * experiment.response.efficiency_at(target, energy)
+    rate = rate_factors(wimp, target, energy).radon * experiment.response.efficiency_at(target, energy)
     slope = 2 * w[..., None] / v_min(wimp, target, 1.0) ** 2
     return experiment.exposure * jnp.where(inside, rate * slope, 0.0).sum(-1)
 
@@ -118,7 +120,7 @@ def _event_speeds(wimp: Wimp, experiment: Experiment, rows: Observations) -> tup
     energy, slope = jax.jvp(partial(experiment.response.true_energy, target), (measured,), (jnp.ones_like(measured),))
     speeds = v_min(wimp, target, energy)
     # Each isotope's rate per unit of measured energy, but for the Radon transform, which they nearly share.
-    shares = rate_factor(wimp, target, energy) * experiment.response.efficiency_at(target, energy) * slope
+    shares = rate_factors(wimp, target, energy).radon * experiment.response.efficiency_at(target, energy) * slope
     shares = shares if rows.species is None else shares * rows.species
     shares = shares / shares.sum(-1, keepdims=True)
     w = (shares * speeds).sum(-1)
@@ -167,6 +169,7 @@ def _require_invertible(wimp: Wimp, experiment: Experiment) -> None:
     _checks.require(
         wimp.delta, "the WIMP's delta", lambda x: x == 0, "zero, since the inversion is for elastic recoils"
     )
+    require_velocity_independent(wimp, "invert_events, which inverts the plain Radon transform,")
     _checks.positive(experiment.exposure, "exposure")
     response = experiment.response
     effects = {
@@ -178,6 +181,8 @@ def _require_invertible(wimp: Wimp, experiment: Experiment) -> None:
     }
     if ignored := [name for name, present in effects.items() if present]:
         _checks.warn(f"the inversion does not undo {', '.join(ignored)}, so it is biased; a Likelihood models them")
+    for note in signal_notes(wimp, [experiment]):
+        _checks.warn(note)
 
 
 def _check_events(spread: Array, accepted: Array, indices: np.ndarray) -> None:

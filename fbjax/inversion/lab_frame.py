@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax import _checks
-from fbjax._numerics.blocks import sum_blocks
+from fbjax._numerics.blocks import map_blocks, sum_blocks
 from fbjax.basis import lab
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.basis.expansion import Basis, Expansion
@@ -24,7 +24,7 @@ from fbjax.experiment.experiment import Experiment
 from fbjax.experiment.quadrature.asimov import asimov_nodes
 from fbjax.experiment.rates import measure
 from fbjax.recoil.kinematics import v_min
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
 from fbjax.recoil.target import Target
 from fbjax.recoil.wimp import Wimp
 
@@ -78,8 +78,24 @@ def rate_moments(halo: Halo, wimp: Wimp, target: Target, energy: ArrayLike, v_la
 
 @eqx.filter_jit
 def _rate_moments(halo: Halo, wimp: Wimp, target: Target, energy: Array, v_lab: Array, l_max: int) -> Array:
-    moments = lab.halo_moments(halo, v_min(wimp, target, energy), v_lab, l_max)
-    return (rate_factor(wimp, target, energy)[..., None] * moments).sum(-2)
+    least = v_min(wimp, target, energy)
+    factors = rate_factors(wimp, target, energy)
+    moments = factors.radon[..., None] * lab.halo_moments(halo, least, v_lab, l_max)
+    if factors.transverse is not None:
+        moments += factors.transverse[..., None] * _transverse_moments(halo, least, v_lab, l_max)
+    return moments.sum(-2)
+
+
+def _transverse_moments(halo: Halo, w: Array, v_lab: Array, l_max: int) -> Array:
+    """As `lab.halo_moments`, of the transverse Radon transform."""
+
+    def of_part(part: Halo, w: Array) -> Array:
+        return lab.wind_moments(partial(part.transverse_radon, v_lab=v_lab), w, v_lab, part.v_esc, l_max, part.order)
+
+    def block(w: Array) -> Array:
+        return jnp.stack([weight * of_part(part, w) for weight, part in halo.parts()]).sum(0)
+
+    return lab.to_galactic_axes(map_blocks(block, (w.ravel(),), 4), v_lab).reshape(*w.shape, (l_max + 1) ** 2)
 
 
 def expected_moments(halo: Halo, wimp: Wimp, experiment: Experiment, edges: ArrayLike, l_max: int) -> Array:

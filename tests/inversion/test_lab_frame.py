@@ -36,15 +36,16 @@ def test_galactic_and_lab_spectra_agree_in_a_zonal_basis():
     assert np.abs(fb.directional_rate(f, WIMP, TARGET, energy, q, np.zeros(3)) - expected).max() < 1e-3 * expected.max()
 
 
-def test_rate_moments():
+@pytest.mark.parametrize("wimp", [WIMP, fb.Wimp(50.0, operators={8: (1e-3, 4e-4)})], ids=["standard", "operator 8"])
+def test_rate_moments(wimp):
     energy, (q, areas) = np.array([5.0, 60.0]), plain.sphere_rule(150)
     expected = (
-        areas * np.asarray(fb.directional_rate(HALO, WIMP, TARGET, energy[:, None], q, V_LAB))
+        areas * np.asarray(fb.directional_rate(HALO, wimp, TARGET, energy[:, None], q, V_LAB))
     ) @ plain.all_harmonics(2, q)
-    moments = fb.rate_moments(HALO, WIMP, TARGET, energy, V_LAB, 2)
+    moments = fb.rate_moments(HALO, wimp, TARGET, energy, V_LAB, 2)
     np.testing.assert_allclose(moments, expected, rtol=2e-5)
     np.testing.assert_allclose(
-        moments[:, 0] * np.sqrt(4 * np.pi), fb.energy_rate(HALO, WIMP, TARGET, energy, V_LAB), 1e-12
+        moments[:, 0] * np.sqrt(4 * np.pi), fb.energy_rate(HALO, wimp, TARGET, energy, V_LAB), 1e-12
     )
 
 
@@ -72,7 +73,20 @@ def test_inversion_of_events_with_its_covariance_and_missed_part(events):
     assert "filled in" in repr(filled)
 
 
+@pytest.mark.slow
+def test_inversion_under_an_operator_that_one_species_does_not_feel():
+    wimp = fb.Wimp(50.0, operators={10: 0.1})
+    experiment = fb.Experiment(fb.Target({"C12": 1, "F19": 4}), 1.0, (3.0, 100.0), V_LAB)
+    events = fb.simulate(jax.random.key(0), HALO, wimp, experiment, 10_000)
+    result = fb.invert_events(BASIS, wimp, experiment, events, fill=True)
+    amplitude = len(events) / experiment.expected_count(HALO, wimp)
+    residual = np.asarray(result.expansion.coefficients - amplitude * BASIS.project(HALO).coefficients)
+    assert 0.5 < residual @ np.linalg.solve(result.covariance, residual) / BASIS.size < 1.7
+
+
 def test_bad_input(events):
+    with pytest.raises(ValueError, match=r"invert_events.* cannot be combined with operator 7"):
+        fb.invert_events(BASIS, fb.Wimp(50.0, operators={4: 1e-3, 7: 1.0}), EXPERIMENT, events)
     for call in (
         lambda events: fb.invert_events(BASIS, WIMP, EXPERIMENT, events),
         lambda events: fb.event_moments(EXPERIMENT, events, [3.0, 9.0], 2),
