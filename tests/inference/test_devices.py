@@ -126,7 +126,7 @@ def test_a_chunk_of_the_sampler_lowers_for_cuda(monkeypatch, case):
 def test_the_rates_of_streams_lower_for_cuda():
     like = fb.Likelihood(BASIS, WIMP, [smeared()])
     rates = stream_rates.StreamRates(like.intensity, {}, 544.0)
-    for rows in rates.rows[0][None]:
+    for rows in next(iter(rates.rows[0].values())):
         streams = np.full((2, stream_rates.BATCH, 3), 50.0)
         assert "xf32" in lowered_for_cuda(stream_blocks._each, rows.groups[0], *streams, rates.fixed[0][1])
 

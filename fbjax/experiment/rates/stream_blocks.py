@@ -35,7 +35,7 @@ class _Group(eqx.Module):
             pieces = jax.tree.map(lambda leaf: leaf[block, element][None], self.blocks.pieces)
             views = jax.tree.map(lambda leaf: leaf[block], self.blocks.views)
             rows = dataclasses.replace(self.blocks, pieces=pieces, views=views)
-            own = Scaling(scaling.weight[element][None], scaling.x[element][None], scaling.delta)
+            own = scaling._replace(weight=scaling.weight[element][None], x=scaling.x[element][None])
             rates = rows(mean, dispersion, own)
             return jax.lax.dynamic_update_index_in_dim(total, total[block] + rates, block, 0)
 
@@ -91,6 +91,7 @@ class StreamBlocks:
     def __init__(self, rows: StreamRows, block: int = 256):
         self.unit = float(rows.unit)
         self.nodes = rows.nodes
+        self.empty = not rows.pieces.weight.any()
         self.places: np.ndarray | None = None  # (V, N) of the rows among those of the groups
         self.weights = np.ones(1, np.float32)  # (V,)
         if not rows.integrated:

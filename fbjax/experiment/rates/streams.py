@@ -27,6 +27,7 @@ from fbjax.experiment.rates.pieces import Pieces, count_pieces, element_masks, e
 from fbjax.experiment.rates.stream_blurs import with_mixtures
 from fbjax.halo import uncut
 from fbjax.recoil.constants import KEV, SPEED_OF_LIGHT
+from fbjax.recoil.interactions import LightMediator
 from fbjax.recoil.kinematics import reduced_mass
 from fbjax.recoil.rates import rate_factors
 from fbjax.recoil.wimp import Wimp
@@ -36,12 +37,25 @@ _AZIMUTHS = 8
 _LATITUDES = 64  # along the meridian of a readout plane, at most
 
 
+class Propagator(NamedTuple):
+    """That of a `LightMediator`, as y^2 / (constant + slope y^2) in the y of `Pieces`."""
+
+    constant: Any
+    slope: Any
+
+    @classmethod
+    def of(cls, model: LightMediator) -> "Propagator":
+        norm = model.reference**2 + model.mass**2
+        return cls((SPEED_OF_LIGHT * KEV) ** 2 / norm, model.mass**2 / norm)
+
+
 class Scaling(NamedTuple):
     """How the pieces of each element change with the WIMP."""
 
     weight: Any  # (elements,) a factor
     x: Any  # (elements,) a factor
     delta: Any  # keV
+    propagators: tuple[Propagator, Propagator] | None = None  # the pieces' own, and the one to take its place
 
 
 class Views(NamedTuple):
@@ -80,7 +94,8 @@ class StreamRows(eqx.Module):
 
     def __call__(self, mean: Array, dispersion: Array, scaling: Scaling) -> Array:
         """(N,) for one stream. Its ``mean`` (3,) and ``dispersion`` (3,) are Galactic, in km/s."""
-        pieces, factor = self.pieces, scaling.x[:, None, None]
+        pieces = self.pieces if scaling.propagators is None else _reweighted(self.pieces, *scaling.propagators)
+        factor = scaling.x[:, None, None]
         w = factor * pieces.x + scaling.delta * pieces.y
         spread = (factor * pieces.x_spread - scaling.delta * pieces.y_spread) ** 2
         weight = scaling.weight[:, None, None] * pieces.weight
@@ -124,13 +139,34 @@ class StreamRows(eqx.Module):
         return sense * right + (1 - sense) * uncut.normal(w + along, spread) if self.both_senses else right
 
 
+def _reweighted(pieces: Pieces, old: Propagator, new: Propagator) -> Pieces:
+    """With the weights and means that another propagator gives, by a rule of two nodes over each piece."""
+
+    def ratio(y: Array) -> Array:
+        return ((old.constant + old.slope * y**2) / (new.constant + new.slope * y**2)) ** 2
+
+    softer = ratio(pieces.y + pieces.y_spread)
+    harder = ratio(pieces.y - pieces.y_spread)
+    shift = (softer - harder) / jnp.maximum(softer + harder, np.finfo(np.float32).tiny)
+    return pieces._replace(
+        weight=pieces.weight * (softer + harder) / 2,
+        x=pieces.x - shift * pieces.x_spread,
+        y=pieces.y + shift * pieces.y_spread,
+    )
+
+
 def scaling(experiment: Detector, wimp: Wimp, made_for: Wimp) -> Scaling:
-    """From pieces that were ``made_for`` a WIMP with the same couplings, to those of ``wimp``."""
+    """From pieces that were ``made_for`` a WIMP with the same couplings, to those of ``wimp``.
+
+    The two may differ in the mass, in delta and in a mediator's mass. A coupling that depends on the mass is held.
+    """
     target, masks = experiment.target, element_masks(experiment.target)
     nucleus = masks @ (target.mass_fractions * target.masses) / (masks @ target.mass_fractions)
     x = reduced_mass(made_for.mass, nucleus) / reduced_mass(wimp.mass, nucleus)
-    if wimp.operators is not None:  # only the number of WIMPs changes
-        return Scaling(jnp.full(len(masks), made_for.mass / wimp.mass), x, wimp.delta)
+    if wimp.operators is not None:
+        mediators = [one.operators for one in (made_for, wimp) if isinstance(one.operators, LightMediator)]
+        propagators = (Propagator.of(mediators[0]), Propagator.of(mediators[1])) if mediators else None
+        return Scaling(jnp.full(len(masks), made_for.mass / wimp.mass), x, wimp.delta, propagators)
     old, new = (masks @ rate_factors(one, target, 1e-3).radon for one in (made_for, wimp))
     return Scaling(new / jnp.where(old > 0, old, 1.0), x, wimp.delta)
 
