@@ -39,6 +39,12 @@ class SizedFree(Free):
         self.size, self.first, ends = jax.device_put((size, first, ends))
         self.in_y = eqx.tree_at(lambda old: [old.low, old.high], Free(low, high), ends)
 
+    @property
+    def reach(self) -> float:
+        """How many of its sizes the prior is flat for."""
+        width = np.inf if self.sigma is None else np.asarray(self.sigma)
+        return float(np.max(np.minimum(max(-float(self.low), float(self.high)), width) / np.asarray(self.size)))
+
     def constrain(self, u: Array) -> tuple[Array, Array]:
         y, log_density = self.in_y.constrain(u)
         if self.signed:

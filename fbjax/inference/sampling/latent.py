@@ -15,6 +15,7 @@ from fbjax.inference.priors.priors import Field, Prior, log_deviations
 from fbjax.inference.priors.streams import VARIABLES
 from fbjax.inference.sampling.negative_rate import NegativeRate
 from fbjax.inference.sampling.slots import Slots
+from fbjax.inference.sampling.straightening import Straightening
 
 _STRETCH = 5.0
 _FEW_EVENTS = 64  # as many as the shortest padded list
@@ -52,8 +53,8 @@ class Latent(eqx.Module):
     """The vector x is the field's variables, the log of its expected count, the unconstrained parameters, and streams.
 
     The count stands in for the amplitude, because the events measure it whatever the halo's shape. A parametric
-    likelihood has the parameters alone. The prior's two hyperparameters are kept apart, as u. Without ``slots`` the
-    streams' variables are ignored.
+    likelihood has the parameters alone, which may have a ``straightening``. The prior's two hyperparameters are kept
+    apart, as u. Without ``slots`` the streams' variables are ignored.
 
     Truncation can take the count of a faint tail through zero, where the amplitude would have a pole. With a
     ``count_floor`` the variable stands for the hypotenuse of that and the count, both at amplitude 1.
@@ -64,6 +65,7 @@ class Latent(eqx.Module):
     negative_rate: NegativeRate | None = None
     slots: Slots | None = None
     count_floor: Array | None = None
+    straightening: Straightening | None = None
 
     @property
     def first_parameter(self) -> int:
@@ -87,7 +89,11 @@ class Latent(eqx.Module):
 
     def values(self, intensity: Intensity, x: Array) -> tuple[dict[str, Array], Array]:
         """The parameters by name, and the log of their prior."""
-        return intensity.parameters.constrain(self.tail(intensity, x)[0])
+        if self.straightening is None:
+            return intensity.parameters.constrain(self.tail(intensity, x)[0])
+        u, log_jacobian = self.straightening.unconstrained(intensity.parameters, x)
+        values, log_prior = intensity.parameters.constrain(u)
+        return values, log_prior + log_jacobian
 
     def tail(self, intensity: Intensity, x: Any) -> tuple[Any, Any]:
         """The unconstrained parameters (..., U), and the streams' variables (..., K, 7)."""

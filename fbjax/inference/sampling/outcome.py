@@ -19,7 +19,7 @@ from fbjax.inference.likelihood.likelihood import (
 from fbjax.inference.parameters import Free
 from fbjax.inference.results.coupling_signs import coupling_groups, in_both_images, in_one_image, mirror_problems
 from fbjax.inference.results.no_signal import has_signal
-from fbjax.inference.results.operator_findings import coupling_notes, signal_findings
+from fbjax.inference.results.operator_findings import coupling_notes, plateau_problems, signal_findings
 from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 from fbjax.inference.results.summary import verdict
 from fbjax.inference.sampling.diagnostics import Diagnostics, r_hat_and_ess, tail_ess
@@ -164,7 +164,9 @@ def _operator_findings(
     draws = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), (coefficients, values))
     problems, notes = signal_findings(intensity, draws[1])
     problems += mirror_problems(coupling_groups(intensity), values)
-    return problems, notes + (coupling_notes(intensity, *draws) if signal_found else [])
+    if not signal_found:
+        return problems, notes
+    return problems + plateau_problems(intensity, *draws), notes + coupling_notes(intensity, *draws)
 
 
 def conclude(

@@ -21,6 +21,7 @@ from fbjax.inference.sampling.laplace import Laplace, approximate
 from fbjax.inference.sampling.latent import Latent, single_precision, smooth_sizes
 from fbjax.inference.sampling.negative_rate import negative_rate
 from fbjax.inference.sampling.search import search_streams
+from fbjax.inference.sampling.straightening import Straightening, straightening_for
 from fbjax.inference.sampling.tuning import compressible
 from fbjax.inference.sampling.weighing import StreamWeigher
 
@@ -121,6 +122,20 @@ def _for_steering(intensity: Intensity) -> Intensity:
     return dataclasses.replace(intensity, projection=intensity.projection.for_steering())
 
 
+_with_slopes = brief_jit(Straightening.with_slopes)
+
+
+def _straightened(latent: Latent, intensity: Intensity, laplace: Laplace) -> tuple[Latent, Laplace]:
+    """The latent with the couplings' `Straightening`, if they need one, and what `whiten` takes in its variables."""
+    if latent.field is not None or intensity.model.wimp.operators is None:
+        return latent, laplace
+    if (found := straightening_for(intensity, to_host(_values(latent, intensity, laplace.x)[0]))) is None:
+        return latent, laplace
+    x, slopes = to_host(_with_slopes(found, intensity.parameters, laplace.x))
+    hessian, gradient = laplace.hessian / np.outer(slopes, slopes), laplace.gradient / slopes
+    return dataclasses.replace(latent, straightening=found), laplace._replace(x=x, hessian=hessian, gradient=gradient)
+
+
 class Start(NamedTuple):
     target: PosteriorDensity
     streams: StreamWeigher | None
@@ -142,6 +157,7 @@ def _whitened(latent: Latent, given: Intensity, intensity: Intensity) -> Start |
     if latent.field is not None:
         floor = _COUNT_FLOOR * smooth_sizes(latent, fast, laplace.x)[1]
         latent = dataclasses.replace(latent, count_floor=jax.device_put(np.asarray(floor)))
+    latent, laplace = _straightened(latent, fast, laplace)
     fast_latent = dataclasses.replace(latent, field=for_gradients(single_precision(latent.field)), negative_rate=None)
     target = PosteriorDensity(whiten(latent, laplace), latent, exact, fast_latent, fast, None)
     return Start(target, found and StreamWeigher(found, exact))
