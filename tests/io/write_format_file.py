@@ -25,6 +25,8 @@ def results():
         "fit": fb.fit(likelihood),
         "posterior": fb.sample(jax.random.key(1), likelihood, fb.LogNormalPrior(), chains=2, draws=25, warmup=50),
         "information": fb.fisher(halo, wimp, [experiment], [COUPLING]),
+        "limit_curve": fb.limit_curve(halo, wimp, data, [20.0, 50.0], toys=0),
+        "halo_free_limit": fb.halo_free_limit(wimp, data, [200.0, 500.0]),
     }
 
 
