@@ -20,6 +20,7 @@ from fbjax.forecast import expected, observed, toys
 from fbjax.forecast.information import information
 from fbjax.forecast.profile import hypothesis, validity
 from fbjax.inference.calibration import predictive
+from fbjax.inference.likelihood.coupling_scales import SizedFree
 from fbjax.inference.priors.streams import Gaussians
 from fbjax.io import functions
 from fbjax.recoil.couplings import _Multiple
@@ -179,3 +180,4 @@ KINDS = {
     "BinnedMoments": Kind(inversion.BinnedMoments),
 }
 NAMES = {kind.cls: name for name, kind in KINDS.items()}
+NAMES[SizedFree] = "Free"  # the same prior: a likelihood works out its size again
