@@ -8,7 +8,7 @@ MASSES = np.geomspace(1.0, 1000.0, 16)
 NO_REACH = "no sensitivity: no signal is expected"
 
 
-def curve(gaps=(0,), doubts=(), method="cls", sigma=1.2, scale=1.0, lower=(), coupling="sigma_si"):
+def curve(gaps=(0,), doubts=(), method="cls", sigma=1.2, scale=1.0, lower=(), coupling="sigma_si", **more):
     """``gaps``, ``doubts`` and ``lower`` are the indices of the masses that have one. ``sigma`` peaks at 10 GeV."""
     median = scale * 1e-42 * MASSES * np.exp(12 / MASSES)
     index = np.arange(len(MASSES))
@@ -28,6 +28,7 @@ def curve(gaps=(0,), doubts=(), method="cls", sigma=1.2, scale=1.0, lower=(), co
         confidence=0.9,
         coupling=coupling,
         significance=sigma * np.exp(-(np.log(MASSES / 10) ** 2)) * median / median,
+        **more,
     )
 
 

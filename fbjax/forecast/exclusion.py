@@ -3,7 +3,7 @@
 import equinox as eqx
 import numpy as np
 
-from fbjax.forecast.profile.signal_size import CM2, Quantity
+from fbjax.forecast.profile.signal_size import CM2, LimitedQuantity
 from fbjax.forecast.profile.validity import with_notes
 
 METHODS = {
@@ -97,9 +97,9 @@ class LimitCurve(eqx.Module, _Pointwise):
     notes: tuple[str, ...] = eqx.field(static=True, default=(), converter=tuple)
 
     @property
-    def quantity(self) -> Quantity:
+    def quantity(self) -> LimitedQuantity:
         """Its ``coupling`` and ``unit`` together."""
-        return Quantity(self.coupling, self.unit)
+        return LimitedQuantity(self.coupling, self.unit)
 
     @property
     def message(self) -> str:

@@ -43,7 +43,7 @@ from fbjax.forecast.profile.objective import (
     with_truth,
 )
 from fbjax.forecast.profile.signal_size import Size, limit_notes
-from fbjax.forecast.profile.validity import FEW_EVENTS, Doubts, concluded
+from fbjax.forecast.profile.validity import FEW_EVENTS, FEW_FOR_A_LIMIT, Doubts, concluded
 from fbjax.recoil.wimp import Wimp
 
 
@@ -71,7 +71,8 @@ def expected_limit(
         free, quadrature: as in `expected_significance`.
         confidence: the level of the limit, between 0 and 1.
         toys: if not zero, the limits come from rounds of this many toys, as in `upper_limit`. That is right at low
-            counts, but slower, and does not pass through `jax.grad` or `jax.vmap`.
+            counts, but slower, and does not pass through `jax.grad` or `jax.vmap`. With none, a limit that fewer
+            than 80 events carry is not valid.
         key: for the toys; ``jax.random.key(0)`` by default.
         progress: whether to show what is being done.
     """
@@ -120,5 +121,7 @@ def _expected(problem: Problem, size: Size, level: Array, quadrature: Quadrature
     # The background alone is never negative, so look at the rate at the limit.
     least = least_rate(with_truth(problem, data, truth.at[0].set(finite[2])))
     doubts = jax.tree.map(lambda flag: flag[2], doubts)._replace(negative_rate=least < -ROUNDING)
-    few_events = doubts.few_events | (events_behind_limit(problem, data, finite[2]) < FEW_EVENTS)
-    return Reach(bands[2], count, doubts._replace(few_events=few_events), bands), least
+    behind = events_behind_limit(problem, data, finite[2])
+    few_events = doubts.few_events | (behind < FEW_EVENTS)
+    doubts = doubts._replace(few_events=few_events, coarse_limit=~few_events & (behind < FEW_FOR_A_LIMIT))
+    return Reach(bands[2], count, doubts, bands), least

@@ -102,7 +102,7 @@ def halo_free_limit(
 def _coupling_labels(wimp: Wimp, notes: list[str]) -> dict[str, Any]:
     """The fields of a `HaloFreeLimit` that say what it is on, with these ``notes``."""
     name, unit = limited_quantity(wimp)
-    meaning = f"The limit is on density x {name}^2 x eta / mass, in natural units, with all couplings in proportion."
+    meaning = f"The halo-free limit is on density x {name}^2 x eta / mass, in natural units."
     unit = _WITH_A_COUPLING.get(unit, f"({unit})^2 GeV^2 per day")
     return {"coupling": name, "unit": unit, "notes": (meaning, *notes)}
 

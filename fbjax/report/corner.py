@@ -39,6 +39,9 @@ class _Quantity:
 
 def _short_label(name: str) -> str:
     """`axis_label`, on two lines if it is long."""
+    if name.startswith("wimp.operators"):
+        label = chains.axis_label(name).removeprefix("wimp.")
+        return label.replace("operators.operators", "operators").replace(" ", "\n")
     label = (
         chains.axis_label(name).replace("experiments", "exp").replace("backgrounds", "bkg").replace("components", "")
     )

@@ -187,3 +187,33 @@ def test_the_template_from_its_events_to_the_report(tmp_path):
     counts = [experiment.expected_count(fb.StandardHalo(), fb.Wimp(50.0, x)) for x in (0.0, row["observed_cm2"])]
     assert counts[1] - counts[0] == pytest.approx(row["wimp_events"], rel=2e-3)
     assert "Exclusion limit" in (tmp_path / "out/report.html").read_text("utf-8")
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_a_limit_on_a_coupling_is_never_called_a_cross_section(analysis):
+    path = analysis("masses = [10.0]\n[forecast]\nnull = []\n[free]\n'wimp.operators[4]' = { low = 0.0 }")
+    text = path.read_text().replace("mass = 10.0", "mass = 10.0\noperators = { O4 = 0.0, O7 = [1e-3, 0.0] }")
+    path.write_text(text.replace('"F19"', '"CF4"\nmissing_responses = "omit"'))
+    out, curve = path.parent / "out", made_limits.curve(coupling="c7_p", unit="GeV^-2", scale=1e38)
+    with stand_in("limit_curve", curve) as limit_curve:
+        output = fbjax("run", path).stdout
+    assert limit_curve.call_args.kwargs["free"] == {}
+    np.testing.assert_allclose(pd.read_csv(out / "limits.csv")["observed_GeV-2"], curve.observed, rtol=1e-6)
+    page = (out / "report.html").read_text("utf-8")
+    assert all(words in page for words in ("Limit on c7_p [GeV⁻²]", "c⁰ = c_p + c_n", "c7_n = 0 GeV⁻²", "C13 0.1"))
+    with (
+        stand_in("fisher", mock.Mock(errors={}, notes=(), valid=True, message="valid")),
+        mock.patch.object(fb.Experiment, "expected_count", return_value=1.0),
+        stand_in("expected_limit", Reach(3e-4, 9.0, Doubts(), np.arange(1, 6) * 1e-4)),
+    ):
+        forecast = fbjax("forecast", path).stdout
+    for said in (output, forecast, page):
+        assert "c7_p" in said and "GeV^-2" in said and "leaves out C13" in said
+        assert not any(words in said for words in ("cm^2", "cm²", "ross section", "sigma_si"))
+
+    path.write_text(path.read_text().replace("masses = [10.0]", "speeds = [300]"))
+    with stand_in("halo_free_limit", made_limits.halo_free()):
+        fbjax("run", path, "--overwrite")
+    assert not (out / "limits.csv").exists()
+    path.write_text(path.read_text().replace("[limit]", "[limit]\nmasses = [5]\ncompare = { Theirs = 'theirs.txt' }"))
+    assert "compare reads cross sections" in fbjax("run", path, "--overwrite", status=1).stderr

@@ -84,6 +84,8 @@ def test_expected_limit_and_bands(counter):
     assert limit.valid and limit.value == limit.bands[2]
     with pytest.warns(FbjaxWarning, match="fewer than 10 events"):
         assert not fb.expected_limit(HALO, WIMP, [counter(30, 1)]).valid
+    with pytest.warns(FbjaxWarning, match="fewer than 80 events"):
+        assert not fb.expected_limit(HALO, WIMP, [counter(30, 12)]).valid
 
 
 def test_curve_over_mass_is_one_vmap(counter):

@@ -15,7 +15,7 @@ from fbjax.forecast.observed import Interval, Significance
 from fbjax.forecast.profile.validity import Doubts
 from fbjax.report import limit_sections, sections
 from fbjax.report.page import render
-from fbjax.report.verdict import judge
+from fbjax.report.verdict import judge, largest_excess
 
 NO_SIGNAL = "No signal: the events show no significant excess over the backgrounds"
 EXCESS = "The events show an excess over the backgrounds, so a limit is only an upper bound"
@@ -59,6 +59,28 @@ def test_several_curves_and_other_peoples(tmp_path):
     np.testing.assert_allclose(lines["theirs"].get_xydata(), [[1, 1e-38], [10, 1e-41], [100, 2e-41]])
     ax, lines, _ = drawn({"A": ours, "B": made_limits.curve(scale=2.0), "C": ([1, 2], [3e-40, 4e-40])})
     assert {"A", "B", "C"} <= set(lines) and len(ax.collections) == 2
+
+
+@pytest.mark.parametrize(
+    ("coupling", "unit", "label"),
+    [
+        ("c12_n", "GeV^-2", "$|c_{12}^n|$ [GeV$^{-2}$]"),
+        ("electric_dipole_moment", "GeV^-1", r"$|\mathrm{electric\ dipole\ moment}|$ [GeV$^{-1}$]"),
+        ("coupling_factor", "", "Factor on all couplings"),
+    ],
+)
+def test_a_limit_on_a_coupling_shares_no_axes_with_cross_sections(coupling, unit, label):
+    curve = made_limits.curve(coupling=coupling, unit=unit)
+    assert fb.plot_limits(curve, Figure().add_subplot()).get_ylabel() == label
+    for other, message in ((made_limits.curve(), "cannot share axes"), ("floor.txt", "is of cross sections")):
+        with pytest.raises(ValueError, match=message):
+            fb.plot_limits([curve, other], Figure().add_subplot())
+
+
+@pytest.mark.parametrize(("gaps", "place"), [((), "at any mass"), (range(1, 16), "at 1 GeV")])
+def test_no_excess_is_said_plainly(gaps, place):
+    said = str(largest_excess(None, {"curve": made_limits.curve(gaps=gaps, sigma=0.0)}))
+    assert said == f"The events show no excess over the backgrounds (the best fit has no signal {place})."
 
 
 def test_a_halo_free_limit_is_drawn_against_the_speed():

@@ -93,7 +93,8 @@ def _sizes(model: Model, labels: tuple[str, ...], couplings: tuple[str, ...]) ->
         """With these values of the free couplings and, last, this factor on the rate of the fixed ones."""
         others = eqx.tree_at(lambda old: old.wimp, model, model.wimp.scaled(amounts[-1]))
         wimp = others.with_values(dict(zip(couplings, amounts[:-1], strict=True))).wimp
-        return sum(each.exposure * measure.signal_count(bare(each), model.halo, wimp) for each in model.experiments)
+        counts = [each.exposure * measure.signal_count(bare(each), model.halo, wimp) for each in model.experiments]
+        return jnp.stack(counts).sum()
 
     counts = jax.lax.map(count, jnp.eye(len(couplings) + 1))
     yields = counts[:-1]

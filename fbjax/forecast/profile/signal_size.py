@@ -14,7 +14,7 @@ CM2 = "cm^2"
 FACTOR = "coupling_factor"  # on all the couplings, where a function stands for any
 
 
-class Quantity(NamedTuple):
+class LimitedQuantity(NamedTuple):
     """A cross section or a coupling, by name."""
 
     name: str
@@ -32,7 +32,7 @@ class Quantity(NamedTuple):
 
 
 class Size(eqx.Module):
-    """The ``value`` of a `Quantity` at a strength of 1. The rate goes as its ``power``."""
+    """The ``value`` of a `LimitedQuantity` at a strength of 1. The rate goes as its ``power``."""
 
     value: Any
     power: int = eqx.field(static=True)
@@ -48,15 +48,15 @@ class Size(eqx.Module):
         return Size(float(self.value), self.power)
 
 
-def limited_quantity(wimp: Wimp) -> Quantity:
+def limited_quantity(wimp: Wimp) -> LimitedQuantity:
     """That of a WIMP whose couplings are concrete."""
     if wimp.operators is None:
-        return Quantity("sigma_si" if wimp.sigma_sd is None else "sigma_sd", CM2)
+        return LimitedQuantity("sigma_si" if wimp.sigma_sd is None else "sigma_sd", CM2)
     listed = entries(wimp)
     if any(entry.value is None for entry in listed):
-        return Quantity(FACTOR, "")
+        return LimitedQuantity(FACTOR, "")
     leading = listed[int(_leading(wimp)[0])]
-    return Quantity(leading.name, leading.unit)
+    return LimitedQuantity(leading.name, leading.unit)
 
 
 def limit_notes(wimp: Wimp, method: str = "") -> list[str]:
@@ -68,7 +68,7 @@ def limit_notes(wimp: Wimp, method: str = "") -> list[str]:
     note += ", with the other couplings in proportion." if len(entries(wimp)) > 1 else "."
     if name == FACTOR:
         note = f"The limit is on {FACTOR}, a pure number that multiplies all the couplings as they were given."
-    return [note + " The prior is flat in its square." * (method == "bayes")]
+    return [note, *["The Bayesian limit takes a prior that is flat in its square."] * (method == "bayes")]
 
 
 def size_of(wimp: Wimp) -> Size:
