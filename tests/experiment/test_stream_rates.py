@@ -1,15 +1,18 @@
 """The quick rates of Gaussian streams against the plain route, which is itself tested against brute force."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import fbjax as fb
+from fbjax._numerics.quadrature import sphere
 from fbjax.experiment.detector.observations import Observations
 from fbjax.experiment.rates import stream_blocks, streams
 from fbjax.halo import uncut
-from fbjax.inference.likelihood.stream_rates import StreamRates
+from fbjax.inference.likelihood.stream_rates import StreamRates, linearised_notes
 from fbjax.inference.priors.streams import StreamPrior
 from fbjax.inference.sampling import trials
 
@@ -74,6 +77,31 @@ def test_inelastic_scattering_on_named_species_with_their_own_resolutions():
     assert max(misfit(experiment, S1, fb.Wimp(50.0, 1e-45, delta=8.0), **columns)) < 0.01
 
 
+def test_a_magnetic_dipole_at_another_mass():
+    """Its rate has both transforms, and a coupling that depends on the mass."""
+    wimp, experiment = fb.Wimp(50.0, operators=fb.MagneticDipole(1e-6)), fb.Experiment("Xe132", 3.0, (3.0, 60.0))
+    assert max(misfit(experiment, S1, wimp, values={"wimp.mass": 25.0})) < 2e-3
+
+
+@pytest.mark.slow
+def test_couplings_and_a_mediator_far_from_their_first_values():
+    wimp = fb.Wimp(50.0, operators=fb.LightMediator({8: 1e-3, 9: 2e-3}, 0.02))
+    free = {"wimp.operators.operators[9]": fb.Free(-1.0, 1.0), "wimp.operators.mass": fb.Free(1e-4, 10.0)}
+    values = {"wimp.operators.operators[9]": -2e-4, "wimp.operators.mass": 2e-3, "wimp.mass": 80.0}
+    experiment = fb.Experiment("F19", 3.0, (4.0, 60.0), response=fb.Response(0.15), readout="none")
+    assert max(misfit(experiment, COLD, wimp, free, values)) < 2e-3
+
+
+def test_a_coupling_in_which_the_rates_are_not_exact_is_named():
+    def notes(first):
+        wimp = fb.Wimp(50.0, operators={1: first, 4: 1e-4})
+        free = SimpleNamespace(names=["wimp.mass", "wimp.operators[4]"])
+        return linearised_notes(SimpleNamespace(model=SimpleNamespace(wimp=wimp), parameters=free))
+
+    assert not notes(1e-6)
+    assert "linear in wimp.operators[4], " in notes(lambda q: 1e-6 * q)[0]
+
+
 @pytest.mark.slow
 def test_a_free_number_of_the_response():
     experiment, name = (
@@ -126,6 +154,31 @@ def test_the_integral_over_directions_is_the_mean_inverse_speed_even_at_rest():
     expected = [np.mean((speed > w) / speed) for w in v_min]
     found = jax.jit(uncut.over_directions, static_argnums=4)(np.zeros(3), dispersion**2, v_min, 0.0, 8)
     np.testing.assert_allclose(found / (2 * np.pi), expected, rtol=0.05)
+
+
+def test_the_transverse_transform_of_an_oval_stream_alone_blurred_and_over_directions():
+    mean, variances = np.array([140.0, -250.0, 30.0]), np.array([120.0, 40.0, 60.0]) ** 2
+    w, spread, kappa = np.array([[100.0], [250.0], [380.0]]), 100.0, 20.0
+    seen = np.array([[0.6, -0.8, 0.0], [0.0, -0.6, 0.8], [0.8, 0.0, -0.6]]).T
+    transverse = jax.jit(uncut.transverse)
+
+    v = mean + np.random.default_rng(0).normal(size=(1_000_000, 3)) * variances**0.5
+    along = v @ seen[:, 0]
+    expected = np.mean(((v**2).sum(axis=1) - along**2) * stats.norm.pdf(along, w, spread**0.5), axis=1)
+    np.testing.assert_allclose(transverse(mean, variances, seen[:, 0], w[:, 0], spread), expected, rtol=0.025)
+
+    q, areas = map(np.asarray, sphere(200))
+    weighted = areas * np.asarray(transverse(mean, variances, q.T, w, spread))
+    whole = jax.jit(uncut.over_directions, static_argnums=(4, 5))(mean, variances, w[:, 0], spread, 8, True)
+    np.testing.assert_allclose(whole, weighted.sum(axis=1), rtol=2e-3)
+
+    def blurred_error(weighted, is_transverse):
+        expected = weighted @ np.exp(kappa * (q @ seen - 1)) * kappa / (2 * np.pi)
+        found = jax.jit(lambda w: uncut.blurred(uncut.ring(mean, variances, seen), w, spread, kappa, is_transverse))(w)
+        return np.abs(found - expected).sum() / expected.sum()
+
+    plain = areas * stats.norm.pdf(w, q @ mean, np.sqrt(spread + q**2 @ variances))
+    assert blurred_error(weighted, True) < blurred_error(plain, False) < 0.02
 
 
 def test_the_bessel_function():
