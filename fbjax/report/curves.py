@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
+from fbjax.forecast.profile.coupling_list import coupling_names
 from fbjax.forecast.profile.hypothesis import sole_coupling
 from fbjax.inference.priors.priors import GaussianPrior
 from fbjax.inference.results.draws import Ensemble, ensemble
@@ -95,8 +96,8 @@ def _inverse_speed_curve(
             for n in ("sigma_si", "density")
             if f"wimp.{n}" in draws.values
         ]
-        coupling = sole_coupling(draws.model.wimp)
-        if draws.model.wimp.operators is not None and coupling in draws.values and (given := draws.model.get(coupling)):
+        coupling = sole_coupling(draws.model.wimp) or ""
+        if coupling_names(draws.model.wimp, draws.values) == [coupling] and (given := draws.model.get(coupling)):
             scales.append((draws.values[coupling] / float(given)) ** 2)
         draws = dataclasses.replace(draws, amplitudes=np.prod([draws.amplitudes, *scales], axis=0))
     return _curve(

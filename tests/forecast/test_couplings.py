@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import fbjax as fb
-from fbjax.forecast.profile.hypothesis import hypothesis, limit_problem, specifications, without_amplitudes
+from fbjax.forecast.profile.hypothesis import against, hypothesis, limit_problem, specifications, without_amplitudes
 from fbjax.forecast.profile.signal_size import Size, limited_quantity
 
 HALO = fb.StandardHalo(v0=220.0, v_esc=544.0)
@@ -62,6 +62,14 @@ def test_beside_free_coefficients_one_coupling_is_held():
     assert left({4: 0.0, 7: 1.0}, [O4, O7, "wimp.density", "wimp.mass"]) == [O4, "wimp.mass"]
     assert left({4: 1.0, 7: 1.0}, [O4]) == [O4]
     assert left({7: (1.0, 0.5)}, [O7]) == [f"{O7}[1]"]
+
+
+def test_a_test_of_the_background_has_no_idle_amplitude_and_no_endless_ratio(monkeypatch):
+    monkeypatch.setattr("fbjax.forecast.profile.free_couplings._sizes", lambda *_: (None, None))
+    experiment = fb.Experiment("F19", 1.0, (20.0, 50.0), backgrounds=[fb.FlatBackground(1.0)])
+    model = hypothesis(HALO, wimp({4: 0.0, 7: 1e-3}), experiment)
+    assert against(model, "background", [O7])[0].labels == (O7,)
+    assert against(model, "background", [O4])[0].labels == ("strength", O4, O7)
 
 
 def test_a_counting_limit_on_operator_7_has_its_closed_form_whatever_size_is_given():

@@ -215,7 +215,7 @@ def against(model: Hypothesis, null: Null, free: Parameters) -> tuple[Problem, A
             # A second amplitude would be degenerate.
             null, free = {coupling: 0.0}, free | {coupling: _physical_bounds(coupling)}
         else:
-            null = {"strength": 0.0}
+            null, free = {"strength": 0.0}, free | _last_coupling(model.wimp, free)
     elif null == "isotropy":
         if all(experiment.kind == "none" for experiment in model.experiments):
             raise ValueError('no experiment records directions (all have readout="none"), so none can test isotropy')
@@ -232,6 +232,14 @@ def against(model: Hypothesis, null: Null, free: Parameters) -> tuple[Problem, A
         low, high = float(spec.low), float(spec.high)
         _checks.require(held, f"the null value of {name}", lambda x: low <= x <= high, f"from {low:g} to {high:g}")
     return problem, held
+
+
+def _last_coupling(wimp: Wimp, free: Mapping[str, Free]) -> dict[str, Free]:
+    """A lone fixed coupling beside free ones, set free. Else a fit without it would need their ratio to be infinite."""
+    names = coupling_names(wimp, free)
+    fixed = [entry for entry in entries(wimp) if not entry.is_zero and not entry.is_among(names)]
+    unconstrained = names and all(free[name].sigma is None for name in names)
+    return {fixed[0].label: Free()} if unconstrained and len(fixed) == 1 and fixed[0].value is not None else {}
 
 
 def _is_zero(value: Array) -> bool:
