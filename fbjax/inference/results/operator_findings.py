@@ -11,7 +11,7 @@ from jax import Array
 from fbjax._numerics.compiling import quick_jit
 from fbjax._numerics.host_loops import spaced, take_rows
 from fbjax._numerics.sharding import to_host
-from fbjax.experiment.rates.signal_notes import divergence, signal_notes
+from fbjax.experiment.rates.signal_notes import DIVERGENT, signal_notes
 from fbjax.inference.dependence import is_coupling
 from fbjax.inference.likelihood.coupling_scales import SizedFree
 from fbjax.inference.likelihood.intensity import Intensity
@@ -30,9 +30,8 @@ def signal_findings(intensity: Intensity, values: dict[str, np.ndarray]) -> tupl
         return [], []
     rows = spaced(max(map(len, values.values()), default=1), _JUDGED)
     models = [intensity.model.with_values(take_rows(values, row)) for row in rows]
-    doubts = {divergence(model.wimp, one) for model in models for one in model.experiments} - {""}
-    notes = signal_notes(models[0].wimp, models[0].experiments)
-    return sorted(doubts), [note for note in notes if note not in doubts]
+    notes = dict.fromkeys(note for model in models for note in signal_notes(model.wimp, model.experiments))
+    return [note for note in notes if note == DIVERGENT], [note for note in notes if note != DIVERGENT]
 
 
 def coupling_notes(intensity: Intensity, coefficients: np.ndarray | None, values: dict[str, np.ndarray]) -> list[str]:
