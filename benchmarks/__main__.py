@@ -15,6 +15,7 @@ SETS = {
         "rivals",
         "likelihood scale",
         "focusing build",
+        "operators",
         "forecasts speed",
         "toys speed",
         "particles",
