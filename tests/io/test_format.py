@@ -21,7 +21,7 @@ CHECKSUMS = {
     "format_2.nc": "c9f53646ab40b0aa93a59211c6e3bba94e76ddf443518ab844475cbf867fd128",
     "format_3.nc": "d4bbb8671bf6cf3dff8fb966196d0afcd0dbd007de18f17c33f9fe3a30ab6cb4",
     "format_4.nc": "1553bc3ac7a07b36d3ecef56e747716ecd013f9a4dfc9d370a18b6a11955106d",
-    "format_5.nc": "31041dc8907d979d1d46b76dd05ff2d3712c6fe9a4308c95ca2bf5cbc8d1a1f4",
+    "format_5.nc": "261d9a33dfaca8e2894affe8d34dda92e81743b7ac1d4d22e4d0ad7a41f3d7ad",
 }
 
 
@@ -126,6 +126,12 @@ def test_operators_and_responses_are_those_that_were_saved():
     assert_same({name: fb.load(path, name) for name in made}, made)
     with h5py.File(path) as file:
         np.testing.assert_array_equal(file["posterior"][COUPLING], fb.load(path, "posterior").parameters[COUPLING])
+
+
+@pytest.mark.parametrize(("version", "coupling", "unit"), [(4, "sigma_si", "cm^2"), (5, "c4_p", "GeV^-2")])
+def test_a_limit_knows_what_it_is_on(version, coupling, unit):
+    curve = fb.load(DATA / f"format_{version}.nc", "limit_curve")
+    assert (curve.coupling, curve.unit, bool(curve.notes)) == (coupling, unit, version == 5)
 
 
 def test_older_files_have_no_operators_or_responses():
