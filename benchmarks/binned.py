@@ -15,7 +15,7 @@ from fbjax._numerics.quadrature import gauss
 from fbjax.experiment.detector.counts import cells_of
 from fbjax.inference.likelihood.columns import mode_columns
 from fbjax.recoil.kinematics import v_min
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
 
 COSINES = np.linspace(-1.0, 1.0, 21)
 SPEED = 240.0  # of the laboratory, km/s
@@ -26,7 +26,7 @@ def _stream_by_quadrature(experiment, wimp, energies, speed, dispersion):
     energy, de = gauss(12, energies[:-1], energies[1:])
     cosine, dt = gauss(32, COSINES[:-1], COSINES[1:])
     w = np.asarray(v_min(wimp, experiment.target, energy[..., None]))[..., None]
-    weight = de * np.asarray(rate_factor(wimp, experiment.target, energy[..., None]))[..., 0]
+    weight = de * np.asarray(rate_factors(wimp, experiment.target, energy[..., None]).radon)[..., 0]
     radon = np.exp(-(((w - speed * cosine) / dispersion) ** 2) / 2) / (np.sqrt(2 * np.pi) * dispersion)
     return 2 * np.pi * np.einsum("ek,ekct,ct->ec", weight, radon, dt)
 

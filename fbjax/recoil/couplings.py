@@ -73,6 +73,8 @@ def checked_operators(operators: Any) -> Operators:
 
 
 def _checked(value: Any, name: str) -> Any:
+    if not getattr(value, "hold_ends", True):  # compiled code could not refuse a q beyond its ends
+        raise ValueError(f"{name} is a Table, so it is read against q in GeV, at any q: give it hold_ends=True")
     if callable(value):
         return value if isinstance(value, eqx.Module | jax.tree_util.Partial) else jax.tree_util.Partial(value)
     if isinstance(value, list | tuple) and len(value) == 2 and any(map(callable, value)):

@@ -47,13 +47,8 @@ def rate_factors(wimp: Wimp, target: Target, energy: ArrayLike) -> Factors:
     return Factors(*operator_cross_sections(wimp, target, energy)).times(common)
 
 
-def rate_factor(wimp: Wimp, target: Target, energy: ArrayLike, what: str = "this calculation") -> Array:
-    """The factor of the Radon transform, for code that knows no other. The refusal calls that code ``what``."""
-    require_velocity_independent(wimp, what)
-    return rate_factors(wimp, target, energy).radon
-
-
 def require_velocity_independent(wimp: Wimp, what: str) -> None:
+    """Refuse a WIMP that needs the transverse transform, in code that lacks it. The error calls that code ``what``."""
     if numbers := sorted({term.left for term in wimp.terms if term.transverse}):
         raise ValueError(
             f"{what} cannot be combined with operator {', '.join(map(str, numbers))}, "

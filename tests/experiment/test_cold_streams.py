@@ -32,7 +32,7 @@ def count_by_particle(halo, v_lab, low):
     speed = np.linalg.norm(v - v_lab[..., None, :], axis=-1)
     end = np.maximum(np.asarray(bf.energy_limits(WIMP, FLUORINE, speed[..., None])[1]), low)
     nodes, weights = bf.panels([0.0, 1.0])
-    factor = np.asarray(bf.rate_factor(WIMP, FLUORINE, (low + (end - low) * nodes)[..., None]))[..., 0]
+    factor = np.asarray(bf.rate_factors(WIMP, FLUORINE, (low + (end - low) * nodes)[..., None]).radon)[..., 0]
     return 2 * np.pi * (factor @ weights * (end[..., 0] - low) / speed) @ shares
 
 

@@ -13,7 +13,7 @@ from fbjax._numerics.quadrature import frame, gauss
 from fbjax.experiment.detector.counts import cells_of
 from fbjax.experiment.rates import measure
 from fbjax.recoil.kinematics import v_min
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
 
 HALO, WIMP = fb.StandardHalo(), fb.Wimp(50.0, 1e-45)
 LUMPY = fb.GaussianHalo((80.0, 60.0, -120.0), (150.0, 110.0, 130.0), 544.0)
@@ -45,7 +45,7 @@ def test_ideal_bins_match_the_closed_form_and_are_empty_beyond_the_cut():
 
     energy, de = gauss(400, energies[:-1], energies[1:])
     w = np.asarray(v_min(WIMP, IDEAL.target, energy[..., None]))
-    weight = de * np.asarray(rate_factor(WIMP, IDEAL.target, energy[..., None]))[..., 0]
+    weight = de * np.asarray(rate_factors(WIMP, IDEAL.target, energy[..., None]).radon)[..., 0]
     # The integral over the cosine of exp(-x^2) - exp(-z^2), with x = (w - 240 t) / v0, up to the cut at x = z.
     z = 544 / 238
     x = np.minimum((w - 240 * cosines) / 238, z)

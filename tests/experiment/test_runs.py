@@ -193,7 +193,7 @@ def test_the_focused_matrix_against_plane_integrals(small_basis):
         w = float(bf.v_min(WIMP, FLUORINE, energy)[0] + (SUN + velocity) @ q)
         v = w * q + radius[:, None] * (np.cos(turn) * x + np.sin(turn) * y)
         far, bound = far_velocity(v, position, SUN)
-        factor = float(bf.rate_factor(WIMP, FLUORINE, energy)[0]) * 2 * np.pi * radius * weight
+        factor = float(bf.rate_factors(WIMP, FLUORINE, energy).radon[0]) * 2 * np.pi * radius * weight
         exact.append(np.mean(np.where(bound, 0, g.density(far)) @ factor))
         plain.append(np.mean(np.asarray(g.density(v)) @ factor))
     assert np.max(np.abs(np.subtract(exact, plain))) > 5e-3 * max(exact)

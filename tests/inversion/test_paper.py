@@ -9,7 +9,7 @@ from scipy.special import jv
 
 import fbjax as fb
 from fbjax.recoil.kinematics import v_min
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -21,7 +21,7 @@ def test_the_key_result_as_printed():
     x, c = np.vectorize(plain.zero)(n, l), np.vectorize(plain.norm)(n, l)
     kernels = fb.radial_kernel(n, l, (v_min(wimp, target, 10.0) + q @ v_lab)[:, None] / 544.0)
     terms = c * x**3 * np.sqrt(np.pi / (2 * x)) * jv(l - 0.5, x) * kernels * plain.harmonic(l, m, q[:, None])
-    printed = rate_factor(wimp, target, 10.0) / (np.pi**2 * 544.0) * (terms @ g.coefficients)
+    printed = rate_factors(wimp, target, 10.0).radon / (np.pi**2 * 544.0) * (terms @ g.coefficients)
     np.testing.assert_allclose(fb.directional_rate(g, wimp, target, 10.0, q, v_lab), printed, rtol=1e-11)
 
 

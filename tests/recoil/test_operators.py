@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
+from operator_rates import RATES
 from scipy.special import roots_legendre
 
 import fbjax as fb
@@ -14,7 +15,6 @@ from fbjax.recoil.constants import FINE_STRUCTURE, HBAR_C, PROTON_MASS, SPEED_OF
 from fbjax.recoil.effective_theory import operator_cross_sections
 from fbjax.recoil.form_factors import cross_section
 from fbjax.recoil.nuclear_responses import built_in
-from recoil.operator_rates import RATES
 
 NUMBERS = (1, *range(3, 16))
 INTERFERING = ((1, 3), (4, 5), (4, 6), (8, 9), (11, 12), (11, 15), (12, 15))
@@ -289,6 +289,7 @@ def rate_on(target, operators):
         (lambda: fb.Wimp(50.0, sigma_sd=1e-40, operators={8: 1.0}), "cannot be combined with sigma_sd"),
         (lambda: fb.Wimp(50.0, fn_over_fp=0.7, operators={1: 1.0}), "cannot be combined with fn_over_fp"),
         (lambda: fb.Wimp(50.0, spin_couplings=(0, 1), operators={4: 1.0}), "cannot be combined with spin_couplings"),
+        (lambda: fb.Wimp(50.0, operators={1: fb.Table([0.0, 0.1], [1.0, 2.0])}), "q in GeV.*hold_ends=True"),
         (lambda: fb.LightMediator({1: 1.0}, 0.0), "needs a reference"),
         (lambda: rate_on(fb.Target("F19"), {8: lambda q: jnp.ones(3)}), r"function of operators\[8\]"),
         (lambda: rate_on(fb.Target("F19", form_factor=lambda q, a: q), {1: 1.0}), "form_factor is for sigma_si"),

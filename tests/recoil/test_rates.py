@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 import fbjax as fb
 from fbjax._numerics.quadrature import sphere
 from fbjax.recoil import form_factors, kinematics
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
 
 HALO, V_LAB = fb.StandardHalo(238.0, 544.0), (11.1, 250.2, 7.3)
 WIND = (-0.0443020977591, -0.99859323057, -0.02913561384157)
@@ -95,10 +95,10 @@ def test_helm_on_both_sides_of_its_series():
 
 
 def test_couplings_and_own_form_factors():
-    plain = rate_factor(fb.Wimp(50.0, 1e-45), fb.Target("Xe131"), 1e-12)
-    assert rate_factor(fb.Wimp(50.0, 1e-45, fn_over_fp=-54 / 77), fb.Target("Xe131"), 10.0) < 1e-25 * plain
+    plain = rate_factors(fb.Wimp(50.0, 1e-45), fb.Target("Xe131"), 1e-12).radon
+    assert rate_factors(fb.Wimp(50.0, 1e-45, fn_over_fp=-54 / 77), fb.Target("Xe131"), 10.0).radon < 1e-25 * plain
     half = fb.Target("Xe131", form_factor=lambda q, a: 0.5, spin_form_factor=lambda q, a: 0.0)
-    np.testing.assert_allclose(jax.jit(rate_factor)(fb.Wimp(50.0, 1e-45, sigma_sd=1e-40), half, 30.0), plain / 2)
+    np.testing.assert_allclose(jax.jit(rate_factors)(fb.Wimp(50.0, 1e-45, sigma_sd=1e-40), half, 30.0).radon, plain / 2)
 
 
 def test_quantities_are_converted():

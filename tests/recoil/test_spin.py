@@ -6,7 +6,7 @@ import pytest
 from jax.test_util import check_grads
 
 import fbjax as fb
-from fbjax.recoil.rates import rate_factor
+from fbjax.recoil.rates import rate_factors
 from fbjax.recoil.spin_data import SPINS, STRUCTURE
 
 HALO, V_LAB = fb.StandardHalo(220.0, 544.0), (0.0, 232.0, 0.0)
@@ -86,7 +86,7 @@ def test_no_couplings_give_a_negative_rate():
     target, angle = fb.Target(dict.fromkeys(STRUCTURE, 1.0)), np.linspace(0, np.pi, 721)
 
     def rate(couplings):
-        return rate_factor(fb.Wimp(50.0, sigma_sd=1e-40, spin_couplings=couplings), target, energy)
+        return rate_factors(fb.Wimp(50.0, sigma_sd=1e-40, spin_couplings=couplings), target, energy).radon
 
     energy = np.geomspace(0.1, 2000.0, 200)[:, None]
     assert jax.jit(jax.vmap(rate))(np.stack([np.cos(angle), np.sin(angle)], axis=1)).min() >= 0
@@ -104,6 +104,6 @@ def test_missing_spin_data_is_named_and_can_be_given():
     wimp = fb.Wimp(50.0, sigma_sd=1e-40)
     with pytest.raises(ValueError, match="no spin data for Br79, Br81"):
         fb.energy_rate(HALO, wimp, fb.Target("CF3Br"), 10.0, V_LAB)
-    assert rate_factor(wimp, fb.Target("Br79", spins={"Br79": (1.5, 0.13, 0.0)}), 10.0) > 0
+    assert rate_factors(wimp, fb.Target("Br79", spins={"Br79": (1.5, 0.13, 0.0)}), 10.0).radon > 0
     with pytest.raises(ValueError, match='spin_currents must be "two_body" or "one_body"'):
         fb.Target("F19", spin_currents="klos")
