@@ -135,6 +135,7 @@ def _experiment(experiment: Any, events: Any, wimp: Any) -> dict[str, str]:
     return {
         "target, by mass": ", ".join(shares),
         **({"left out of the signal, for lack of responses": left_out} if left_out else {}),
+        **({"own nuclear responses": ", ".join(target.responses)} if target.responses else {}),
         "exposure": f"{float(experiment.exposure):.4g} t yr",
         **_seen(experiment, events),
         "directions": _READOUTS.get(experiment.kind) or _describe(experiment.plane),

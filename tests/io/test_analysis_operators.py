@@ -128,7 +128,7 @@ def test_a_mistake_is_found_before_any_rate(read, texts, message):
 @pytest.mark.parametrize("template", ["starter", "limit"])
 def test_the_examples_in_the_templates_work(template, tmp_path):
     text = files("fbjax.cli").joinpath(f"{template}.toml").read_text().replace("# missing_", "missing_")
-    examples = re.findall(r"(?m)^# (operators = .*)", text)
+    examples = re.findall(r"(?m)^#.* (operators = .*)", text)
     assert examples
     for example in examples:
         (tmp_path / "a.toml").write_text(re.sub(r"(?m)^sigma_si = .*", example, text))
