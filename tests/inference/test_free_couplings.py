@@ -167,6 +167,15 @@ def test_a_free_halo_leaves_the_ratio_of_couplings_measured():
 
 
 @pytest.mark.slow
+def test_a_posterior_with_a_free_halo_holds_the_true_coupling():
+    likelihood = fb.Likelihood(BASIS, both(C4, 0.0), [(FLUORINE, many())], {O7: fb.Free(0.0, 3 * C7)})
+    posterior = fb.sample(jax.random.key(0), likelihood, fb.LogNormalPrior())
+    low, high = posterior.interval(O7)
+    assert posterior.valid and C7 / 2 < low < C7 < high < 2 * C7
+    assert posterior.cross_section is None and f"{O7} gives" in posterior.message
+
+
+@pytest.mark.slow
 def test_the_prediction_of_each_draw_has_its_own_couplings():
     likelihood = parametric(-100.0, 100.0)
     draws = ensemble(fb.fit(likelihood), likelihood, 3)
@@ -177,14 +186,18 @@ def test_the_prediction_of_each_draw_has_its_own_couplings():
 
 
 @pytest.mark.slow
-def test_a_mediators_mass_is_tabulated():
-    wimp = fb.Wimp(50.0, operators=fb.LightMediator({1: 1e-8}, mass=0.0, reference=0.01))
-    likelihood = fb.Likelihood(BASIS, wimp, few(), {"wimp.operators.mass": fb.Free(0.0, 0.5)})
+def test_a_mediators_mass_is_tabulated_beside_a_free_coupling():
+    wimp = fb.Wimp(50.0, operators=fb.LightMediator({1: 1e-8, 11: 1e-7}, mass=0.0, reference=0.01))
+    free = {"wimp.operators.mass": fb.Free(0.0, 0.5), "wimp.operators.operators[11]": fb.Free()}
+    likelihood = fb.Likelihood(BASIS, wimp, few(), free)
     assert likelihood.intensity.tabulated == ("wimp.operators.mass",)
-    for mass in (0.0, 0.003, 0.04, 0.5):
-        plain = fb.Likelihood(BASIS, moved(wimp, {"wimp.operators.mass": mass}), few())
-        tabulated = likelihood.rates(standard(), {"wimp.operators.mass": mass})
-        np.testing.assert_allclose(tabulated, plain.rates(standard()), rtol=1e-5)
+    for point in [(0.0, 0.0), (0.003, -1e-6), (0.5, 10.0), (0.04, 3e-7)]:
+        values = dict(zip(free, point, strict=True))
+        plain = fb.Likelihood(BASIS, moved(wimp, values), few()).rates(standard())
+        np.testing.assert_allclose(likelihood.rates(standard(), values), plain, rtol=1e-5)
+    model = likelihood.intensity.model.with_values(values)
+    tangent = jax.jit(lambda columns: columns.tangent_at(model).at(model))(likelihood.intensity.terms[0].signal)
+    np.testing.assert_allclose(0.3 * standard() @ tangent.matrix[:, :60], plain, rtol=1e-4)
 
 
 @pytest.mark.slow

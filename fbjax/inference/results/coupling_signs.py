@@ -22,7 +22,7 @@ Draws = Mapping[str, np.ndarray]  # (chain, draw, ...) by name
 
 class _Element(NamedTuple):
     name: str
-    place: tuple[int, ...]
+    place: Any  # its indices
     spec: Free
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from fbjax._numerics.host_loops import spaced
 from fbjax.basis.expansion import Expansion
 from fbjax.inference.likelihood.likelihood import few_bins_notes
-from fbjax.inference.likelihood.stream_rates import takes_streams
+from fbjax.inference.likelihood.stream_rates import linearised_notes, takes_streams
 from fbjax.inference.priors.priors import GaussianPrior, HaloPrior
 from fbjax.inference.priors.projected_streams import whole_coefficients
 from fbjax.inference.results.below_threshold import unseen
@@ -136,4 +136,5 @@ def search_remarks(likelihood: Any, found: Found) -> tuple[list[str], list[str]]
     """Problems and notes on the search for streams."""
     crowded = "The events ask for more streams than the model can hold: raise x_max, or check the response."
     focusing = any(experiment.focusing for experiment, _ in likelihood.data)
-    return [crowded] * found.crowded, ["The streams' rates leave out the Sun's focusing."] * focusing
+    notes = ["The streams' rates leave out the Sun's focusing."] * focusing
+    return [crowded] * found.crowded, notes + linearised_notes(likelihood.intensity)

@@ -46,7 +46,7 @@ class StreamSearch(Result):
         return stream_rows_text(self.streams)
 
 
-def _signal_findings(latent: Latent, intensity: Intensity, x: np.ndarray) -> tuple[list[str], list[str]]:
+def _signal_findings(latent: Latent, intensity: Intensity, x: Any) -> tuple[list[str], list[str]]:
     if intensity.model.wimp.operators is None:
         return [], []
     values = latent.values(intensity, x)[0]
