@@ -12,10 +12,10 @@ import pandas as pd
 import fbjax as fb
 from fbjax import _checks
 from fbjax.forecast.limits import require_method
-from fbjax.forecast.profile.coupling_list import coupling_names
 from fbjax.forecast.profile.hypothesis import hypothesis, limit_problem
 from fbjax.io.analysis import Analysis
 from fbjax.io.atomic import replacing
+from fbjax.recoil.coupling_list import coupling_names
 from fbjax.report.set_up import Assumptions
 from fbjax.report.statements import CURVE, HALO_FREE
 

@@ -223,6 +223,8 @@ def _mass_and_cross_section(table: list[Column], given: CurveFormat) -> dict[str
             found[role] = by_unit[0]
             rest.remove(by_unit[0])
     absent = [role for role in _CURVE_ROLES if role not in found]
+    if absent and any(column.label == "coupling" for column in table):
+        raise ValueError(f"{table[0].source} holds limits on a coupling: give its columns as (masses, limits)")
     if absent and len(absent) != len(rest):
         raise missing(table, absent[-1], ["mass", "cross_section", ""])
     found |= dict(zip(absent, rest, strict=False))

@@ -16,6 +16,7 @@ from fbjax import _checks
 from fbjax.recoil.operator_terms import OPERATORS, WITH_WIMP_SPIN
 
 UNIT = "GeV^-2"
+_LARGEST_MOMENTUM = 100.0  # GeV. No recoil comes near it, and as keV every recoil is beyond it
 
 
 class Coupling(NamedTuple):
@@ -73,8 +74,10 @@ def checked_operators(operators: Any) -> Operators:
 
 
 def _checked(value: Any, name: str) -> Any:
-    if not getattr(value, "hold_ends", True):  # compiled code could not refuse a q beyond its ends
-        raise ValueError(f"{name} is a Table, so it is read against q in GeV, at any q: give it hold_ends=True")
+    if hasattr(value, "hold_ends"):
+        _check_table(value, name)
+    if isinstance(value, Interaction):
+        raise TypeError(f"{name} is a model, which sets all operators: give operators=fb.{type(value).__name__}(...)")
     if callable(value):
         return value if isinstance(value, eqx.Module | jax.tree_util.Partial) else jax.tree_util.Partial(value)
     if isinstance(value, list | tuple) and len(value) == 2 and any(map(callable, value)):
@@ -83,6 +86,18 @@ def _checked(value: Any, name: str) -> Any:
     if array.shape not in ((), (2,)):
         raise ValueError(f"{name} must be (c_p, c_n), or one number for both, got shape {array.shape}")
     return array
+
+
+def _check_table(table: Any, name: str) -> None:
+    """An `fb.Table` calls its axis an energy in keV, and compiled code could not refuse a q beyond its ends."""
+    reading = f"{name} is a Table, so it is read against q in GeV"
+    if _checks.is_concrete(table) and (last := float(np.asarray(table.energy)[-1])) > _LARGEST_MOMENTUM:
+        raise ValueError(
+            f"{reading}, but it runs to {last:.3g}. One from fb.read_table is in keV: "
+            "give fb.Table(table.energy / 1e6, table.values, hold_ends=True)"
+        )
+    if not table.hold_ends:
+        raise ValueError(f"{reading}, at any q: give it hold_ends=True")
 
 
 def require_spin(operators: Operators, spin: float) -> None:

@@ -167,7 +167,7 @@ class Target(eqx.Module):
     def _tell_of_gaps(self) -> None:
         if shares := self._shares(self.lacking(nuclear_responses.LEAST_SPIN)):
             _checks.tell(
-                f"{', '.join(shares)}, {100 * sum(shares.values()):.2g}% of the target's mass, will be left out "
+                f"{', '.join(shares)}, {percent(sum(shares.values()))} of the target's mass, will be left out "
                 "of the signal wherever operators need a nuclear response that is missing"
             )
 
@@ -175,6 +175,11 @@ class Target(eqx.Module):
         """(C, S) the mass of each isotope in a mole of each component."""
         molecules = map(nuclei.atoms, self.components)
         return np.array([[atoms.get(one, 0.0) * one.atomic_mass for one in self.isotopes] for atoms in molecules])
+
+
+def percent(share: float) -> str:
+    """To two digits, with no exponent."""
+    return np.format_float_positional(100 * share, precision=2, fractional=False, trim="-") + "%"
 
 
 def _as_pytree(function: FormFactor | None, name: str) -> FormFactor | None:

@@ -67,6 +67,8 @@ class Wimp(eqx.Module):
         spin: float = 0.5,
     ):
         _checks.require_x64("Wimp (a cross section of 1e-45 cm^2 underflows in single precision)")
+        if isinstance(sigma_si, Mapping | couplings.Interaction):
+            raise TypeError("the second argument of Wimp is sigma_si: give couplings or a model as operators=...")
         self.mass = _checks.positive(_rest_energy(mass), "mass", "GeV", ())
         self.sigma_si = _checks.non_negative(sigma_si, "sigma_si", "cm2", ())
         self.density = _checks.positive(_rest_energy(density), "density", "GeV/cm3", ())

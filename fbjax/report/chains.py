@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatter
 
 from fbjax import _checks
-from fbjax.forecast.profile.coupling_list import entries
 from fbjax.inference.parameters import Free
 from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 from fbjax.inference.results.summary import elements
+from fbjax.recoil.coupling_list import entries
 from fbjax.recoil.wimp import Wimp
 from fbjax.report import canvas
 

@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from fbjax import _checks
 from fbjax.basis.distribution import Halo
 from fbjax.basis.expansion import Expansion
-from fbjax.forecast.profile.coupling_list import coupling_names
 from fbjax.forecast.profile.hypothesis import sole_coupling
 from fbjax.inference.priors.priors import GaussianPrior
 from fbjax.inference.results.draws import Ensemble, ensemble
 from fbjax.inference.results.halo_draws import halo_draws
 from fbjax.inference.results.posteriors import Posterior
+from fbjax.recoil.coupling_list import coupling_names
 from fbjax.recoil.earth import SUN_VELOCITY
 from fbjax.report import canvas
 

@@ -114,8 +114,8 @@ def _draw_limit(ax: Axes, limit: Limit, label: str, colour: str, bands: bool) ->
 
 def _symbol(coupling: str) -> str:
     """In mathtext, without its dollars."""
-    if found := re.fullmatch(r"c(\d+)_([pn])", coupling):
-        return f"c_{{{found[1]}}}^{found[2]}"
+    if found := re.fullmatch(r"c(\d+)_(p|n|p=n)", coupling):
+        return f"c_{{{found[1]}}}^{{{found[2]}}}"
     return r"\mathrm{" + coupling.replace("_", r"\ ") + "}"
 
 

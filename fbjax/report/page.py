@@ -165,7 +165,9 @@ def render(
         points.append(NOT_CHECKED_WITHOUT_A_FIT)
     else:
         limited = bool(limits) or any(name.startswith(UPPER_LIMIT) for name in tests or ())
-        points = [*_points_on_fits(likelihood, fit, posterior, check, signal, limited), *points, NOT_CHECKED]
+        on_fits = _points_on_fits(likelihood, fit, posterior, check, signal, limited)
+        unsaid = [point for point in points if not any(point in said for said in on_fits)]
+        points = [*on_fits, *unsaid, NOT_CHECKED]
     verdict = judge(fit, posterior, check, tests, signal, limits)
     parts = [markup.banner(verdict.good, verdict.heading, points)]
 

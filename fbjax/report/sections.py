@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from fbjax.basis.distribution import Halo
 from fbjax.inference.calibration.predictive import PredictiveCheck, p_text
 from fbjax.inference.results.draws import Ensemble
+from fbjax.inference.results.fits import Fit
 from fbjax.inference.results.posteriors import ParametricPosterior, Posterior
 from fbjax.recoil.wimp import Wimp
 from fbjax.report import chains, curves, data, halo
@@ -93,9 +94,16 @@ def measured(result: Any, found: dict[str, curves.Curve], label: str, wimp: Wimp
             "the couplings also rest on what was assumed of the rest. η is the mean inverse speed above v_min"
         )
         meaning += ", of which this WIMP's spectrum also holds an integral." if wimp.velocity_dependent else "."
+    if not isinstance(result, Posterior | Fit):
+        meaning = (
+            "The halo is parametric, so the events measure the parameters that are listed further down. η is the mean "
+            "inverse speed above v_min, and the amplitude is the signal's size over that of the WIMP that was given."
+        )
     parts = [text("h2", "What the events measure"), text("p", meaning)]
     if isinstance(result, Posterior):
-        parts.append(table({name: row for name, row in result.rows().items() if name in _LEADING}))
+        parts.append(
+            table({name: row for name, row in result.rows().items() if name in (*_LEADING, *result.couplings)})
+        )
     pictures = [
         picture(caption, draw, found[name]._replace(truth_label=label))
         for name, caption, draw in (

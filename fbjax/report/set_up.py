@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from fbjax.experiment.detector.counts import Counts
-from fbjax.forecast.profile.coupling_list import Entry, entries
 from fbjax.inference.parameters import background_parameters
 from fbjax.io.records import checksum
 from fbjax.io.registry import KINDS, NAMES
+from fbjax.recoil.coupling_list import Entry, entries
 from fbjax.recoil.couplings import Interaction, numbers_of
 from fbjax.recoil.interactions import LightMediator
 from fbjax.report.chains import typeset
@@ -76,12 +76,11 @@ def _interaction(wimp: Any, free: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _coupling(entry: Entry, free: Mapping[str, Any]) -> str:
-    name = entry.name
-    if entry.label.endswith(f"operators[{entry.operator}]"):  # one number or function for both nucleons
-        name += f" {'and' if entry.value is None else '='} c{entry.operator}_n"
     if entry.value is None:
-        return f"{name} from a function of q".lstrip()
-    return f"{name} free" if entry.is_among(free) else f"{name} = {float(entry.value):.4g} {typeset(entry.unit)}"
+        return f"{entry.name.removesuffix('_p=n')} from a function of q".lstrip()
+    if entry.is_among(free):
+        return f"{entry.name} free"
+    return f"{entry.name} = {float(entry.value):.4g} {typeset(entry.unit)}"
 
 
 def _motion(experiment: Any) -> dict[str, str]:

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import fbjax as fb
 from fbjax.forecast.profile.hypothesis import against, hypothesis, limit_problem, specifications, without_amplitudes
-from fbjax.forecast.profile.signal_size import Size, limited_quantity
+from fbjax.forecast.profile.signal_size import Size, limit_notes, limited_quantity
 
 HALO = fb.StandardHalo(v0=220.0, v_esc=544.0)
 V_LAB = np.array([0.0, 230.0, 0.0])
@@ -30,8 +30,8 @@ def wimp(operators, mass=100.0):
     ("operators", "name", "unit", "value"),
     [
         ({4: 0.0, 7: (1e-3, -2e-3), 8: 5.0}, "c7_n", "GeV^-2", 2e-3),
-        ({4: -1e-5, 7: (1.0, 2.0)}, "c4_p", "GeV^-2", 1e-5),
-        ({7: 0.0}, "c7_p", "GeV^-2", 1.0),
+        ({4: -1e-5, 7: (1.0, 2.0)}, "c4_p=n", "GeV^-2", 1e-5),
+        ({7: 0.0}, "c7_p=n", "GeV^-2", 1.0),
         (fb.LightMediator({1: (3e-9, 0.0)}, 0.01), "c1_p", "GeV^-2", 3e-9),
         (fb.MagneticDipole(-1e-7), "magnetic_dipole_moment", "GeV^-1", 1e-7),
         (fb.Millicharge(0.0), "charge", "e", 1.0),
@@ -41,6 +41,12 @@ def wimp(operators, mass=100.0):
 def test_what_a_limit_is_on(operators, name, unit, value):
     size = limit_problem(hypothesis(HALO, wimp(operators), FLUORINE), None)[1]
     assert (*limited_quantity(wimp(operators)), float(size.value), size.power) == (name, unit, value, 2)
+
+
+def test_a_limit_says_what_the_other_couplings_are():
+    (note,) = limit_notes(wimp(fb.LightMediator({1: (2.0, 0.0), 11: -1.0}, 0.01)))
+    assert "c1_p, in GeV^-2, with c1_n = 0, c11_p=n = -0.5 c1_p. The mediator has 0.01 GeV" in note
+    assert "the same on protons and neutrons" in limit_notes(wimp({1: 1.0}))[0]
 
 
 def test_a_limit_needs_the_proportions_of_the_couplings():

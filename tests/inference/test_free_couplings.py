@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -173,6 +174,16 @@ def test_a_posterior_with_a_free_halo_holds_the_true_coupling():
     low, high = posterior.interval(O7)
     assert posterior.valid and C7 / 2 < low < C7 < high < 2 * C7
     assert posterior.cross_section is None and f"{O7} gives" in posterior.message
+    (name,) = posterior.couplings
+    np.testing.assert_allclose(posterior.interval(name), C4 * np.sqrt(posterior.interval("amplitude")), rtol=1e-3)
+    assert posterior.rows()[name].endswith("GeV^-2")
+
+
+@pytest.mark.parametrize("wimp", [fb.Wimp(50.0), fb.Wimp(50.0, operators=fb.Anapole(0.0))])
+def test_a_free_halo_needs_a_wimp_that_scatters(wimp):
+    likelihood = eqx.tree_at(lambda old: old.wimp, fb.Likelihood(BASIS, both(C4, C7), few()), wimp)
+    with pytest.raises(ValueError, match="cross section or couplings are zero"):
+        fb.fit(likelihood)
 
 
 @pytest.mark.slow

@@ -89,6 +89,8 @@ MISTAKES = [
     (('operators = "anapole"',), "wimp.operators: give couplings.*got 'anapole'"),
     (("operators = {}",), "wimp.operators: give couplings"),
     (("operators = { 8 = 1, O8 = 2 }",), "wimp.operators: 8 and O8 are the same operator"),
+    (("operators.O8 = { p = 1, n = 0 }",), r"wimp.operators: O8 must be \[c_p, c_n\]"),
+    (('operators.O8 = "1e-3"',), r"wimp.operators: O8 must be \[c_p, c_n\]"),
     (("operators.O8 = [1, 2, 3]",), r"wimp.operators: O8 must be \[c_p, c_n\]"),
     (("operators.O8 = true",), "wimp.operators.O8 must be a finite number, got True"),
     (("operators.8 = [1, nan]",), r"wimp.operators.8\[1\] must be a finite number"),

@@ -64,7 +64,8 @@ def test_several_curves_and_other_peoples(tmp_path):
 @pytest.mark.parametrize(
     ("coupling", "unit", "label"),
     [
-        ("c12_n", "GeV^-2", "$|c_{12}^n|$ [GeV$^{-2}$]"),
+        ("c12_n", "GeV^-2", "$|c_{12}^{n}|$ [GeV$^{-2}$]"),
+        ("c7_p=n", "GeV^-2", "$|c_{7}^{p=n}|$ [GeV$^{-2}$]"),
         ("electric_dipole_moment", "GeV^-1", r"$|\mathrm{electric\ dipole\ moment}|$ [GeV$^{-1}$]"),
         ("coupling_factor", "", "Factor on all couplings"),
     ],

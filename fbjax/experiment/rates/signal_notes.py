@@ -12,6 +12,7 @@ from fbjax.experiment.detector.detector import Detector, bare
 from fbjax.experiment.detector.energy_smearing import count_nodes
 from fbjax.recoil.kinematics import energy_limits
 from fbjax.recoil.rates import rate_factors
+from fbjax.recoil.target import percent
 from fbjax.recoil.wimp import Wimp
 
 _SOFT = 1e-3  # keV
@@ -35,8 +36,8 @@ def signal_notes(wimp: Wimp, experiments: Iterable[Detector]) -> list[str]:
 def _omission(wimp: Wimp, experiment: Detector) -> str:
     if not (left_out := experiment.target.left_out(wimp)):
         return ""
-    share = 100 * sum(left_out.values())
-    return f"The signal leaves out {', '.join(left_out)}, {share:.2g}% of the target's mass, for lack of responses."
+    share = percent(sum(left_out.values()))
+    return f"The signal leaves out {', '.join(left_out)}, {share} of the target's mass, for lack of responses."
 
 
 def divergence(wimp: Wimp, experiment: Detector) -> str:

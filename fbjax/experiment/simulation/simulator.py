@@ -173,7 +173,7 @@ class Simulator(eqx.Module):
         if n and not np.sum(self.expected) > 0:
             raise ValueError(
                 f"{n} events were asked for, but the experiment expects none: the WIMP is too light for the energy "
-                "range, or a cross section or efficiency is zero"
+                "range, or a cross section or efficiency is zero, or it couples only to a spin that no nucleus has"
             )
         sizes = [min(_CHUNK, n - start) for start in range(0, max(n, 1), _CHUNK)]
         keys = generator(key).spawn(1)[0].integers(2**32, size=(len(sizes), 2), dtype=np.uint32)
@@ -198,7 +198,9 @@ def _chunk(simulator: Simulator, data: Any, n: Any, brief: bool) -> Events:
 def _require_room(n: float) -> None:
     if not n >= 0:
         raise ValueError(f"the expected count must be zero or positive, got {n}")
-    _checks.require_memory(_BYTES_PER_EVENT * n, f"simulating {n:.3g} events", "lower the exposure, or give n")
+    _checks.require_memory(
+        _BYTES_PER_EVENT * n, f"simulating {n:.3g} events", "lower the exposure or the coupling, or give n"
+    )
 
 
 def _wimp_proposal(halo: Halo, wimp: Wimp, experiment: Experiment, expected: Array) -> tuple[Proposal, Array]:

@@ -17,8 +17,8 @@ from jax import Array
 from fbjax._numerics.compiling import brief_jit
 from fbjax.experiment.detector.detector import bare, unnamed
 from fbjax.experiment.rates import measure
-from fbjax.forecast.profile.coupling_list import coupling_names, entries, set_the_size
 from fbjax.inference.parameters import Model, ParameterSet
+from fbjax.recoil.coupling_list import coupling_names, entries, set_the_size
 
 MEDIATOR_MASS = re.compile(r"wimp(\.operators)+\.mass")  # it too enters as its square
 ALMOST_ZERO = 1e-75  # of a typical value: it gives no rate that counts, and slopes that do not underflow

@@ -13,12 +13,12 @@ from jax import Array
 from fbjax import _checks
 from fbjax.basis.distribution import Halo, warn_if_unresolved
 from fbjax.experiment.experiment import Experiment, as_experiments
-from fbjax.forecast.profile.coupling_list import coupling_names, entries, set_the_size
 from fbjax.forecast.profile.free_couplings import ALMOST_ZERO, FreeCouplings, free_couplings
 from fbjax.forecast.profile.signal_size import Size, size_of
 from fbjax.halo.mixture import Mixture
 from fbjax.inference.dependence import CROSS_SECTION, only_sigma_si, only_weights
 from fbjax.inference.parameters import Free, Model, ParameterSet
+from fbjax.recoil.coupling_list import coupling_names, entries, set_the_size
 from fbjax.recoil.wimp import Wimp
 
 Parameters = Mapping[str, Free] | Sequence[str] | None

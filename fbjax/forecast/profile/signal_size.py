@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from fbjax import _checks
-from fbjax.forecast.profile.coupling_list import entries
+from fbjax.recoil.coupling_list import entries
+from fbjax.recoil.interactions import LightMediator
 from fbjax.recoil.wimp import Wimp
 
 CM2 = "cm^2"
@@ -64,11 +65,24 @@ def limit_notes(wimp: Wimp, method: str = "") -> list[str]:
     if wimp.operators is None or not _checks.is_concrete(wimp.operators):
         return []
     name, unit = limited_quantity(wimp)
-    note = f"The limit is on the size of {name}, in {unit}"
-    note += ", with the other couplings in proportion." if len(entries(wimp)) > 1 else "."
     if name == FACTOR:
         note = f"The limit is on {FACTOR}, a pure number that multiplies all the couplings as they were given."
+    else:
+        note = f"The limit is on the size of {name}, in {unit}{_proportions(wimp)}."
+    if isinstance(wimp.operators, LightMediator):
+        mass, reference = float(wimp.operators.mass), float(wimp.operators.reference)
+        note += f" The mediator has {mass:g} GeV, and the couplings are those at q = {reference:g} GeV."
     return [note, *["The Bayesian limit takes a prior that is flat in its square."] * (method == "bayes")]
+
+
+def _proportions(wimp: Wimp) -> str:
+    listed = entries(wimp)
+    leading = listed.pop(int(_leading(wimp)[0]))
+    if not listed or leading.is_zero:
+        return ", the same on protons and neutrons" if leading.name.endswith("_p=n") else ""
+    ratios = {entry.name: float(entry.value) / float(leading.value) for entry in listed}
+    others = (f"{name} = {ratio:.3g} {leading.name}" if ratio else f"{name} = 0" for name, ratio in ratios.items())
+    return f", with {', '.join(others)}"
 
 
 def size_of(wimp: Wimp) -> Size:

@@ -113,8 +113,9 @@ class Posterior(ParametricPosterior):
     """Draws of the halo. ``coefficients`` (chain, draw, P) are the projection of each, streams included, of unit norm.
 
     ``expansion`` is their mean. ``amplitude`` multiplies the WIMP's density x cross section, and ``cross_section`` is
-    the one in cm^2 for which it is 1. With operators that is None, and the amplitude multiplies the square of each
-    coupling. ``parameters`` includes what the prior learned, such as ``"prior.fluctuation"``.
+    the one in cm^2 for which it is 1. With operators that is None: the amplitude multiplies the square of each
+    coupling, and ``couplings`` has the fixed ones that are not zero, by name, in ``coupling_unit``. ``parameters``
+    includes what the prior learned, such as ``"prior.fluctuation"``.
 
     ``unseen_fraction`` of each draw's mass is slower in the lab than ``unseen_speed``, where no recoil passes a
     threshold: that part of g, and of the amplitude, is the prior's. That speed is in km/s, and both are (chain, draw).
@@ -136,6 +137,8 @@ class Posterior(ParametricPosterior):
     stream_log_odds: np.ndarray = eqx.field(default_factory=lambda: np.zeros(0), kw_only=True)
     cross_section: float | None = eqx.field(default=None, kw_only=True)
     halo_prior_share: float | None = eqx.field(default=None, kw_only=True)
+    couplings: dict[str, float] = eqx.field(default_factory=dict, kw_only=True)
+    coupling_unit: str = eqx.field(default="", kw_only=True)
 
     @property
     def amplitude(self) -> float:
@@ -177,15 +180,22 @@ class Posterior(ParametricPosterior):
     def interval(self, name: str, level: float = 0.9) -> np.ndarray:
         """The central credible interval at ``level``, (2, ...), in the quantity's own unit.
 
-        ``name`` is "seen_amplitude", "amplitude", "cross_section" (cm^2), "coefficients" or that of a parameter.
+        ``name`` is "seen_amplitude", "amplitude", "cross_section" (cm^2), "coefficients", one of ``couplings``, or
+        that of a parameter.
         """
         scales = {"seen_amplitude": self.seen_amplitudes, "amplitude": self.amplitudes, "amplitudes": self.amplitudes}
         if self.cross_section is not None:
             scales["cross_section"] = self.cross_section * self.amplitudes
+        scales |= self._coupling_draws()
+        if name not in scales and name not in self.parameters and name not in self.r_hat:
+            raise ValueError(f"no draws of {name!r}; there are {list(dict.fromkeys([*scales, *self.r_hat]))}")
         if name not in scales:
             return super().interval(name, level)
         self._warn_of_no_signal(f"the interval of {name}")
         return np.quantile(scales[name], tails(level))
+
+    def _coupling_draws(self) -> dict[str, np.ndarray]:
+        return {name: value * np.sqrt(self.amplitudes) for name, value in self.couplings.items()}
 
     def _warn_of_no_signal(self, what: str) -> None:
         if self.signal_found is False:
@@ -221,6 +231,8 @@ class Posterior(ParametricPosterior):
         rows = {"seen amplitude": _interval_text(self.seen_amplitudes), "amplitude": _interval_text(self.amplitudes)}
         if self.cross_section is not None:
             rows["cross section"] = f"{_interval_text(self.cross_section * self.amplitudes, '.3g')} cm^2"
+        for name, draws in self._coupling_draws().items():
+            rows[name] = f"{_interval_text(draws, '.3g')} {self.coupling_unit}"
         rows |= unseen_row(self.unseen_speed, _interval_text(self.unseen_fraction, ".1%"))
         if self.halo_prior_share is not None:
             model["halo"] += f"; its intervals have {self.halo_prior_share:.0%} of the prior's width"

@@ -17,6 +17,7 @@ from fbjax.inference.sampling.diagnostics import r_hat_and_ess
 from fbjax.inference.sampling.kernel import Draw
 from fbjax.inference.sampling.search import Found
 from fbjax.inference.sampling.session import Session
+from fbjax.recoil.coupling_list import entries
 
 MAX_NEGATIVE_MASS = 0.1
 STREAM_R_HAT, STREAM_ESS = 1.05, 100
@@ -92,6 +93,8 @@ def halo_fields(likelihood: Any, run: Session, draw: Draw) -> dict[str, Any]:
         "cross_section": given[0] if scaled else None,
         "halo_prior_share": _prior_share(basis, prior, smooth),
     }
+    if fixed := [one for one in entries(wimp) if one.value is not None and not (one.is_zero or one.is_among(values))]:
+        fields |= {"couplings": {one.name: float(one.value) for one in fixed}, "coupling_unit": fixed[0].unit}
     if run.streams is not None:
         fields |= {"smooth_coefficients": draw.point.unit, "stream_draws": draw.streams}
         fields["stream_log_odds"] = run.streams.found.log_odds

@@ -24,6 +24,15 @@ def _number(key: str) -> int:
     return int(match[1])
 
 
+def _is_misspelt(value: Any) -> bool:
+    """Whether it is a list that is no pair, or was meant as numbers but would be taken for a table."""
+    if isinstance(value, str):
+        return bool(re.fullmatch(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?", value))
+    if isinstance(value, Mapping):
+        return bool({"p", "n", "c_p", "c_n", "proton", "neutron"} & set(value))
+    return isinstance(value, list) and len(value) != 2
+
+
 def _checked_keys(table: Any) -> Any:
     if not isinstance(table, Mapping) or not table:
         raise ValueError(f"{_FORMS}, got {table!r:.60}")
@@ -31,7 +40,7 @@ def _checked_keys(table: Any) -> Any:
     for key, value in table.items():
         if (earlier := keys.setdefault(_number(key), key)) != key:
             raise ValueError(f"{earlier} and {key} are the same operator: remove one")
-        if isinstance(value, list) and len(value) != 2:
+        if _is_misspelt(value):
             raise ValueError(f"{key} must be [c_p, c_n], or one number for both, got {value!r:.60}")
     return table
 

@@ -16,7 +16,7 @@ class Entry(NamedTuple):
     """One number in which the amplitude is linear, or a function that stands for one."""
 
     label: str  # as a parameter, such as "wimp.operators[8][0]"
-    name: str  # as a result says it, such as "c8_p"
+    name: str  # as a result says it, such as "c8_p", or "c8_p=n" for both nucleons
     unit: str
     operator: int | None  # None for a model's own parameter
     value: Any  # None for a function
@@ -67,13 +67,13 @@ def _of_model(model: Interaction, path: str) -> list[Entry]:
 
 
 def _numbers(value: Any) -> list[tuple[str, str, Any]]:
-    """The index, the nucleon and the value of each number in a coupling. One for both is called the proton's."""
+    """The index, the nucleon and the value of each number in a coupling."""
     if callable(value):
-        return [("", "p", None)]
+        return [("", "p=n", None)]
     if not isinstance(value, tuple):
         value = np.asarray(value) if _checks.is_concrete(value) else value
         if not value.ndim:
-            return [("", "p", value)]
+            return [("", "p=n", value)]
     return [(f"[{k}]", nucleon, None if callable(value[k]) else value[k]) for k, nucleon in enumerate("pn")]
 
 
