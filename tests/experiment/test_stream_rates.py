@@ -15,6 +15,7 @@ from fbjax.halo import uncut
 from fbjax.inference.likelihood.stream_rates import StreamRates, linearised_notes
 from fbjax.inference.priors.streams import StreamPrior
 from fbjax.inference.sampling import trials
+from fbjax.inference.sampling.coupling_flux import coupling_flux
 
 WIMP = fb.Wimp(50.0, 1e-45)
 S1, COLD = ((29.5, -297.2, -73.0), (82.7, 26.8, 58.5)), ((-60.0, 40.0, 290.0), (10.0, 10.0, 10.0))
@@ -90,6 +91,17 @@ def test_couplings_and_a_mediator_far_from_their_first_values():
     values = {"wimp.operators.operators[9]": -2e-4, "wimp.operators.mass": 2e-3, "wimp.mass": 80.0}
     experiment = fb.Experiment("F19", 3.0, (4.0, 60.0), response=fb.Response(0.15), readout="none")
     assert max(misfit(experiment, COLD, wimp, free, values)) < 2e-3
+
+
+@pytest.mark.slow
+def test_the_samplers_rough_flux_follows_the_count_over_a_free_coupling():
+    wimp, experiment = fb.Wimp(50.0, operators={4: 1e-7, 7: 1e-4}), fb.Experiment("F19", 3.0, (4.0, 60.0))
+    data, name = [(experiment, fb.Events([9.0], [[0.0, -1.0, 0.0]]))], "wimp.operators[4]"
+    like = fb.ParametricLikelihood(fb.StandardHalo(), wimp, data, {name: fb.Free(-2e-6, 2e-6)})
+    points = np.array([[-3.0], [0.0], [0.2], [1.0]])
+    counts = np.array([like.expected_count(like.intensity.parameters.constrain(one)[0]) for one in points])
+    assert np.ptp(np.log(counts)) > 4
+    assert np.ptp(np.log(counts) - coupling_flux(like.intensity).log(points, np)[:, 0]) < 0.4
 
 
 def test_a_coupling_in_which_the_rates_are_not_exact_is_named():

@@ -4,6 +4,7 @@ About one point, the features are the variables themselves. Over a whole posteri
 at a few planes, its probes: every rate is linear in that transform, and a regression finds how.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from fbjax._numerics.sharding import aligned_zeros
 from fbjax.experiment.detector.detector import mean_lab_velocity
 from fbjax.inference.likelihood.stream_rates import StreamRates
 from fbjax.inference.priors.streams import SHAPE, StreamPrior
+from fbjax.inference.sampling.coupling_flux import CouplingFlux
 
 PROBES = 256
 _ROOM = 17_000_000  # rates of the examples that are held at once
@@ -52,6 +54,7 @@ class Probes(eqx.Module):
     centre: Any  # (U,) of the parameters
     growth: Any  # (K, U, J): each probe is multiplied by an exponential of the parameters, to span their effects
     mixing: Any  # (K, J, F) to the features
+    flux: CouplingFlux | None = None  # which multiplies every probe
 
     def seen(self, mean: Any, dispersion: Any, mass: Any) -> tuple[Any, Any]:
         """The mean and variance (..., K, J) of v.q in the laboratory, scaled to the probes' own mass."""
@@ -64,6 +67,8 @@ class Probes(eqx.Module):
         along, variance = self.seen(*prior.geometry(shapes, xp), values.get("wimp.mass", self.mass))
         variance = variance + self.spreads
         growth = ((parameters - self.centre)[..., None, :, None] * self.growth).sum(-2)
+        if self.flux is not None:
+            growth += self.flux.log(parameters, xp)[..., None]
         return xp.exp(growth - (self.offsets - along) ** 2 / (2 * variance)) / xp.sqrt(variance)
 
     def __call__(
@@ -127,9 +132,10 @@ def trained(
     examples: Examples,
     moving: np.ndarray,
     rank: int,
+    flux: CouplingFlux | None = None,
 ) -> Emulator:
     """With ``rank`` features a stream. ``moving`` (U,) says which parameters change the rates."""
-    probes = _planes(random, prior, rates, examples, moving)
+    probes = dataclasses.replace(_planes(random, prior, rates, examples, moving), flux=flux)
     raw = probes.raw(prior, examples.shapes, examples.parameters, examples.values, np) * examples.weights[..., None]
     streams = examples.shapes.shape[1]
     matrix = aligned_zeros((streams, rank, rates.size), np.float32)

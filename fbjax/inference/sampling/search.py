@@ -52,7 +52,8 @@ class _Scan(NamedTuple):
 def _final_slots(fits: SlotFits, model: Fitted, log_odds: np.ndarray) -> Slots:
     """The active ones alone, with gates on those in doubt."""
     kept, every = np.flatnonzero(model.slots.active).tolist(), model.slots
-    slots = Slots(fits.prior, every.active[kept], every.log_count[kept], every.anchor[kept], every.slope[kept], None)
+    active, log_count, anchor, slope = (one[kept] for one in (every.active, every.log_count, every.anchor, every.slope))
+    slots = Slots(fits.prior, active, log_count, anchor, slope, None, flux=every.flux)
     doubtful, odds = log_odds[kept] < CERTAIN, np.minimum(log_odds, CERTAIN)
     if not doubtful.any():
         return slots

@@ -12,6 +12,7 @@ from fbjax._numerics.sharding import to_host
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.priors.streams import SHAPE, VARIABLES, StreamPrior
 from fbjax.inference.sampling.coordinates import whiten
+from fbjax.inference.sampling.coupling_flux import coupling_flux
 from fbjax.inference.sampling.emulator import Tangent, joined
 from fbjax.inference.sampling.laplace import Laplace, approximate, log_rate_slopes
 from fbjax.inference.sampling.latent import Latent, smooth_sizes
@@ -41,6 +42,7 @@ class SlotFits:
         self.size = intensity.parameters.size
         self.first = latent.first_parameter + self.size  # the place of the streams in x
         self.bare = dataclasses.replace(intensity, terms=(), basis=None, projection=None)
+        self.flux = coupling_flux(intensity)
         self.rates: Any = None
         self.last: tuple[bytes, Any] = b"", None
 
@@ -87,7 +89,8 @@ class SlotFits:
     def empty(self, x: np.ndarray) -> tuple[Slots, np.ndarray]:
         """The slots and x with no stream."""
         anchor = np.zeros((MOST_STREAMS, SHAPE + self.size))
-        slots = Slots(self.prior, np.zeros(MOST_STREAMS, bool), np.zeros(MOST_STREAMS), anchor, anchor, None)
+        active = np.zeros(MOST_STREAMS, bool)
+        slots = Slots(self.prior, active, np.zeros(MOST_STREAMS), anchor, anchor, None, flux=self.flux)
         return slots, np.append(x[: self.first], np.zeros(MOST_STREAMS * VARIABLES))
 
     def anchored(
@@ -96,9 +99,12 @@ class SlotFits:
         """The slots and x, with this stream in slot k."""
         parameters = self.latent.tail(self.intensity, x)[0]
         count, *slopes = self.columns(shape, parameters)[1]
-        new = dict(
-            active=True, log_count=np.log(count), anchor=np.append(shape, parameters), slope=np.divide(slopes, count)
-        )
+        log_count, slope = np.log(count), np.divide(slopes, count)
+        if self.flux is not None:
+            logs = self.flux.log(parameters + _STEP * np.eye(self.size + 1, self.size, -1), np)[:, 0]
+            log_count -= logs[0]
+            slope[SHAPE:] -= (logs[1:] - logs[0]) / _STEP
+        new = dict(active=True, log_count=log_count, anchor=np.append(shape, parameters), slope=slope)
         arrays: dict[str, Any] = {name: np.array(getattr(slots, name)) for name in new}
         for name, value in new.items():
             arrays[name][k] = value

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax.inference.priors.streams import SHAPE, VARIABLES, StreamPrior
+from fbjax.inference.sampling.coupling_flux import CouplingFlux, log_flux
 from fbjax.inference.sampling.emulator import Probes, Tangent, joined
 
 BRIDGE_WIDTH = 0.33  # in t
@@ -57,9 +58,11 @@ class Slots(eqx.Module):
     slope: Any  # (K, 6 + U) of the log count
     features: Tangent | Probes | None
     gates: Gates | None = None
+    flux: CouplingFlux | None = None  # ``log_count`` and ``slope`` are of the count over this
 
     def log_amplitudes(self, size: Any, shapes: Any, parameters: Any, xp: Any) -> Any:
-        return size - self.log_count - (self.slope * (joined(shapes, parameters, xp) - self.anchor)).sum(-1)
+        change = (self.slope * (joined(shapes, parameters, xp) - self.anchor)).sum(-1)
+        return size - self.log_count - change - log_flux(self.flux, parameters, xp)
 
     def densities(self, parameters: Any, variables: Any, log_amplitude: Any, xp: Any) -> tuple[Any, Any, Any, Any]:
         """Each stream's amplitude, its variables in the prior, and its exact and its steering log density."""

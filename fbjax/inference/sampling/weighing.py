@@ -133,7 +133,8 @@ class StreamWeigher:
         weights = np.exp(self.slots.log_amplitudes(0.0, shapes, parameters, np))
         examples = emulator.Examples(shapes, parameters, values, weights)
         rank = 128 if len(self.real) < 200_000 else 32
-        self.emulator = emulator.trained(random, self.slots.prior, self.trials.rates, examples, self.found.moving, rank)
+        prior, moving = self.slots.prior, self.found.moving
+        self.emulator = emulator.trained(random, prior, self.trials.rates, examples, moving, rank, self.slots.flux)
         slots = jax.device_put(dataclasses.replace(self.slots, features=self.emulator.probes))
         intensity = target.fast_intensity.with_streams(self.emulator.matrix, self.emulator.counts)
         return dataclasses.replace(
