@@ -20,7 +20,6 @@ from fbjax.forecast.profile.hypothesis import (
     Problem,
     about,
     against,
-    has_no_size,
     hypothesis,
     with_placeholder,
 )
@@ -29,6 +28,7 @@ from fbjax.forecast.profile.likelihood import Profile, crossing, selections
 from fbjax.forecast.profile.validity import Doubts, Judged, concluded, with_notes
 from fbjax.inference.likelihood.selection import Data, checked_data
 from fbjax.inference.results.summary import with_error
+from fbjax.recoil.coupling_list import has_no_size
 from fbjax.recoil.wimp import Wimp
 
 DEFAULT_TOYS = 1000

@@ -77,6 +77,14 @@ def _numbers(value: Any) -> list[tuple[str, str, Any]]:
     return [(f"[{k}]", nucleon, None if callable(value[k]) else value[k]) for k, nucleon in enumerate("pn")]
 
 
+def has_no_size(wimp: Wimp) -> bool:
+    """Whether all its cross sections or couplings are known to be zero."""
+    if wimp.operators is not None:
+        return all(entry.is_zero for entry in entries(wimp))
+    given = [value for value in (wimp.sigma_si, wimp.sigma_sd) if value is not None]
+    return _checks.is_concrete(given) and not any(map(float, given))
+
+
 def coupling_names(wimp: Wimp, names: Collection[str]) -> list[str]:
     """Those of the parameters ``names`` that are couplings."""
     listed = entries(wimp)

@@ -130,7 +130,8 @@ def test_doubts_fail_a_strict_run_and_no_table_is_lost_or_left_stale(analysis):
 @pytest.mark.parametrize("doubtful", [False, True])
 def test_a_run_that_finds_no_signal_gives_a_limit_unasked(analysis, doubtful):
     path = analysis("")
-    path.write_text(PLAIN.replace("[limit]", "[basis]\nn_max = 2\nl_max = 0\n[sample]\nenabled = false"))
+    text = PLAIN.replace("mass = 10.0", "mass = 10.0\nsigma_si = 1e-45")
+    path.write_text(text.replace("[limit]", "[basis]\nn_max = 2\nl_max = 0\n[sample]\nenabled = false"))
     with (
         stand_in("fit", None),
         mock.patch("fbjax.cli.results.shows_signal", return_value=False),

@@ -92,7 +92,7 @@ def test_a_counting_limit_on_operator_7_has_its_closed_form_whatever_size_is_giv
         assert curve.valid
         np.testing.assert_allclose(curve.observed, np.sqrt(np.log(10) / events), rtol=1e-3)
         np.testing.assert_allclose(curve.expected[:, 0], curves[0].observed[0], rtol=1e-9)
-    assert f"c7_p < {curve.observed[0]:.3g} GeV^-2" in repr(curve) and "cm" not in repr(curve)
+    assert f"c7_p=n < {curve.observed[0]:.3g} GeV^-2" in repr(curve) and "cm" not in repr(curve)
 
 
 def test_limits_on_operator_1_are_those_on_sigma_si(tmp_path):

@@ -18,7 +18,7 @@ from fbjax.forecast.profile.signal_size import Size, size_of
 from fbjax.halo.mixture import Mixture
 from fbjax.inference.dependence import CROSS_SECTION, only_sigma_si, only_weights
 from fbjax.inference.parameters import Free, Model, ParameterSet
-from fbjax.recoil.coupling_list import coupling_names, entries, set_the_size
+from fbjax.recoil.coupling_list import coupling_names, entries, has_no_size, set_the_size
 from fbjax.recoil.wimp import Wimp
 
 Parameters = Mapping[str, Free] | Sequence[str] | None
@@ -244,13 +244,6 @@ def _last_coupling(wimp: Wimp, free: Mapping[str, Free]) -> dict[str, Free]:
 
 def _is_zero(value: Array) -> bool:
     return _checks.is_concrete(value) and float(value) == 0
-
-
-def has_no_size(wimp: Wimp) -> bool:
-    """Whether all its cross sections or couplings are zero."""
-    if wimp.operators is not None:
-        return all(entry.is_zero for entry in entries(wimp))
-    return _is_zero(wimp.sigma_si) and (wimp.sigma_sd is None or _is_zero(wimp.sigma_sd))
 
 
 def with_placeholder(model: Hypothesis) -> Hypothesis:

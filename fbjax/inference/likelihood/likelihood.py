@@ -25,7 +25,7 @@ from fbjax.inference.likelihood.coupling_scales import require_fixed_scale, with
 from fbjax.inference.likelihood.intensity import Intensity
 from fbjax.inference.likelihood.selection import Data, checked_data
 from fbjax.inference.parameters import Free, Model, ParameterSet
-from fbjax.recoil.coupling_list import entries
+from fbjax.recoil.coupling_list import coupling_names, has_no_size
 from fbjax.recoil.wimp import Wimp
 
 INTERPOLATION_TOLERANCE = 0.1  # on the log-likelihood
@@ -258,20 +258,13 @@ def require_likelihood(likelihood: Any, to: str = "") -> None:
         raise TypeError(f"likelihood must be an fb.Likelihood or fb.ParametricLikelihood, got {likelihood!r:.80}")
     if to and likelihood.intensity.basis is None and not likelihood.parameters:
         raise ValueError(f'nothing to {to}: name parameters, as in free={{"wimp.mass": fb.Free(10, 500, log=True)}}')
-    if to and likelihood.intensity.basis is not None and _never_scatters(likelihood):
+    wimp, names = likelihood.wimp, likelihood.parameters
+    sized = any(name.startswith("wimp.sigma") for name in names) or coupling_names(wimp, names)
+    if to and likelihood.intensity.basis is not None and has_no_size(wimp) and not sized:
         raise ValueError(
             f"cannot {to} a free halo for a WIMP whose cross section or couplings are zero: "
             "give any other value, which the result's amplitude then multiplies"
         )
-
-
-def _never_scatters(likelihood: Any) -> bool:
-    wimp = likelihood.wimp
-    if wimp.operators is not None:
-        return all(entry.is_zero and not entry.is_among(likelihood.parameters) for entry in entries(wimp))
-    if any(name.startswith("wimp.sigma") for name in likelihood.parameters) or not _checks.is_concrete(wimp):
-        return False
-    return not (float(wimp.sigma_si) or float(0.0 if wimp.sigma_sd is None else wimp.sigma_sd))
 
 
 rates_and_count = jax.jit(Intensity.linear)
