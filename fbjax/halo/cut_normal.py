@@ -55,7 +55,7 @@ def _arc(
     return jnp.where(stop > start, start, jnp.minimum(start, at_y(y + reach * y_width))), jnp.maximum(stop - start, 0.0)
 
 
-def _on_circle(radius: Array, t: Array) -> tuple[Array, Array, Array]:
+def on_circle(radius: Array | float, t: Array) -> tuple[Array, Array, Array]:
     """x, y and dx/dt on the circle. The rational form needs no sine, which is slow on a CPU."""
     scale = 1 / (1 + t**2)
     y = radius * (1 - t**2) * scale
@@ -93,14 +93,14 @@ def in_disc(radius: Array, mean: tuple[Array, Array], covariance: tuple[Array, A
 
     @jax.checkpoint
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        x, y, jacobian = _on_circle(radius, start + length * node[0])
+        x, y, jacobian = on_circle(radius, start + length * node[0])
         chords = (
             normal_density(offset, x_width) * within(y, y_mean + slope * offset, y_width)
             for offset in (x - x_mean, -x - x_mean)
         )
         return total + node[1] * length * jacobian * sum(chords), None
 
-    certain = within(_on_circle(radius, start)[0], x_mean, x_width)  # chords that hold the whole spread in y
+    certain = within(on_circle(radius, start)[0], x_mean, x_width)  # chords that hold the whole spread in y
     return jax.lax.scan(add, certain, gauss(_DISC_NODES, 0.0, 1.0))[0]
 
 
@@ -128,10 +128,10 @@ def spread_in_disc(
 
     @jax.checkpoint
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        x, y, jacobian = _on_circle(radius, start + length * node[0])
+        x, y, jacobian = on_circle(radius, start + length * node[0])
         return total + node[1] * length * jacobian * (chord(x - x_mean, y) + chord(-x - x_mean, y)), None
 
-    share, first, second = _moments_within(_on_circle(radius, start)[0], x_mean, x_width)
+    share, first, second = _moments_within(on_circle(radius, start)[0], x_mean, x_width)
     certain = (x_gap**2 + y_gap**2 + y_width**2) * share + 2 * (x_gap + slope * y_gap) * first + (1 + slope**2) * second
     return jnp.maximum(jax.lax.scan(add, certain, gauss(_MOMENT_NODES, 0.0, 1.0))[0], 0.0)
 
@@ -142,7 +142,7 @@ def in_ball(radius: Array, mean: Array, width: Array) -> Array:
     mean, width = jnp.where(mean < 0, -mean, mean)[axes], width[axes]
     start, length = _arc(radius, mean[0], width[0], jnp.hypot(*stop_gradient(mean[1:])), 1.05 * width[2])
     nodes, weights = gauss(_BALL_NODES, 0.0, 1.0)
-    x, y, jacobian = _on_circle(radius, start + length * nodes)
+    x, y, jacobian = on_circle(radius, start + length * nodes)
     discs = in_disc(y, (mean[1], mean[2]), (width[1] ** 2, jnp.zeros(()), width[2] ** 2))
     slices = (normal_density(x - mean[0], width[0]) + normal_density(x + mean[0], width[0])) * discs
-    return within(_on_circle(radius, start)[0], mean[0], width[0]) + length * jnp.sum(weights * jacobian * slices)
+    return within(on_circle(radius, start)[0], mean[0], width[0]) + length * jnp.sum(weights * jacobian * slices)

@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 from fbjax import _checks
 from fbjax._numerics.blocks import map_points
 from fbjax._numerics.quadrature import frame, gauss, sphere
-from fbjax.basis.distribution import disc_rule
+from fbjax.basis.distribution import disc_rule, plane_coordinates, transverse_rows
 from fbjax.halo.base import LEAST_ACCEPTANCE, FormulaHalo, draw_inside
+from fbjax.halo.grid_cells import disc_axes, spread_over_cells
 
 
 class GridHalo(FormulaHalo):
@@ -23,7 +24,8 @@ class GridHalo(FormulaHalo):
 
     ``axes`` are the three evenly spaced, rising arrays of the nodes' (or bin centres') Galactic velocities, in km/s.
     g falls to zero over one step beyond the outermost nodes. Its integrals are quadratures of a function with kinks,
-    whose error falls about as the square of ``order``. The norm is fixed here, so vary a grid by building it anew.
+    whose error falls about as the square of ``order``. Only `transverse_radon` goes cell by cell, which is exact and
+    slower. The norm is fixed here, so vary a grid by building it anew.
     """
 
     values: Array
@@ -66,6 +68,21 @@ class GridHalo(FormulaHalo):
             return jnp.where(square > 0, square * jnp.sum(areas * values, axis=-1), 0.0)
 
         return map_points(block, w, direction, 16)
+
+    def _transverse_radon(self, v_min: Array, direction: Array, v_lab: Array) -> Array:
+        shape, rows = transverse_rows(v_min, direction, v_lab)
+        return jax.lax.map(jax.checkpoint(lambda row: self._over_cells(*row)), rows).reshape(shape)
+
+    def _over_cells(self, v_min: Array, direction: Array, v_lab: Array) -> Array:
+        """The transverse Radon transform on one plane."""
+        w = plane_coordinates(v_min, direction, v_lab)[0]
+        square = (self.v_esc - w) * (self.v_esc + w)
+        radius = jnp.sqrt(jnp.where(square > 0, square, 1.0))
+        order, axes = disc_axes(direction, self.step)
+        centre = (w * direction - self.origin) / self.step
+        spans = radius * axes / self.step[:, None]
+        lab = jnp.matmul(v_lab, axes, precision="highest") / radius
+        return jnp.where(square > 0, square**2 * spread_over_cells(self.values, lab, centre, spans, order), 0.0)
 
     def _sample(self, key: Array, n: int) -> Array:
         # The interpolant is a sum of tents, one on each node, and a tent is the difference of two uniform numbers.

@@ -14,6 +14,7 @@ from fbjax.forecast.expected import Reach
 from fbjax.forecast.observed import Interval
 from fbjax.forecast.profile.validity import Doubts
 from fbjax.io.analysis import read_analysis
+from fbjax.io.tables import read_curve
 
 PLAIN = """
 [wimp]
@@ -200,6 +201,8 @@ def test_a_limit_on_a_coupling_is_never_called_a_cross_section(analysis):
         output = fbjax("run", path).stdout
     assert limit_curve.call_args.kwargs["free"] == {}
     np.testing.assert_allclose(pd.read_csv(out / "limits.csv")["observed_GeV-2"], curve.observed, rtol=1e-6)
+    with pytest.raises(ValueError, match="holds limits on a coupling"):
+        read_curve(out / "limits.csv")
     page = (out / "report.html").read_text("utf-8")
     assert all(words in page for words in ("Limit on c7_p [GeV⁻²]", "c⁰ = c_p + c_n", "c7_n = 0 GeV⁻²", "C13 0.1"))
     with (

@@ -1,5 +1,6 @@
 """The transverse Radon transform and the mean transverse speed, against direct quadrature and finite differences."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -184,18 +185,66 @@ def test_each_mode(axis):
     assert not values[3].any()
 
 
+@pytest.fixture(scope="module")
+def rough_grid():
+    axes = np.linspace(-300.0, 300.0, 4), np.linspace(-600.0, 650.0, 6), np.linspace(-450.0, 350.0, 9)
+    with pytest.warns(fb.FbjaxWarning, match="grid ends"):
+        return fb.GridHalo(axes, np.random.default_rng(1).uniform(size=(4, 6, 9)), R)
+
+
+def along_lines(halo, v_min, q, v_lab, count=3000):
+    """The integral over a plane, on evenly spread slanting lines that are each split at every wall of the grid."""
+    w = v_min + q @ v_lab
+    along = np.cross(q, [0.3, 0.5, 0.7])
+    along /= np.linalg.norm(along)
+    radius, angles = np.sqrt(R * R - w * w), np.pi * (np.arange(count)[:, None] + 0.5) / count
+    middles, halves = w * q + radius * np.cos(angles) * np.cross(q, along), radius * np.sin(angles)
+    walls = [np.pad(axis, 1, "reflect", reflect_type="odd") for axis in map(np.asarray, halo.axes)]
+    ends = [(walls[k] - middles[:, k, None]) / (along[k] or 1e-30) for k in range(3)]
+    ends = np.sort(np.clip(np.hstack([-halves, halves, *ends]), -halves, halves))[..., None]
+    t, dt = plain.rule(3, ends[:, :-1], ends[:, 1:])
+    v = middles[:, None, None] + t[..., None] * along
+    lines = (dt * np.asarray(halo.density(v)) * (((v - v_lab) ** 2).sum(-1) - v_min**2)).sum((1, 2))
+    return np.pi / count * lines @ halves[:, 0]
+
+
+def test_a_rough_grid_is_integrated_exactly(rough_grid):
+    """On slanting planes, one that is nearly a tangent, and those that lie along an axis or in a wall."""
+    halo = rough_grid
+    q = np.array([*plain.unit_vectors(4), [0.6, 0.0, 0.8], [0.0, 0.0, -1.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
+    v_min = np.array([-300.0, 10.0, 200.0, 530.0, 80.0, 50.0, 100.0, 17.0]) - q @ V_LAB
+    expected = [along_lines(halo, *plane, V_LAB) for plane in zip(v_min, q, strict=True)]
+    assert_close(halo.transverse_radon(v_min, q, V_LAB), expected, 1e-9)
+    assert not halo.transverse_radon(v_min + 2 * R, q, V_LAB).any()
+
+
+@pytest.mark.slow
+def test_the_gradient_for_a_grid(rough_grid):
+    @jax.jit
+    @jax.value_and_grad
+    def both(p):
+        values = rough_grid.values * (1 + jnp.resize(p[1:5], rough_grid.values.shape) / 100)
+        halo = eqx.tree_at(lambda halo: (halo.v_esc, halo.values), rough_grid, (R + p[0], values))
+        return halo.transverse_radon(p[5], p[6:9], p[9:])
+
+    for direction in DIRECTIONS[2:]:
+        p = np.array([*np.zeros(5), 70 - direction @ V_LAB, *(300 * direction), *V_LAB])
+        slopes = [(both(p + step)[0] - both(p - step)[0]) / 2e-4 for step in 1e-4 * np.eye(len(p))]
+        assert_close(both(p)[1], slopes, 1e-6)
+    assert not both(p + 2 * R * np.eye(len(p))[5])[1].any()
+
+
 def test_a_grid():
     axis = np.linspace(-560.0, 560.0, 21)
     x, y, z = np.meshgrid(axis, axis, axis, indexing="ij")
     halo = fb.GridHalo([axis] * 3, np.exp(-(x**2 + (y - 50) ** 2 + 2 * (z + 80) ** 2) / 200**2))
-    plane = 100.0, -DIRECTIONS[3], V_LAB
-    assert_close(halo.transverse_radon(*plane), over_plane(halo.density, *plane, nodes=200), 1e-3)
     assert_close(halo.mean_transverse_speed(100.0, V_LAB), over_ball(halo.density, 100.0, V_LAB), 1e-3)
 
 
 def test_particles():
     halo = fb.ParticleHalo([[100.0, 0.0, 0.0], [0.0, -300.0, 0.0]], [1.0, 3.0])
     np.testing.assert_allclose(halo.mean_transverse_speed([0.0, 200.0, 301.0], np.zeros(3)), [250.0, 125.0, 0.0])
+    np.testing.assert_allclose(jax.grad(halo.mean_transverse_speed)(200.0, np.zeros(3)), -2 * 200 * 0.75 / 300)
     with pytest.raises(TypeError, match=r"no transverse Radon transform.*project_samples"):
         halo.transverse_radon(100.0, V_LAB, V_LAB)
 
