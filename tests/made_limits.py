@@ -32,8 +32,9 @@ def curve(gaps=(0,), doubts=(), method="cls", sigma=1.2, scale=1.0, lower=(), co
     )
 
 
-def halo_free():
+def halo_free(**more):
     v_min = np.linspace(100.0, 700.0, 7)
     observed = np.append(np.nan, 1e-24 * np.exp(-np.sqrt(v_min[1:]) / 3))
     messages = [NO_REACH, *["valid"] * 6]
-    return fb.HaloFreeLimit(v_min, observed, 5 * observed / observed, messages, "Every halo below 544 km/s.", 10.0, 0.9)
+    covers = "Every halo below 544 km/s."
+    return fb.HaloFreeLimit(v_min, observed, 5 * observed / observed, messages, covers, 10.0, 0.9, **more)

@@ -13,6 +13,7 @@ from fbjax._numerics.host_loops import meanwhile
 from fbjax.basis.distribution import Halo
 from fbjax.forecast.exclusion import HaloFreeLimit, LimitCurve
 from fbjax.forecast.profile.hypothesis import specifications
+from fbjax.forecast.profile.signal_size import limited_quantity
 from fbjax.inference.calibration.predictive import PredictiveCheck, predictive_check
 from fbjax.inference.likelihood.likelihood import require_likelihood
 from fbjax.inference.likelihood.selection import checked_data
@@ -75,6 +76,18 @@ def _as_limits(limits: Any) -> Mapping[str, Any]:
     if limits and not own_limits(limits):
         raise ValueError("limits holds no result of fb.limit_curve or fb.halo_free_limit")
     return limits or {}
+
+
+def _require_their_wimp(limits: Named, wimp: Wimp) -> None:
+    """The page says what went into the limits, so it must not give the operators of another WIMP, or leave them out."""
+    own = own_limits(limits).values()
+    couplings = {"" if limit.coupling.startswith("sigma") else limit.coupling for limit in own}
+    expected = "" if wimp.operators is None else limited_quantity(wimp).name
+    if couplings and expected not in couplings:
+        raise ValueError(
+            f"the limits are on {min(couplings) or 'a cross section'}, but one for the report's WIMP would be on "
+            f"{expected or 'a cross section'}: give model=(halo, wimp, data) as the limits had them"
+        )
 
 
 def _point(name: str, valid: bool, message: str) -> str:
@@ -159,6 +172,7 @@ def render(
         check = predictive_check(likelihood, result)
     signal = shows_signal(likelihood, fit, posterior)
     given = model or likelihood
+    _require_their_wimp(limits, given.wimp)
 
     points = _points_on_tests(tests, limits, given.wimp) + state_notes(given, tests, limits)
     if result is None:

@@ -216,7 +216,7 @@ def test_a_limit_on_a_coupling_is_never_called_a_cross_section(analysis):
         assert not any(words in said for words in ("cm^2", "cm²", "ross section", "sigma_si"))
 
     path.write_text(path.read_text().replace("masses = [10.0]", "speeds = [300]"))
-    with stand_in("halo_free_limit", made_limits.halo_free()):
+    with stand_in("halo_free_limit", made_limits.halo_free(coupling="c7_p", unit="GeV^-2 per day")):
         fbjax("run", path, "--overwrite")
     assert not (out / "limits.csv").exists()
     path.write_text(path.read_text().replace("[limit]", "[limit]\nmasses = [5]\ncompare = { Theirs = 'theirs.txt' }"))

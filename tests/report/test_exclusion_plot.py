@@ -154,6 +154,20 @@ def test_the_page_of_a_limit(model, tmp_path):
     np.testing.assert_allclose(spectrum[["low_keVee", "events", "backgrounds"]], [[5, 3, 1.5], [10, 0, 9.0]])
 
 
+def test_a_page_refuses_limits_that_are_not_those_of_its_wimp(model):
+    halo, standard, data = model
+    seventh, fourth = (fb.Wimp(10.0, operators={number: (1e-3, 0.0)}) for number in (7, 4))
+    on_c7 = made_limits.curve(coupling="c7_p", unit="GeV^-2")
+    for limit, wimp, message in [
+        (on_c7, standard, "on c7_p, .* on a cross section"),
+        (on_c7, fourth, "on c7_p, .* on c4_p"),
+        (made_limits.curve(), seventh, "on a cross section, .* on c7_p"),
+        (made_limits.halo_free(), seventh, "on a cross section, .* on c7_p"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            render(None, limits=limit, model=(halo, wimp, data))
+
+
 def test_tests_and_inversions_need_no_fit(model, monkeypatch):
     monkeypatch.setattr(limit_sections, "picture", lambda *arguments, **options: "")
     tests = {
