@@ -65,6 +65,7 @@ def run(*arguments, **environment):
     )
 
 
+@pytest.mark.slow
 def test_the_cache_is_off_until_asked_for_and_keeps_to_its_size(tmp_path):
     code = f"""
 import jax, fbjax as fb

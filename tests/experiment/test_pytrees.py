@@ -53,6 +53,7 @@ def test_one_compilation_serves_jit_vmap_and_grad():
     assert change == pytest.approx(float(ends[1] - ends[0]), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_gradient_reaches_a_number_that_a_function_closes_over():
     """No argument of the compiled calls is traced then."""
 

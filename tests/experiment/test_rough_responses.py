@@ -52,6 +52,7 @@ def test_a_readout_curve_in_even_steps(evenly_tabulated):
     assert p_value_of_simulation(evenly_tabulated, LIGHT, edges, np.asarray(shares)) > 1e-3
 
 
+@pytest.mark.slow
 def test_likelihoods_and_forecasts_see_the_recoils_from_far_below(evenly_tabulated):
     """The WIMP's recoils end at 2.4 keV, where sigma is 0.55 keV. An event at 8 keV comes from 0.08 keV."""
     measured = np.array([1.5, 8.0])
@@ -88,6 +89,7 @@ def test_random_responses(rows, seeds):
             assert p_value_of_simulation(experiment, wimp, edges, binned / count) > 1e-3
 
 
+@pytest.mark.slow
 def test_an_efficiency_that_is_alive_only_in_narrow_bands():
     energy = (np.array([2.0, 3.0, 5.0, 8.0])[:, None] + np.array([-0.001, 0.0, 0.001])).ravel()
     experiment = helium(fb.Response(0.1, efficiency=fb.Table(energy, np.tile([0.0, 1.0, 0.0], 4), hold_ends=True)))

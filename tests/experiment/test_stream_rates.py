@@ -78,6 +78,7 @@ def test_inelastic_scattering_on_named_species_with_their_own_resolutions():
     assert max(misfit(experiment, S1, fb.Wimp(50.0, 1e-45, delta=8.0), **columns)) < 0.01
 
 
+@pytest.mark.slow
 def test_a_magnetic_dipole_at_another_mass():
     """Its rate has both transforms, and a coupling that depends on the mass."""
     wimp, experiment = fb.Wimp(50.0, operators=fb.MagneticDipole(1e-6)), fb.Experiment("Xe132", 3.0, (3.0, 60.0))

@@ -46,6 +46,7 @@ def test_a_function_is_known_by_what_it_does_and_a_name_does_not_count():
     assert fingerprint(model(name="another")) == fingerprint(model())
 
 
+@pytest.mark.slow
 def test_the_fingerprint_is_the_same_in_another_process():
     code = "from test_checkpoints import *; print(fingerprint(model(scale=2.0)))"
     other = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, capture_output=True, text=True)

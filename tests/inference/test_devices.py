@@ -131,6 +131,7 @@ def test_the_rates_of_streams_lower_for_cuda():
         assert "xf32" in lowered_for_cuda(stream_blocks._each, rows.groups[0], *streams, rates.fixed[0][1])
 
 
+@pytest.mark.slow
 def test_the_steps_of_a_table_lower_for_cuda():
     experiment = smeared()[0]
     for source in (BASIS, experiment.backgrounds[1]):

@@ -46,6 +46,7 @@ def test_a_cold_stream_is_found_without_being_told_where():
     assert fb.total_variation(posterior.halo, COLD) < 0.7 * fb.total_variation(posterior.expansion, COLD)
 
 
+@pytest.mark.slow
 def test_the_coefficients_are_the_projection_of_the_whole_halo():
     _, posterior = cold()
     np.testing.assert_allclose(posterior.coefficients @ BASIS.integrals, 1, rtol=1e-12)
